@@ -10,11 +10,11 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "l2l0ops"
 
-CORE = ["tuning", "solvers", "objective", "functions", "operators", "_loops"]
+CORE = ["tuning", "solvers", "objective", "functions", "operators", "_compile"]
 ALONE = ["tomography", "io", "baselines"]
 MAY_IMPORT = {
     **{layer: CORE[index:] for index, layer in enumerate(CORE)},
-    **{layer: [layer] for layer in ALONE},
+    **{layer: [layer, "_compile"] for layer in ALONE},
     "recipes": ["recipes", *CORE, "tomography", "io"],
     "experiments": ["experiments", *CORE, *ALONE],
     "cli": ["cli", "recipes", "experiments", *CORE, *ALONE],

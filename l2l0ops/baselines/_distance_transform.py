@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from l2l0ops._jit import helper
+from l2l0ops._compile.jit import helper
 
 Vector = NDArray[np.float64]
 

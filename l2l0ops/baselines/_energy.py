@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from l2l0ops._jit import helper
+from l2l0ops._compile.jit import helper
 
 Labelling = NDArray[np.int64]
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from l2l0ops._jit import Kernel, helper
+from l2l0ops._compile.jit import Kernel, helper
 from l2l0ops._validation import import_extra
 from l2l0ops.baselines._energy import Energy, Labelling, pair_cost
 

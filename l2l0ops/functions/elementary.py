@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from l2l0ops._loops import Lanes
+from l2l0ops._compile.loops import Lanes
 
 _LN2 = math.log(2)
 # Enough terms for the rounding error of each type, by its size in bytes.

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2l0ops._loops import Layout, Reach, flat_layout
+from l2l0ops._compile.loops import Layout, Reach, flat_layout
 from l2l0ops.functions.formulas import quadratic
 from l2l0ops.operators.stencil import Stencil, interior
 

@@ -1,7 +1,7 @@
 """What the fused loops do at one pixel.
 
-Each function here is traced once for a set of groups (see :mod:`l2l0ops._loops`), and returns the
-values to be summed over the image. Its arrays are the sweep's, the point, and then its own.
+Each function here is traced once for a set of groups, and returns the values to be summed over
+the image. Its arrays are the sweep's, the point, and then its own.
 """
 
 from collections import defaultdict
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from l2l0ops._loops import Cursor, Lanes
+from l2l0ops._compile.loops import Cursor, Lanes
 from l2l0ops.objective.arrangement import Component, Group, Penalty
 from l2l0ops.objective.plan import Numbers
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from l2l0ops._loops import Runner
+from l2l0ops._compile.loops import Runner
 from l2l0ops.objective import kernels
 from l2l0ops.objective.plan import Entry, Plan
 from l2l0ops.objective.vectors import Slots, aligned_zeros

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from l2l0ops._loops import Cursor, Lanes, Runner, flat_layout
+from l2l0ops._compile.loops import Cursor, Lanes, Runner, flat_layout
 
 _PAGE, _STAGGER = 4096, 11 * 64
 _DOUBLE = np.dtype(np.float64)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from l2l0ops._jit import Kernel, helper, thread_count
+from l2l0ops._compile.jit import Kernel, helper, thread_count
 
 # Up to this many products for each pixel, summing shifted rows beats two FFTs.
 _MOST_PRODUCTS = 180

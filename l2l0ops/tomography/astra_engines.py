@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from l2l0ops._jit import thread_count
+from l2l0ops._compile.jit import thread_count
 from l2l0ops.tomography.geometry import Grid, Views, Voxels
 
 # The views are split in the same way for any number of threads, so sums round in the same way.

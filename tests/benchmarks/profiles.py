@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 import l2l0ops as lo
-from l2l0ops._loops import Runner
+from l2l0ops._compile.loops import Runner
 from l2l0ops.operators.base import ImageOperator
 from tests.benchmarks.pictures import camera, denoising_objective, noisy, solve
 from tests.benchmarks.reconstructions import Ours

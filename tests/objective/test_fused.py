@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import l2l0ops as lo
-from l2l0ops._loops.machine import compiled
+from l2l0ops._compile.loops.machine import compiled
 from l2l0ops.objective import sweep
 from l2l0ops.objective.state import ObjectiveState, sort_parts
 

@@ -9,7 +9,7 @@ import pylops
 import pytest
 
 import l2l0ops as lo
-from l2l0ops._loops import machine, running, store
+from l2l0ops._compile.loops import machine, running, store
 from l2l0ops.functions import formulas
 
 

@@ -15,7 +15,7 @@ import pylops
 import pytest
 
 import l2l0ops as lo
-from l2l0ops import _jit
+from l2l0ops._compile import jit
 
 
 def problem(dims, dtype="float64", blurred=False):
@@ -41,7 +41,7 @@ def run_python(script, folder, **variables):
     ("dims", "dtype", "blurred"), [((31, 57), "f4", False), ((9, 5, 37), "f8", True)]
 )
 def test_results_do_not_depend_on_threads(dims, dtype, blurred, monkeypatch):
-    monkeypatch.setattr(_jit, "_LEAST_THREADED_WORK", 0)
+    monkeypatch.setattr(jit, "_LEAST_THREADED_WORK", 0)
     F = problem(dims, dtype, blurred)
 
     def solve(threads):
@@ -61,7 +61,7 @@ def test_results_do_not_depend_on_bands(dims, monkeypatch):
     """More bands than this machine may have threads."""
     expected = lo.MMSubspace(problem(dims)).solve(niter=4)
     for bands in (2, 3, 7, 100):
-        monkeypatch.setattr("l2l0ops._loops.running.thread_count", lambda work, n=bands: n)
+        monkeypatch.setattr("l2l0ops._compile.loops.running.thread_count", lambda work, n=bands: n)
         result = lo.MMSubspace(problem(dims)).solve(niter=4)
         np.testing.assert_array_equal(result.x, expected.x)
         np.testing.assert_array_equal(result.cost, expected.cost)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import l2l0ops as lo
-from l2l0ops._loops import Runner, flat_layout
+from l2l0ops._compile.loops import Runner, flat_layout
 
 
 def scaled_sum(at, _):

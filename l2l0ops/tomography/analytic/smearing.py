@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from l2l0ops._jit import Kernel, helper
+from l2l0ops._compile.jit import Kernel, helper
 from l2l0ops.tomography.native.layout import Array, aligned_zeros, whole_vectors
 from l2l0ops.tomography.native.lookup import REACH, WINDOW, pick, pick_after
 from l2l0ops.tomography.native.simd import (

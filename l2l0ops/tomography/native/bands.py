@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from l2l0ops._jit import Kernel, helper
+from l2l0ops._compile.jit import Kernel, helper
 from l2l0ops.tomography.native.layout import Array, aligned_zeros, clear, transpose, whole_vectors
 from l2l0ops.tomography.native.window import FRACTION_BITS, fixed_point, fraction, lines_met
 

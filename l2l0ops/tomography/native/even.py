@@ -12,7 +12,7 @@ window, which keeps single precision accurate on any size of grid.
 
 from typing import Any
 
-from l2l0ops._jit import helper
+from l2l0ops._compile.jit import helper
 from l2l0ops.tomography.native.layout import Array
 from l2l0ops.tomography.native.lookup import pick, pick_after
 from l2l0ops.tomography.native.simd import (

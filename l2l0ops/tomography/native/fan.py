@@ -8,7 +8,7 @@ line ``i`` at
 
 from typing import Any
 
-from l2l0ops._jit import helper
+from l2l0ops._compile.jit import helper
 from l2l0ops.tomography.native.even import even_rays, march
 from l2l0ops.tomography.native.layout import Array
 from l2l0ops.tomography.native.simd import (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from l2l0ops._jit import helper
+from l2l0ops._compile.jit import helper
 from l2l0ops.tomography.native.lookup import WINDOW
 from l2l0ops.tomography.native.simd import LANES, full_like, store, transpose_tile
 

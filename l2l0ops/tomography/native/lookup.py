@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
-from l2l0ops._jit import helper
+from l2l0ops._compile.jit import helper
 from l2l0ops.tomography.native.simd import (
     AVX2,
     AVX512,

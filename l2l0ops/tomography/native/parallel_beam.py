@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from l2l0ops._jit import Kernel, helper, thread_count
+from l2l0ops._compile.jit import Kernel, helper, thread_count
 from l2l0ops.tomography.geometry import Views, Voxels
 from l2l0ops.tomography.native.layout import (
     Array,

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils, codegen, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from l2l0ops._jit import helper
+from l2l0ops._compile.jit import helper
 
 _FEATURES = numba.config.CPU_FEATURES
 if _FEATURES is None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from l2l0ops._jit import helper
+from l2l0ops._compile.jit import helper
 from l2l0ops.tomography.native.layout import Array
 from l2l0ops.tomography.native.lookup import REACH
 from l2l0ops.tomography.native.simd import LANES

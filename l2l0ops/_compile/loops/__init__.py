@@ -8,9 +8,9 @@ That compiles in about a tenth of a second, and is then kept on disk.
 around them, ``machine`` the compiler, ``store`` its cache, and ``running`` the way in.
 """
 
-from l2l0ops._loops.cursor import Cursor
-from l2l0ops._loops.frame import Reach
-from l2l0ops._loops.lanes import Lanes
-from l2l0ops._loops.running import Layout, Runner, flat_layout
+from l2l0ops._compile.loops.cursor import Cursor
+from l2l0ops._compile.loops.frame import Reach
+from l2l0ops._compile.loops.lanes import Lanes
+from l2l0ops._compile.loops.running import Layout, Runner, flat_layout
 
 __all__ = ["Cursor", "Lanes", "Layout", "Reach", "Runner", "flat_layout"]

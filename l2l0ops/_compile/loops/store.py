@@ -90,7 +90,7 @@ def _spelled(value: Any, folders: set[Path]) -> str:
         return f"{type(value).__name__}({','.join(_spelled(each, folders) for each in value)})"
     if inspect.isfunction(value) and "<" not in value.__qualname__:
         folder = Path(inspect.getfile(value)).parent
-        if folder.is_relative_to(_HERE.parent):
+        if folder.is_relative_to(_HERE.parents[1]):
             folders.add(folder)
             return f"{value.__module__}.{value.__qualname__}"
     raise _Unnamable

@@ -5,8 +5,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from l2l0ops._loops.frame import BYTE, INDEX, Frame
-from l2l0ops._loops.lanes import ELEMENTS, Lanes, intrinsic, shuffle, spread
+from l2l0ops._compile.loops.frame import BYTE, INDEX, Frame
+from l2l0ops._compile.loops.lanes import ELEMENTS, Lanes, intrinsic, shuffle, spread
 
 _WORD = ir.IntType(32)
 _PREFETCH_BYTES = 2048

@@ -20,6 +20,7 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
+_PACKAGE = __name__.partition(".")[0]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Enough freedom to vectorise sums. "nnan" and "ninf" are left out so that NaN still shows.
@@ -67,7 +68,7 @@ if hasattr(os, "register_at_fork"):
 @cache
 def announce_compiling() -> None:
     """Explain the wait, once."""
-    logging.getLogger(__package__).info("Compiling kernels for this processor (first run)")
+    logging.getLogger(_PACKAGE).info("Compiling kernels for this processor (first run)")
 
 
 class _CompileNotice(event.Listener):
@@ -75,7 +76,7 @@ class _CompileNotice(event.Listener):
 
     def on_start(self, compilation: Any) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith(f"{__package__}."):
+        if module.startswith(f"{_PACKAGE}."):
             announce_compiling()
 
     def on_end(self, compilation: Any) -> None:
@@ -174,7 +175,7 @@ def _reachable(function: Any, seen: set[Any]) -> set[Any]:
     for name in function.__code__.co_names:
         called = function.__globals__.get(name)
         called = getattr(called, "py_func", called)
-        is_ours = inspect.isfunction(called) and called.__module__.startswith(__package__)
+        is_ours = inspect.isfunction(called) and called.__module__.startswith(_PACKAGE)
         if is_ours and called not in seen:
             _reachable(called, seen)
     return seen

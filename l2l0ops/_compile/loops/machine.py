@@ -13,11 +13,11 @@ import numpy as np
 from numba.core import codegen
 from numba.core.compiler_lock import global_compiler_lock
 
-from l2l0ops._jit import announce_compiling
-from l2l0ops._loops.cursor import Cursor
-from l2l0ops._loops.frame import Frame, Reach, Signature
-from l2l0ops._loops.lanes import Lanes
-from l2l0ops._loops.store import entry_name, read_entry, write_entry
+from l2l0ops._compile.jit import announce_compiling
+from l2l0ops._compile.loops.cursor import Cursor
+from l2l0ops._compile.loops.frame import Frame, Reach, Signature
+from l2l0ops._compile.loops.lanes import Lanes
+from l2l0ops._compile.loops.store import entry_name, read_entry, write_entry
 
 Body = Callable[[Cursor, Any], list[Lanes]]
 

@@ -12,9 +12,9 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from l2l0ops._jit import Kernel, thread_count
-from l2l0ops._loops.frame import CACHE_LINE, INDEX, Header, Reach
-from l2l0ops._loops.machine import Body, Loop, compiled
+from l2l0ops._compile.jit import Kernel, thread_count
+from l2l0ops._compile.loops.frame import CACHE_LINE, INDEX, Header, Reach
+from l2l0ops._compile.loops.machine import Body, Loop, compiled
 
 _FLAT_WIDTH = 2048
 

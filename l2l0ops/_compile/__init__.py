@@ -1,0 +1,1 @@
+"""The plumbing of the compilers: the only place that touches the private parts of Numba."""
