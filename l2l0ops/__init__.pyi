@@ -1,5 +1,6 @@
 from . import baselines as baselines
 from . import io as io
+from ._misfit import MisfitWarning as MisfitWarning
 from .functions.base import Function as Function
 from .functions.base import Potential as Potential
 from .functions.blocks import Blocks as Blocks

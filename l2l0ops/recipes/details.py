@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from l2l0ops._misfit import Misfit, warn_of, with_misfits
 from l2l0ops.objective.term import Objective
 from l2l0ops.recipes.job import Job, Outcome, run_job
 from l2l0ops.recipes.report import Panels, draw_report
@@ -33,6 +34,8 @@ class Details:
         the l2-l0 stages started. If there were none, ``convex`` is the image itself.
     trials
         The search, in order: pairs of ``parameters`` and ``score``, where lower is better.
+    misfits
+        The ``cause`` and ``remedy`` of each `MisfitWarning` that was given.
     labels, edges
         From `segment`: the number of each pixel's region, from 0, and whether the next pixel
         along any axis is in another region.
@@ -45,6 +48,7 @@ class Details:
     convex: Any
     trials: tuple[Trial, ...]
     _panels: Panels = field(kw_only=True)
+    misfits: tuple[Misfit, ...] = field(default=(), kw_only=True)
     labels: Any = None
     edges: Any = None
 
@@ -67,6 +71,9 @@ def finish(
     """Run a job, and return what its recipe returns."""
     outcome = run_job(job, checkpoint=checkpoint, show=show, keep_convex=full_output)
     image = job.present(outcome.result.x, outcome.parameters)
+    if hasattr(image, "attrs"):
+        image.attrs = with_misfits(image.attrs, job.misfits)
+    warn_of(job.misfits)
     return (image, _details(job, outcome)) if full_output else image
 
 
@@ -84,6 +91,7 @@ def _details(job: Job, outcome: Outcome) -> Details:
         job.present(start, Parameters()),
         job.present(outcome.convex, Parameters()),
         outcome.trials,
+        misfits=job.misfits,
         _panels=Panels(
             {name: images[name][job.window] for name in images}, residual, model.spacing
         ),

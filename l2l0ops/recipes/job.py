@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from l2l0ops._misfit import Misfit
 from l2l0ops.objective.term import as_objective
 from l2l0ops.solvers.checkpoint import Checkpoint, fingerprint
 from l2l0ops.solvers.interrupts import deferred_interrupt
@@ -50,6 +51,8 @@ class Job:
     plain, plain_name, window
         For the report: what to compare the result with, if not the start; its name; and the
         part of a solution that the user sees.
+    misfits
+        What was found wrong with the data before the solve.
     """
 
     model: Model
@@ -62,6 +65,7 @@ class Job:
     plain: Callable[[], NDArray[Any]] | None = None
     plain_name: str = "Input"
     window: tuple[Any, ...] = (...,)
+    misfits: tuple[Misfit, ...] = ()
 
 
 class Outcome(NamedTuple):
