@@ -1,10 +1,10 @@
 """How any layer says that a result does not explain its data."""
 
 import json
-import os
 import sys
 import warnings
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 ATTRIBUTE = "l2l0ops_misfits"
@@ -54,10 +54,10 @@ def warn_of(misfits: Iterable[Misfit]) -> None:
 
 def users_stacklevel() -> int:
     """The ``stacklevel`` at which the caller's warning points just outside this package."""
-    package = os.path.dirname(__file__) + os.sep
+    package = Path(__file__).parent
     frame = sys._getframe(1)
     level = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and package in Path(frame.f_code.co_filename).parents:
         frame = frame.f_back
         level += 1
     return level
