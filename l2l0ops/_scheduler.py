@@ -1,15 +1,47 @@
 """What the code that builds Dask graphs and the code that runs them both need to know."""
 
 import sys
-from collections.abc import Callable, Sequence
-from typing import Any
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from l2l0ops._memory import format_bytes, require_memory
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 #: Starts the name of a recipe's lazy result. The rest is a digest of its data and parameters.
 SOLVED_PREFIX = "l2l0ops-slabs-"
 # What a worker holds before it has any data: Python, the libraries and the compiled kernels.
 _IDLE_BYTES = 300 * 2**20
+
+
+class Request(NamedTuple):
+    """The call that made a lazy result, by which a store begun with other choices is continued.
+
+    Attributes
+    ----------
+    name
+        That of the result's Dask array.
+    fixed
+        The parameters that the user gave. The others were chosen from the data.
+    again
+        Repeats the call with the choices that the attributes of an earlier result record.
+    """
+
+    name: str
+    fixed: list[str]
+    again: Callable[[Mapping[str, Any]], "xr.DataArray"]
+
+
+#: Keyed by a task of each result's graph, so that a request lasts as long as its result.
+REQUESTS: weakref.WeakKeyDictionary[object, Request] = weakref.WeakKeyDictionary()
+
+
+def request_of(array: object) -> Request | None:
+    """The request behind a Dask array, if that is a recipe's result as it was returned."""
+    name = getattr(array, "name", None)
+    return next((each for each in reversed(list(REQUESTS.values())) if each.name == name), None)
 
 
 def worker_bytes(nbytes: float) -> float:
@@ -39,7 +71,7 @@ def require_task_memory(nbytes: float, *, tasks: int, what: str, advice: str) ->
             advice += ", or use fewer threads, with dask.config.set(num_workers=N)"
         require_memory(nbytes, what=what, advice=advice)
         return
-    for worker in client.scheduler_info()["workers"].values():
+    for worker in client.scheduler_info(n_workers=-1)["workers"].values():
         threads = min(worker["nthreads"], tasks)
         needed, limit = worker_bytes(threads * nbytes), worker["memory_limit"]
         if limit and needed > limit:

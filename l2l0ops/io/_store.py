@@ -51,7 +51,12 @@ class Store:
     def is_there(self) -> bool:
         return store_attrs(self.path).get(RECORD_KEY, {}).get("job") == self.job
 
-    def create(self, image: xr.DataArray, thickness: int, *, resumable: bool) -> None:
+    def image_attrs(self) -> dict[str, Any]:
+        return _attributes.from_netcdf(self._open()["image"].attrs)
+
+    def create(
+        self, image: xr.DataArray, thickness: int, *, resumable: bool, fixed: list[str] | None
+    ) -> None:
         """Lay out an unfinished store. It appears under its name only when that is done."""
         zarr = import_extra("zarr", extra="distributed", purpose="Writing a Zarr store")
         draft = self.path.with_name(f".{self.path.name[:32]}.{secrets.token_hex(6)}.tmp")
@@ -59,6 +64,8 @@ class Store:
         for variable in labels.variables.values():
             variable.attrs = _attributes.to_netcdf(variable.attrs)
         record = {"version": _VERSION, "job": self.job, "resumable": resumable}
+        if fixed is not None:
+            record["fixed"] = fixed
         try:
             labels.compute().to_zarr(draft, zarr_format=3, consolidated=False)
             group = zarr.open_group(draft, mode="r+")

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from l2l0ops._atomic import atomic_path
 from l2l0ops._memory import format_bytes, require_memory
+from l2l0ops._scheduler import request_of
 from l2l0ops.io import _folder, _netcdf, _picture, _tiff, _zarr
 from l2l0ops.io._contents import IMAGE_DIMS
 from l2l0ops.io._errors import ContentError, PathLike, as_path
@@ -47,7 +48,7 @@ def write_image(
     check_writable(path, force=force)
     if Path(path).suffix.lower() == ".zarr":
         with _naming(path):
-            _zarr.write(as_path("path", path), _as_dataset(image)["image"], force=force)
+            _write_store(as_path("path", path), image, force=force)
         return
     image = _loaded(path, image)
     writers: dict[str, Callable[[Path, xr.Dataset], None]] = {
@@ -162,6 +163,18 @@ def _write(path: PathLike, image: Any, writer: Callable[[Path, xr.Dataset], None
         dataset = _as_dataset(image)
         with atomic_path(as_path("path", path)) as temporary:
             writer(temporary, dataset)
+
+
+def _write_store(path: Path, image: Any, *, force: bool) -> None:
+    def arrange(image: Any) -> xr.DataArray:
+        return _as_dataset(image)["image"]
+
+    request = request_of(image.data) if isinstance(image, xr.DataArray) else None
+    if request is None:
+        _zarr.write(path, arrange(image), force=force, fixed=None)
+    else:
+        begun = _zarr.as_begun(path, arrange(image), request, arrange)
+        _zarr.write(path, begun, force=force, fixed=request.fixed)
 
 
 def _loaded(path: PathLike, image: Any) -> Any:

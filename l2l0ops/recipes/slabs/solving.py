@@ -4,27 +4,36 @@ import gc
 import hashlib
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from importlib.metadata import version
-from typing import Any
+from functools import partial
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from l2l0ops._scheduler import SOLVED_PREFIX
+from l2l0ops._scheduler import REQUESTS, SOLVED_PREFIX, Request
 from l2l0ops.recipes.details import finish
 from l2l0ops.recipes.job import Job
 from l2l0ops.recipes.picture import SLABS_ATTRIBUTE
 from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.volume import Survey, Volume
+from l2l0ops.tuning.parameters import Parameters, as_parameters, given_in, overlaid
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _RECORD_VERSION = 1
+# The version of a job's identity, not of the package: changing it orphans unfinished stores.
+_IDENTITY_VERSION = "0.1.0"
 _WORTH_COLLECTING = 2**18
 
 #: Makes the job of a slab from its values, its weights or None, and its extent.
 JobMaker = Callable[[NDArray[Any], NDArray[Any] | None, range], Job]
+#: Repeats a recipe's call with these parameters, and the other choices in these attributes.
+Repeat = Callable[[Parameters, Mapping[str, Any]], "xr.DataArray"]
 
 
 def solved(
@@ -34,8 +43,21 @@ def solved(
     settings: dict[str, Any],
     shape: tuple[int, ...],
     dtype: Any,
+    *,
+    given: Parameters | None = None,
+    again: Repeat | None = None,
 ) -> Any:
-    """The lazy result. ``settings`` are all that it depends on besides the volume."""
+    """The lazy result.
+
+    Parameters
+    ----------
+    settings
+        All that it depends on besides the volume. Unfinished stores hold their digest, so a new
+        setting must be left out while it has its default.
+    given, again
+        The user's parameters, and how to repeat the call. With them, a store that was begun with
+        other automatic choices, such as those of an earlier version, goes on with its own.
+    """
     import dask.array
 
     layout = volume.layout
@@ -49,12 +71,15 @@ def solved(
         )
     chunks: list[Any] = [(length,) for length in shape]
     chunks[layout.axis] = tuple(len(layout.core(slab)) for slab in slabs)
-    # The name stands for the result in any process, which is how a store knows its job.
-    identity = json.dumps([version("l2l0ops"), survey.digest, repr(layout), _rounded(settings)])
+    name = _name(survey, layout, settings)
+    solver = _Solver(make_job, layout, frozenset(empty), shape, dtype)
+    if again is not None:
+        fixed = given or Parameters()
+        REQUESTS[solver] = Request(name, sorted(given_in(fixed)), partial(_repeat, again, fixed))
     return dask.array.map_blocks(
-        _Solver(make_job, layout, frozenset(empty), shape, dtype),
+        solver,
         *map(layout.extents, volume.arrays),
-        name=SOLVED_PREFIX + hashlib.sha256(identity.encode()).hexdigest()[:32],
+        name=name,
         chunks=tuple(chunks),
         meta=np.empty((0,) * len(shape), dtype),
     )
@@ -64,6 +89,21 @@ def record(layout: Layout, **choices: Any) -> dict[str, str]:
     """The attribute that says how a volume was split."""
     values = {"version": _RECORD_VERSION, "thickness": layout.thickness, "overlap": layout.overlap}
     return {SLABS_ATTRIBUTE: json.dumps(values | choices)}
+
+
+def _name(survey: Survey, layout: Layout, settings: dict[str, Any]) -> str:
+    """What stands for the result in any process, which is how a store knows its job."""
+    slabs = (
+        f"Layout(axis={layout.axis}, length={layout.length}, "
+        f"thickness={layout.thickness}, overlap={layout.overlap})"
+    )
+    identity = json.dumps([_IDENTITY_VERSION, survey.digest, slabs, _rounded(settings)])
+    return SOLVED_PREFIX + hashlib.sha256(identity.encode()).hexdigest()[:32]
+
+
+def _repeat(again: Repeat, given: Parameters, attrs: Mapping[str, Any]) -> "xr.DataArray":
+    earlier = as_parameters(SimpleNamespace(attrs=attrs))
+    return again(overlaid(earlier, given), attrs)
 
 
 def _rounded(value: Any) -> Any:
