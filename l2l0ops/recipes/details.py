@@ -1,14 +1,10 @@
 """What a recipe gives besides the image, when asked for its full output."""
 
 from dataclasses import dataclass, field
-from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from l2l0ops._misfit import Misfit, warn_of, with_misfits
+from l2l0ops._misfit import Misfit
 from l2l0ops.objective.term import Objective
-from l2l0ops.recipes.job import Job, Outcome, run_job
 from l2l0ops.recipes.report import Panels, draw_report
 from l2l0ops.solvers.result import Result
 from l2l0ops.tuning.parameters import Parameters
@@ -36,9 +32,20 @@ class Details:
         The search, in order: pairs of ``parameters`` and ``score``, where lower is better.
     misfits
         The ``cause`` and ``remedy`` of each `MisfitWarning` that was given.
+    findings
+        What else the recipe estimated, by name. A labelled result has the same as attributes.
     labels, edges
         From `segment`: the number of each pixel's region, from 0, and whether the next pixel
         along any axis is in another region.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> noisy = np.random.default_rng(0).normal(np.repeat([0.0, 5.0], 200))
+    >>> clean, details = lo.denoise(noisy, full_output=True)
+    >>> details.misfits
+    ()
     """
 
     parameters: Parameters
@@ -49,6 +56,7 @@ class Details:
     trials: tuple[Trial, ...]
     _panels: Panels = field(kw_only=True)
     misfits: tuple[Misfit, ...] = field(default=(), kw_only=True)
+    findings: dict[str, Any] = field(default_factory=dict, kw_only=True)
     labels: Any = None
     edges: Any = None
 
@@ -65,34 +73,8 @@ class Details:
         return f"<Details: {self.parameters}. {self.result.message}>"
 
 
-def finish(
-    job: Job, *, checkpoint: str | PathLike[str] | None, show: bool, full_output: bool
-) -> Any:
-    """Run a job, and return what its recipe returns."""
-    outcome = run_job(job, checkpoint=checkpoint, show=show, keep_convex=full_output)
-    image = job.present(outcome.result.x, outcome.parameters)
-    if hasattr(image, "attrs"):
-        image.attrs = with_misfits(image.attrs, job.misfits)
-    warn_of(job.misfits)
-    return (image, _details(job, outcome)) if full_output else image
+def finish(job: Any, **options: Any) -> Any:
+    """For the recipes that do not call `runner.run` yet."""
+    from l2l0ops.recipes.job import run_job
 
-
-def _details(job: Job, outcome: Outcome) -> Details:
-    model, x, start = job.model, outcome.result.x, (job.plain or job.start)().copy()
-    assert outcome.convex is not None
-    residual = model.Op.matvec(x.ravel()).reshape(model.y.shape) - model.y
-    if model.weights is not None:
-        residual = np.where(model.weights > 0, residual, np.nan)
-    images = {job.plain_name: start, "Convex": outcome.convex, "Result": x}
-    return Details(
-        outcome.parameters,
-        model.objective(outcome.parameters),
-        outcome.result,
-        job.present(start, Parameters()),
-        job.present(outcome.convex, Parameters()),
-        outcome.trials,
-        misfits=job.misfits,
-        _panels=Panels(
-            {name: images[name][job.window] for name in images}, residual, model.spacing
-        ),
-    )
+    return run_job(job, **options)

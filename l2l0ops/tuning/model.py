@@ -1,9 +1,9 @@
 """The family of objectives that the recipes choose from."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pylops
@@ -12,17 +12,44 @@ from numpy.typing import NDArray
 from l2l0ops.functions.base import frozen
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.poisson import Poisson
-from l2l0ops.functions.potentials import GemanMcClure, Hyperbolic
-from l2l0ops.objective.term import Objective, Term
-from l2l0ops.operators.differences import Differences, Hessian
+from l2l0ops.functions.potentials import Hyperbolic
+from l2l0ops.objective.term import Objective, Term, as_objective
+from l2l0ops.solvers.mm_subspace import MMSubspace
+from l2l0ops.tuning.parameters import Chosen
+from l2l0ops.tuning.priors import Prior, priors_in
 
-# Sharper than this, the penalty on values slows the solver and gains nothing.
-SPARSITY_DELTA = 5
+#: The image's name among several unknowns.
+IMAGE = "image"
+
+#: The image, or if the model has extras, every unknown by name.
+Solution = NDArray[Any] | dict[str, NDArray[Any]]
+Limit = float | NDArray[Any] | None
+Bounds = tuple[Limit, Limit]
+UNBOUNDED: Bounds = (None, None)
+
+
+class Extra(NamedTuple):
+    """An unknown besides the image, such as the offset of each detector cell. It starts at zero.
+
+    Attributes
+    ----------
+    Op
+        What it adds to the data.
+    penalties
+        Terms whose operators act on it alone.
+    """
+
+    name: str
+    Op: pylops.LinearOperator
+    penalties: tuple[Term, ...] = ()
+    bounds: Bounds = UNBOUNDED
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A measurement y ≈ Op x: everything about an objective but its `Parameters`.
+    """A measurement y ≈ Op x: everything about an objective but its parameters.
+
+    For another kind of noise, a subclass overrides `data_term` and `standard_residual`.
 
     Attributes
     ----------
@@ -32,6 +59,10 @@ class Model:
         The size of a pixel along each spatial axis. An axis before those holds channels.
     poisson
         Whether y holds photon counts.
+    bounds
+        On the image. An array must broadcast to ``Op.dims``.
+    has_frames
+        Whether the first axis holds frames, which no prior ties together.
     """
 
     Op: pylops.LinearOperator
@@ -39,6 +70,9 @@ class Model:
     weights: NDArray[Any] | None
     spacing: tuple[float, ...]
     poisson: bool = False
+    bounds: Bounds = UNBOUNDED
+    extras: tuple[Extra, ...] = ()
+    has_frames: bool = False
 
     def __post_init__(self) -> None:
         # The terms of every stage then share these arrays, where each would keep a copy.
@@ -48,48 +82,118 @@ class Model:
 
     @property
     def channels(self) -> int:
-        return math.prod(self.Op.dims[: -len(self.spacing)])
+        return math.prod(self.Op.dims[axis] for axis in self.channel_axes)
+
+    @property
+    def channel_axes(self) -> range:
+        return range(int(self.has_frames), self.axes.start)
+
+    @property
+    def axes(self) -> range:
+        """The spatial axes of the image."""
+        return range(len(self.Op.dims) - len(self.spacing), len(self.Op.dims))
+
+    @property
+    def sampling(self) -> list[float]:
+        """The spacing, over the shortest side of a pixel."""
+        return [step / min(self.spacing) for step in self.spacing]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the image."""
+        return self.y.dtype
 
     @cached_property
     def gain(self) -> float:
         """How strongly the data see one pixel: the root of the mean diagonal of OpᵀW Op."""
         signs = np.random.default_rng(0).integers(0, 2, self.Op.shape[1], np.int8) * 2 - 1
-        seen = self.Op.matvec(signs.astype(self.y.dtype)).reshape(self.y.shape) ** 2
+        seen = np.abs(self.Op.matvec(signs.astype(self.dtype)).reshape(self.y.shape)) ** 2
         total = np.sum(seen if self.weights is None else seen * self.weights, dtype=float)
         return math.sqrt(total / signs.size)
 
-    def objective(self, parameters: Any) -> Objective:
-        """The objective that `Parameters` describes. Terms of zero weight are left out."""
-        p, dims, dtype = parameters, self.Op.dims, self.y.dtype
-        first = len(dims) - len(self.spacing)
-        sampling = np.divide(self.spacing, min(self.spacing))
-        grid: Any = {"axes": range(first, len(dims)), "sampling": sampling, "dtype": dtype}
-        differences, identity = Differences(dims, **grid), pylops.Identity(dims, dtype=dtype)
-        # Channels always share their edges.
-        norm, channels = tuple(range(first + 1)), 1 if first else None
-        convex = Hyperbolic(p.convex_delta)
-        penalties: list[tuple[Any, ...]] = [
-            (differences, convex, p.convex_weight, norm),
-            (Hessian(dims, **grid), convex, p.hessian_weight, norm),
-            (identity, Hyperbolic(SPARSITY_DELTA * p.convex_delta), p.sparsity_weight, None),
-        ]
-        if p.nonconvex_weight:
-            potential, axes = GemanMcClure(p.nonconvex_delta), norm if p.isotropic else channels
-            penalties.append((differences, potential, p.nonconvex_weight, axes))
-        if p.support_weight:
-            penalties.append((identity, GemanMcClure(p.support_delta), p.support_weight, None))
-        terms = [
-            Term(Op, function, weight=weight, group_axis=axes)
-            for Op, function, weight, axes in penalties
-            if weight
-        ]
-        return Objective([self.data_term(p.noise, p.outlier_delta), *terms])
+    def under(self, chosen: Chosen) -> "Model":
+        """The model that is solved, for a subclass whose Op, y or bounds depend on parameters."""
+        return self
 
-    def data_term(self, noise: float, outlier_delta: float) -> Term:
+    def predicted(self, solution: Solution) -> NDArray[Any]:
+        """The data that a solution would give. Extras that it lacks count as zero."""
+        total = self.Op.matvec(image_of(solution).ravel())
+        for extra in self.extras:
+            if isinstance(solution, dict) and extra.name in solution:
+                total = total + extra.Op.matvec(solution[extra.name].ravel())
+        return np.reshape(total, self.y.shape)
+
+    def standard_residual(self, predicted: NDArray[Any], noise: float) -> NDArray[Any]:
+        """The residual as it should be white with a deviation of 1, and NaN where masked."""
+        deviation = np.sqrt(np.maximum((predicted + self.y) / 2, 1)) if self.poisson else noise
+        residual = (predicted - self.y) / deviation
+        if self.weights is None:
+            return residual
+        return np.where(self.weights > 0, residual * np.sqrt(self.weights), np.nan)
+
+    def data_term(self, noise: float, outlier_delta: float) -> Term | Objective:
         weights = 1.0 if self.weights is None else self.weights
         if self.poisson:
-            return Term(self.Op, Poisson(self.y), weight=weights)
+            return Term(self.forward, Poisson(self.y), weight=weights)
         if outlier_delta < math.inf:
             factor = (outlier_delta / noise) ** 2  # Small residuals then cost r²/(2 noise²).
-            return Term(self.Op, Hyperbolic(outlier_delta), y=self.y, weight=factor * weights)
-        return Term(self.Op, LeastSquares(), y=self.y, weight=weights / noise**2)
+            return Term(self.forward, Hyperbolic(outlier_delta), y=self.y, weight=factor * weights)
+        return Term(self.forward, LeastSquares(), y=self.y, weight=weights / noise**2)
+
+    @property
+    def forward(self) -> pylops.LinearOperator | dict[str, pylops.LinearOperator]:
+        """The operator of a data term: ``Op``, with that of each extra if there are any."""
+        if not self.extras:
+            return self.Op
+        return {IMAGE: self.Op} | {extra.name: extra.Op for extra in self.extras}
+
+    def penalty(self, prior: Prior, chosen: Chosen) -> Term:
+        """A row's term on the image. A subclass adds the rows that the table cannot build."""
+        if prior.term is None:
+            raise ValueError(
+                f"this recipe has no {prior.name} prior, so {prior.weight} must be 0 or left out"
+            )
+        return prior.term(self, chosen)
+
+    def objective(self, chosen: Chosen) -> Objective:
+        """The objective that `Parameters` describes. Terms of zero weight are left out."""
+        data = as_objective(self.data_term(chosen.noise, chosen.outlier_delta))
+        penalties = [self.penalty(prior, chosen) for prior in priors_in(chosen)]
+        if self.extras:
+            penalties = [_acting_on(IMAGE, term) for term in penalties]
+            penalties += [_acting_on(e.name, term) for e in self.extras for term in e.penalties]
+        return Objective([*data.terms, *penalties])
+
+    def bounds_with(self, chosen: Chosen) -> Bounds:
+        """The image's bounds. ``nonnegative`` gives a lower one only where the user gave none."""
+        lower, upper = self.bounds
+        if chosen.nonnegative and lower is None:
+            lower = 0.0 if upper is None else np.minimum(upper, 0.0)
+        return lower, upper
+
+    def solver(self, chosen: Chosen) -> MMSubspace:
+        limits = {IMAGE: self.bounds_with(chosen)} | {e.name: e.bounds for e in self.extras}
+        limits = {name: pair for name, pair in limits.items() if is_bounded(pair)}
+        options: dict[str, Any] = {}
+        if limits:
+            options["bounds"] = limits if self.extras else limits[IMAGE]
+        return MMSubspace(self.objective(chosen), preconditioner="auto", **options)
+
+    def completed(self, start: Solution) -> Solution:
+        """``start``, with zeros for the extras that it lacks."""
+        if not self.extras:
+            return image_of(start)
+        given = start if isinstance(start, dict) else {IMAGE: start}
+        return {extra.name: np.zeros(extra.Op.dims, self.dtype) for extra in self.extras} | given
+
+
+def _acting_on(name: str, term: Term) -> Term:
+    return term if isinstance(term.Op, dict) else replace(term, Op={name: term.Op})
+
+
+def image_of(solution: Solution) -> NDArray[Any]:
+    return solution[IMAGE] if isinstance(solution, dict) else solution
+
+
+def is_bounded(bounds: Bounds) -> bool:
+    return any(limit is not None for limit in bounds)

@@ -2,16 +2,31 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from l2l0ops._validation import non_negative, one_of, positive
+from l2l0ops._validation import non_negative, one_of, positive, real_number
 
 ATTRIBUTE = "l2l0ops_parameters"
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
+# What a complete choice states even when it is zero. Any other field is left out unless it acts.
+_ALWAYS_STATED = frozenset(
+    "convex_weight hessian_weight sparsity_weight nonconvex_weight isotropic start_weight".split()  # noqa: SIM905
+)
+# A record that needs no other field is written as version 1, which every release reads.
+_FIRST_FIELDS = _ALWAYS_STATED | {
+    "noise",
+    "outlier_delta",
+    "convex_delta",
+    "nonconvex_delta",
+    "support_weight",
+    "support_delta",
+}
+_FLAGS = ("isotropic", "nonnegative")
+_SERIES = ("noise_scales", "noise_growth", "noise_spectrum", "psf_width", "levels")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +66,24 @@ class Parameters:
         views leave back into the object. None means no such term.
     start_weight
         The ``convex_weight`` of the solution from which the l2-l0 stages start.
+    nonnegative
+        Whether to keep the image at or above zero, where ``bounds`` gives no lower bound.
+    texture_weight
+        In images, the pull towards a guide that keeps texture.
+    noise_scales, noise_growth, noise_spectrum, psf_width
+        In images, how the noise varies with the channel, the brightness and the frequency, and
+        the width of a Gaussian blur that was found from the image.
+    resolution, hardening
+        In tomography, the scan's Gaussian blur in pixels, and the a of the correction p + a p².
+    levels, levels_weight
+        In tomography, the values of the object's materials, and the cost of any other value.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> noisy = np.random.default_rng(0).normal(np.repeat([0.0, 5.0], 200))
+    >>> convex = lo.denoise(noisy, parameters=lo.Parameters(noise=1, nonconvex_weight=0))
     """
 
     noise: float | None = None
@@ -65,26 +98,103 @@ class Parameters:
     support_weight: float | None = None
     support_delta: float | None = None
     start_weight: float | None = None
+    nonnegative: bool | None = None
+    texture_weight: float | None = None
+    noise_scales: tuple[float, ...] | None = None
+    noise_growth: tuple[float, ...] | None = None
+    noise_spectrum: tuple[float, ...] | None = None
+    psf_width: tuple[float, ...] | None = None
+    resolution: float | None = None
+    hardening: float | None = None
+    levels: tuple[float, ...] | None = None
+    levels_weight: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in given_in(self).items():
-            if name == "isotropic":
-                if not isinstance(value, bool | np.bool_):
-                    raise TypeError(f"isotropic must be True or False, got {value!r}")
-                value = bool(value)
-            elif name.endswith("_weight"):
-                value = non_negative(name, value)
-            elif not (name == "outlier_delta" and isinstance(value, float) and value == math.inf):
-                value = positive(name, value)
-            object.__setattr__(self, name, value)
+            object.__setattr__(self, name, _checked(name, value))
+
+
+def _checked(name: str, value: Any) -> bool | float | tuple[float, ...]:
+    if name in _FLAGS:
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, got {value!r}")
+        return bool(value)
+    if name in _SERIES:
+        numbers = list(value) if np.ndim(value) else [value]
+        check = positive if name == "levels" else real_number
+        return tuple(check(f"each of {name}", number) for number in numbers)
+    if name.endswith("_weight") or name == "resolution":
+        return non_negative(name, value)
+    if name == "outlier_delta" and isinstance(value, float) and value == math.inf:
+        return math.inf
+    return real_number(name, value) if name == "hardening" else positive(name, value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chosen(Parameters):
+    """Parameters with nothing left open. A prior that is not in use has a weight and a δ of 0."""
+
+    noise: float
+    convex_delta: float
+    outlier_delta: float = math.inf
+    convex_weight: float = 0.0
+    hessian_weight: float = 0.0
+    sparsity_weight: float = 0.0
+    nonconvex_weight: float = 0.0
+    nonconvex_delta: float = 0.0
+    isotropic: bool = True
+    support_weight: float = 0.0
+    support_delta: float = 0.0
+    start_weight: float = 0.0
+    nonnegative: bool = False
+    texture_weight: float = 0.0
+    noise_scales: tuple[float, ...] = ()
+    noise_growth: tuple[float, ...] = ()
+    noise_spectrum: tuple[float, ...] = ()
+    psf_width: tuple[float, ...] = ()
+    resolution: float = 0.0
+    hardening: float = 0.0
+    levels: tuple[float, ...] = ()
+    levels_weight: float = 0.0
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if getattr(self, field.name) is None:
+                object.__setattr__(self, field.name, field.default)
+        super().__post_init__()
+
+    @classmethod
+    def of(cls, parameters: Parameters) -> Self:
+        """``parameters``, with every prior that they leave open switched off."""
+        return cls(**given_in(parameters))
+
+    def changed(self, **values: Any) -> Self:
+        return replace(self, **values)
+
+    def scaled(self, names: Iterable[str], factor: float) -> Self:
+        """A copy with each of these fields multiplied by ``factor``."""
+        return self.changed(**{name: factor * getattr(self, name) for name in names})
+
+
+_Kind = TypeVar("_Kind", bound=Parameters)
 
 
 def given_in(parameters: Parameters) -> dict[str, Any]:
-    """The fields that are set."""
-    return {name: value for name, value in asdict(parameters).items() if value is not None}
+    """The fields that are set. Of a choice, those that it takes to repeat it."""
+    values = {name: value for name, value in asdict(parameters).items() if value is not None}
+    if isinstance(parameters, Chosen):
+        return {name: value for name, value in values.items() if value or name in _ALWAYS_STATED}
+    return values
 
 
-def overlaid(base: Parameters, given: Parameters) -> Parameters:
+def as_text(value: bool | float | tuple[float, ...], digits: int = 4) -> str:
+    """A parameter's value, for a report."""
+    if isinstance(value, tuple):
+        return f"({', '.join(as_text(each, digits) for each in value)})"
+    return str(value) if isinstance(value, bool) else f"{value:.{digits}g}"
+
+
+def overlaid(base: _Kind, given: Parameters) -> _Kind:
     """``base``, with every field that is set in ``given`` taken from there."""
     return replace(base, **given_in(given))
 
@@ -110,7 +220,8 @@ def as_parameters(source: Any) -> Parameters:
 def as_record(parameters: Parameters) -> str:
     """The JSON that an output keeps in its attributes. Infinity, which JSON lacks, is "inf"."""
     values = {key: "inf" if v == math.inf else v for key, v in given_in(parameters).items()}
-    return json.dumps({"version": _FORMAT_VERSION, **values})
+    version = 1 if values.keys() <= _FIRST_FIELDS else _FORMAT_VERSION
+    return json.dumps({"version": version, **values})
 
 
 def _from_record(text: Any) -> Parameters:
@@ -118,9 +229,9 @@ def _from_record(text: Any) -> Parameters:
         values = dict(json.loads(text))
     except (TypeError, ValueError):
         raise ValueError(f"the attribute {ATTRIBUTE} is damaged: {text!r}") from None
-    if (version := values.pop("version", None)) != _FORMAT_VERSION:
+    if (version := values.pop("version", None)) not in range(1, _FORMAT_VERSION + 1):
         raise ValueError(
-            f"the attribute {ATTRIBUTE} has version {version}, and this l2l0ops reads version "
-            f"{_FORMAT_VERSION}"
+            f"the attribute {ATTRIBUTE} has version {version}, and this l2l0ops reads up to "
+            f"version {_FORMAT_VERSION}"
         )
     return as_parameters({key: math.inf if v == "inf" else v for key, v in values.items()})

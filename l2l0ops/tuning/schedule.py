@@ -1,14 +1,11 @@
 """The series of solves that takes a recipe from its start to its answer."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
-from numpy.typing import NDArray
-
-from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.tuning.continuation import FACTORS
-from l2l0ops.tuning.model import Model
-from l2l0ops.tuning.parameters import Parameters, given_in
+from l2l0ops.tuning.model import Model, Solution
+from l2l0ops.tuning.parameters import Chosen, Parameters
+from l2l0ops.tuning.priors import PRIORS, priors_in
 
 _SOFTER = 8
 
@@ -29,47 +26,52 @@ FINAL = Effort(tolerance=0.004, start=100, early=20, last=400)
 
 
 class Stage(NamedTuple):
-    parameters: Parameters
+    parameters: Chosen
     niter: int
     atol: float
 
-    def solver(self, model: Model) -> MMSubspace:
-        return MMSubspace(model.objective(self.parameters), preconditioner="auto")
-
 
 def is_convex(parameters: Parameters) -> bool:
-    return not (parameters.nonconvex_weight or parameters.support_weight)
+    return all(prior.is_convex for prior in priors_in(parameters))
 
 
-def stages(parameters: Any, effort: Effort) -> list[Stage]:
+def stages(chosen: Chosen, effort: Effort) -> list[Stage]:
     """A convex solution, and then continuation down to the wanted δ of any l2-l0 terms."""
-    p = parameters
-    slope = max(p.start_weight or 0, p.convex_weight + p.hessian_weight) / p.convex_delta
-    atol = effort.tolerance * slope
-    start, rest = p, []
-    if not is_convex(p):
-        start = replace(
-            p, convex_weight=p.start_weight, hessian_weight=0, nonconvex_weight=0, support_weight=0
-        )
-        rest = [Stage(start, effort.start, 2 * atol)]
-    if p.nonconvex_weight:
-        wider = (replace(p, nonconvex_delta=factor * p.nonconvex_delta) for factor in FACTORS[:-1])
-        rest += [Stage(each, effort.early, atol) for each in wider]
-    plan = [Stage(_softened(start), effort.soft, 2 * atol), *rest, Stage(p, effort.last, atol)]
+    atol = effort.tolerance * _slope(chosen)
+    start = chosen if is_convex(chosen) else _convex_start(chosen)
+    plan = [Stage(_softened(start), effort.soft, 2 * atol)]
+    if not is_convex(chosen):
+        plan.append(Stage(start, effort.start, 2 * atol))
+    edges = [prior for prior in priors_in(chosen) if not (prior.is_convex or prior.is_on_values)]
+    deltas = {prior.delta for prior in edges if prior.delta}
+    if deltas:
+        plan += [Stage(chosen.scaled(deltas, wider), effort.early, atol) for wider in FACTORS[:-1]]
+    plan.append(Stage(chosen, effort.last, atol))
     return [stage for stage in plan if stage.niter]
 
 
-def _softened(p: Any) -> Parameters:
-    """The same slopes with rounder corners, which give nearly the same image far sooner."""
-    names = ("convex_delta", "convex_weight", "hessian_weight", "sparsity_weight")
-    return Parameters(**given_in(p) | {name: _SOFTER * getattr(p, name) for name in names})
-
-
-def trial_solution(
-    model: Model, parameters: Parameters, convex: NDArray[Any], effort: Effort
-) -> NDArray[Any]:
+def trial_solution(model: Model, chosen: Chosen, convex: Solution, effort: Effort) -> Solution:
     """A rough solution, from a convex one that is near it."""
-    x = convex
-    for stage in stages(parameters, effort):
-        x = stage.solver(model).solve(x, niter=stage.niter, tol=0, atol=stage.atol).x
+    model = model.under(chosen)
+    x: Any = model.completed(convex)
+    for stage in stages(chosen, effort):
+        x = model.solver(stage.parameters).solve(x, niter=stage.niter, tol=0, atol=stage.atol).x
     return x
+
+
+def _slope(chosen: Chosen) -> float:
+    """The pull of the convex penalties on an edge, against which a gradient is small or not."""
+    shapes = [prior for prior in priors_in(chosen) if prior.is_convex and not prior.is_on_values]
+    total = sum(p.weight_in(chosen) / getattr(chosen, p.delta) for p in shapes if p.delta)
+    return max(chosen.start_weight / chosen.convex_delta, total)
+
+
+def _convex_start(chosen: Chosen) -> Chosen:
+    dropped = {prior.weight for prior in PRIORS if not (prior.is_convex and prior.is_on_values)}
+    return chosen.scaled(dropped, 0).changed(convex_weight=chosen.start_weight)
+
+
+def _softened(chosen: Chosen) -> Chosen:
+    """The same slopes with rounder corners, which give nearly the same image far sooner."""
+    names = {name for p in PRIORS if p.is_convex and p.delta for name in (p.weight, p.delta)}
+    return chosen.scaled(names, _SOFTER)

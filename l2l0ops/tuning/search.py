@@ -3,23 +3,25 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
-from numpy.typing import NDArray
-
-from l2l0ops.tuning.model import SPARSITY_DELTA, Model
-from l2l0ops.tuning.parameters import Parameters, given_in, overlaid
+from l2l0ops.tuning.model import Model, Solution
+from l2l0ops.tuning.parameters import Chosen, Parameters, given_in, overlaid
+from l2l0ops.tuning.priors import SPARSITY_DELTA
 from l2l0ops.tuning.schedule import FINAL, FIRST_TRIAL, TRIAL, trial_solution
 
 
 class Criterion(Protocol):
     """Estimates the error of a choice from the solutions of one or more trial problems."""
 
-    models: Sequence[Model]
-    starts: Sequence[NDArray[Any]]
+    @property
+    def models(self) -> Sequence[Model]: ...
 
-    def score(self, solutions: Sequence[NDArray[Any]]) -> float: ...
+    @property
+    def starts(self) -> Sequence[Solution]: ...
+
+    def score(self, solutions: Sequence[Any]) -> float:
+        """The error, from a solution of each model: an image, unless that model has extras."""
 
 
 class Scales(NamedTuple):
@@ -66,20 +68,20 @@ def support_delta(scales: Scales) -> float:
     return 0.3 * scales.contrast
 
 
-def convex_guess(given: Any, scales: Scales, octaves: float = 0.0) -> Parameters:
+def convex_guess(given: Parameters, scales: Scales, octaves: float = 0.0) -> Chosen:
     """Total variation alone, some octaves above the first guess unless the user fixed it."""
+    guess = Chosen.of(given)
     weight = given.start_weight
     if weight is None and given.nonconvex_weight == 0:
         weight = given.convex_weight
     if weight is None:
-        weight = 2**octaves * scales.strength * given.convex_delta / scales.unit
-    sparsity = scales.sparsity * SPARSITY_DELTA * given.convex_delta / scales.unit
-    guess = Parameters(hessian_weight=0, sparsity_weight=sparsity, isotropic=True)
+        weight = 2**octaves * scales.strength * guess.convex_delta / scales.unit
+    sparsity = scales.sparsity * SPARSITY_DELTA * guess.convex_delta / scales.unit
+    guess = guess.changed(sparsity_weight=sparsity)
     if given.support_weight:
-        guess = replace(guess, support_delta=support_delta(scales))
-    return replace(
-        overlaid(guess, given), convex_weight=weight, start_weight=weight, nonconvex_weight=0
-    )
+        guess = guess.changed(support_delta=support_delta(scales))
+    guess = overlaid(guess, given)
+    return guess.changed(convex_weight=weight, start_weight=weight, nonconvex_weight=0)
 
 
 class Search(ABC):
@@ -95,25 +97,36 @@ class Search(ABC):
         How long to solve from a cold start, from ``convex``, and for the answer.
     """
 
-    first_trial, trial, final = FIRST_TRIAL, TRIAL, FINAL
+    first_trial = FIRST_TRIAL
+    trial = TRIAL
+    final = FINAL
 
     def __init__(
         self, criterion: Criterion, given: Parameters, scales: Scales, on_trial: Callable[[], None]
     ) -> None:
-        self.trials: dict[Parameters, float] = {}
+        self.trials: dict[Chosen, float] = {}
         self.convex = list(criterion.starts)
-        self._criterion, self._given, self._scales = criterion, given, scales
+        self._criterion = criterion
+        self._given = given
+        self._scales = scales
         self._on_trial = on_trial
 
     @abstractmethod
     def run(self) -> Parameters:
         """The best choice that keeps everything the user gave."""
 
-    def _slope(self, base: Any) -> float:
+    @classmethod
+    def guess(cls, given: Parameters, scales: Scales) -> Chosen:
+        """The choice without a search: the first guess, for whatever the user left open."""
+        guess = overlaid(convex_guess(given, scales), given)
+        if guess.nonconvex_weight and not guess.nonconvex_delta:
+            return guess.changed(nonconvex_delta=scales.unit)
+        return guess
+
+    def _slope(self, base: Parameters) -> float:
         """The slope of ``base``'s total variation, or the first guess's if that is zero."""
-        return float(
-            base.start_weight / base.convex_delta or self._scales.strength / self._scales.unit
-        )
+        base = Chosen.of(base)
+        return base.start_weight / base.convex_delta or self._scales.strength / self._scales.unit
 
     def _along(
         self,
@@ -122,27 +135,34 @@ class Search(ABC):
         *,
         is_start: bool = False,
         toll: float = 1.0,
-    ) -> Parameters:
+    ) -> Any:
         """The best point of a line. Each step from 0 multiplies the score by ``toll``."""
 
         def score(k: float) -> float:
             return float(self._score(line(k), is_start=is_start) * toll ** abs(k))
 
-        return line(_minimum(score, reach))
+        return Chosen.of(line(_minimum(score, reach)))
 
     def _score(self, parameters: Parameters, *, is_start: bool = False) -> float:
+        parameters = Chosen.of(parameters)
         if parameters not in self.trials:
-            effort = self.trial if self.trials else self.first_trial
-            pairs = zip(self._criterion.models, self.convex, strict=True)
-            solutions = [
-                trial_solution(model, parameters, convex, effort) for model, convex in pairs
-            ]
-            score = self._criterion.score(solutions)
+            solutions = self._solutions(parameters)
+            score = self._judged(parameters, solutions)
             if is_start and score < min(self.trials.values(), default=math.inf):
                 self.convex = solutions
             self.trials[parameters] = score
             self._on_trial()
         return self.trials[parameters]
+
+    def _solutions(self, chosen: Chosen) -> list[Solution]:
+        """One for each of the criterion's models. They are not kept, so a replay solves again."""
+        effort = self.trial if self.trials else self.first_trial
+        pairs = zip(self._criterion.models, self.convex, strict=True)
+        return [trial_solution(model, chosen, convex, effort) for model, convex in pairs]
+
+    def _judged(self, chosen: Chosen, solutions: list[Solution]) -> float:
+        """The score. A search whose criterion needs the parameters hands them over here."""
+        return self._criterion.score(solutions)
 
 
 def _minimum(score: Callable[[float], float], reach: int) -> float:

@@ -34,7 +34,7 @@ def test_the_record_is_strict_json_and_exact():
         (0.5, "parameters must be Parameters"),
         (xr.DataArray(0), "no attribute l2l0ops_parameters"),
         (output("{"), "damaged"),
-        (output('{"version": 2}'), "has version 2"),
+        (output('{"version": 3}'), "has version 3"),
     ],
 )
 def test_refusals(source, message):
