@@ -8,11 +8,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from l2l0ops._validation import float_array, one_of
+from l2l0ops._validation import one_of
 
-from ._stack import DIMS, Array, as_stack, like, mean, median, noise_level
+from ._frames import as_frames, average, flats_in_time, mask_saturation, trusted
+from ._stack import Array, as_stack, like, noise_level, with_lines
 
-_NO_FLATS = "no flats: the open beam of each row is the level of its brightest samples"
+NO_FLATS = "no flats: the open beam of each row is the level of its brightest samples"
 
 
 def line_integrals(scan: xr.Dataset) -> xr.DataArray:
@@ -30,7 +31,22 @@ def line_integrals(scan: xr.Dataset) -> xr.DataArray:
     -------
     xarray.DataArray
         float32 line integrals as (angle, row, column), with NaN for dead samples and with the
-        scan's coordinates and attributes. An estimated open beam is noted in ``assumptions``.
+        scan's coordinates and attributes. An estimated open beam is noted in ``assumptions``,
+        and frames or samples that were left out in ``corrections``.
+
+    Notes
+    -----
+    If the coordinates ``frame_number`` and ``flat_number`` say when the views and the flats were
+    taken, each view is divided by the flats before and after it, interpolated linearly.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> from l2l0ops.tomography.preprocessing import line_integrals
+    >>> counts = (("angle", "row", "column"), [[[100, 50]]])
+    >>> flats = (("flat", "row", "column"), [[[100, 100]]])
+    >>> round(float(line_integrals(xr.Dataset({"projections": counts, "flats": flats})).max()), 2)
+    0.69
     """
     if not isinstance(scan, xr.Dataset):
         raise TypeError(
@@ -48,9 +64,9 @@ def line_integrals(scan: xr.Dataset) -> xr.DataArray:
     )
     stack = as_stack("projections", projections)
     if quantity == "counts":
-        stack = _transmission(stack, flats, darks)
+        attrs = with_lines(attrs, "corrections", _transmission(stack, flats, darks, _times(scan)))
         if flats is None:
-            attrs["assumptions"] = f"{attrs.get('assumptions', '')}\n{_NO_FLATS}".strip()
+            attrs = with_lines(attrs, "assumptions", [NO_FLATS])
     if quantity != "line_integrals":
         stack = _minus_log(stack)
     _report_dead(stack)
@@ -72,15 +88,25 @@ def normalize(
     flats, darks : array_like, optional
         One frame or a stack of frames, which are averaged without their zingers. With no
         flats, each row's open beam is the level of its brightest samples, and a warning says
-        when these do not look like air. With no darks, the dark level is zero.
+        when these do not look like air. With no darks, the dark level is zero. Flats without
+        the beam or with a shadow, and darks with the beam, are left out with a warning.
 
     Returns
     -------
     numpy.ndarray or xarray.DataArray
-        float32 line integrals. Samples with no positive transmission, and cells that the
-        open beam does not light, are NaN and are counted in a warning.
+        float32 line integrals. Saturated samples, those with no positive transmission, and
+        cells that the open beam does not light, are NaN and are counted in a warning.
+
+    Examples
+    --------
+    >>> from l2l0ops.tomography.preprocessing import normalize
+    >>> normalize([[60, 35]], flats=[110, 110], darks=[10, 10]).round(2)
+    array([[0.69, 1.39]], dtype=float32)
     """
-    stack = _minus_log(_transmission(as_stack("projections", projections), flats, darks))
+    stack = as_stack("projections", projections)
+    for note in _transmission(stack, flats, darks):
+        warnings.warn(note, stacklevel=2)
+    stack = _minus_log(stack)
     _report_dead(stack)
     sinogram = like(projections, stack.astype(np.float32, copy=False))
     if isinstance(sinogram, xr.DataArray):
@@ -89,43 +115,43 @@ def normalize(
     return sinogram
 
 
-def _transmission(counts: Array, flats: Any, darks: Any) -> Array:
-    """Overwrite ``counts`` with the fraction of the open beam that they stand for."""
-    dark: Any = 0.0
-    dark_noise: Any = 0.0
-    if darks is not None:
-        dark, dark_noise = _average(_frames("darks", darks, counts.shape[1:]))
-        counts -= dark
-    if flats is None:
-        beam = _open_beam(counts)
+def _transmission(
+    counts: Array,
+    flats: ArrayLike | None,
+    darks: ArrayLike | None,
+    times: tuple[Array, Array] | None = None,
+) -> list[str]:
+    """Overwrite ``counts`` with their fraction of the open beam, and say what was corrected."""
+    shape = counts.shape[1:]
+    bright, dim, notes = trusted(
+        counts, as_frames("flats", flats, shape), as_frames("darks", darks, shape)
+    )
+    if bright is not None:
+        notes += mask_saturation(counts, bright)
+    dark, dark_noise = (np.zeros(()), np.zeros(())) if dim is None else average(dim)
+    counts -= dark
+
+    def divide(views: Array, beam: Array) -> None:
+        views /= np.where(beam > 3 * dark_noise, beam, np.nan)
+
+    if bright is None:
+        divide(counts, _open_beam(counts))
+    elif times is None or len(times[0]) != len(bright):
+        divide(counts, average(bright)[0] - dark)
     else:
-        beam = _average(_frames("flats", flats, counts.shape[1:]))[0] - dark
-    counts /= np.where(beam > 3 * dark_noise, beam, np.nan)
-    return counts
+        runs, shares = flats_in_time(bright, *times)
+        for view, share in zip(counts, shares, strict=True):
+            divide(view, np.tensordot(share, runs, 1) - dark)
+        if len(runs) > 1:
+            notes.append(f"the flats were interpolated in time between {len(runs)} runs of them")
+    return notes
 
 
-def _frames(name: str, frames: Any, shape: tuple[int, ...]) -> Array:
-    """``frames`` as (frame, row, column), checked against the ``shape`` of one projection."""
-    if isinstance(frames, xr.DataArray):
-        frames = frames.transpose(..., *DIMS[1:], missing_dims="ignore")
-    array = float_array(name, frames, allow_non_finite=True)
-    one_row = shape[0] == 1 and array.ndim <= 2 and array.shape[-1:] == shape[1:]
-    if not one_row and (array.ndim > 3 or array.shape[-2:] != shape):
-        raise ValueError(
-            f"{name} must be one or more frames of {shape[0]} rows and {shape[1]} columns, "
-            f"like the projections, got shape {array.shape}"
-        )
-    return np.where(np.isfinite(array), array, np.nan).reshape(-1, *shape)
-
-
-def _average(frames: Array) -> tuple[Array, Array]:
-    """The mean frame without zingers, and each row's noise from one frame to the next."""
-    # Zingers only add counts, so of two frames the darker is the one to trust.
-    typical = np.fmin.reduce(frames) if len(frames) == 2 else median(frames)
-    distance = np.abs(frames - typical)
-    noise = median(np.sqrt(mean(distance**2)), axis=-1)[:, None]
-    limit = 6 * (np.fmax(noise, median(distance)) if len(frames) > 2 else noise)
-    return mean(np.where(distance <= limit, frames, np.nan)), noise
+def _times(scan: xr.Dataset) -> tuple[Array, Array] | None:
+    """When the flats and the views were taken, if the scan says."""
+    if not {"flat_number", "frame_number"} <= scan.coords.keys():
+        return None
+    return np.ravel(scan["flat_number"]).astype(float), np.ravel(scan["frame_number"]).astype(float)
 
 
 def _open_beam(counts: Array) -> Array:

@@ -58,6 +58,13 @@ def attribute(data: Any, key: str) -> float | None:
     return real_number(f"the attribute {key}", attrs[key]) if key in attrs else None
 
 
+def with_lines(attrs: dict[Any, Any], key: str, lines: list[str]) -> dict[Any, Any]:
+    """``attrs`` with ``lines`` added to the text under ``key``."""
+    if not lines:
+        return attrs
+    return attrs | {key: "\n".join([*str(attrs.get(key, "")).splitlines(), *lines])}
+
+
 def median(values: Array, axis: int = 0) -> Array:
     """The median of the samples that are not NaN; faster than NumPy's, and silent on none."""
     ranked = np.sort(values, axis=axis)
