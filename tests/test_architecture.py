@@ -68,7 +68,7 @@ def test_shared_modules_import_no_subpackage():
 @pytest.mark.parametrize(
     "source",
     [
-        "import l2l0ops.recipes.job",
+        "import l2l0ops.recipes.runner",
         "from ..recipes import job",
         "def late():\n    from l2l0ops import denoise",
         "import l2l0ops as lo\nlo.denoise",

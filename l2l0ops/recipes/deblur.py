@@ -6,9 +6,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from l2l0ops._validation import float_array
-from l2l0ops.recipes.details import finish
 from l2l0ops.recipes.picture import Picture
-from l2l0ops.recipes.restoration import restoration_job
+from l2l0ops.recipes.restoration import restoration_problem
+from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.slabs.laziness import keyword_obstacle
 from l2l0ops.recipes.slabs.restoration import PERIODIC_OBSTACLE, image_in_slabs, restore_in_slabs
 from l2l0ops.tuning.parameters import as_parameters
@@ -59,5 +59,5 @@ def deblur(
             image, channel_axis, spacing, weights, parameters, show=show, **options
         )
     picture = Picture.read(image, channel_axis, spacing, weights)
-    job = restoration_job(picture, as_parameters(parameters), **options)
-    return finish(job, checkpoint=checkpoint, show=show, full_output=full_output)
+    problem = restoration_problem(picture, as_parameters(parameters), **options)
+    return run(problem, picture, checkpoint=checkpoint, show=show, full_output=full_output)

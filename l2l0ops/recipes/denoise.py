@@ -5,9 +5,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from l2l0ops.recipes.details import finish
 from l2l0ops.recipes.picture import Picture
-from l2l0ops.recipes.restoration import restoration_job
+from l2l0ops.recipes.restoration import restoration_problem
+from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.slabs.laziness import keyword_obstacle
 from l2l0ops.recipes.slabs.restoration import image_in_slabs, restore_in_slabs
 from l2l0ops.tuning.parameters import as_parameters
@@ -70,5 +70,5 @@ def denoise(
             image, channel_axis, spacing, weights, parameters, show=show, poisson=poisson
         )
     picture = Picture.read(image, channel_axis, spacing, weights)
-    job = restoration_job(picture, as_parameters(parameters), poisson=poisson)
-    return finish(job, checkpoint=checkpoint, show=show, full_output=full_output)
+    problem = restoration_problem(picture, as_parameters(parameters), poisson=poisson)
+    return run(problem, picture, checkpoint=checkpoint, show=show, full_output=full_output)

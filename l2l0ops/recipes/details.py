@@ -71,10 +71,3 @@ class Details:
 
     def __repr__(self) -> str:
         return f"<Details: {self.parameters}. {self.result.message}>"
-
-
-def finish(job: Any, **options: Any) -> Any:
-    """For the recipes that do not call `runner.run` yet."""
-    from l2l0ops.recipes.job import run_job
-
-    return run_job(job, **options)

@@ -63,6 +63,11 @@ class Problem(ABC):
     limits: Limits = Limits()  # noqa: RUF009 (it is immutable)
     plain_name: ClassVar[str] = "Input"
 
+    @property
+    def settled(self) -> Chosen:
+        """``given``, with every prior that it leaves open switched off."""
+        return Chosen.of(self.given)
+
     @abstractmethod
     def start(self) -> Solution:
         """Where the final solve begins. Extras may be left out."""
@@ -71,9 +76,9 @@ class Problem(ABC):
     def criterion(self) -> Criterion | None:
         """What the search scores by, or None if the data are too few or too clean to judge by."""
 
-    @abstractmethod
     def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
         """The likely cause of a failed check, and the remedy; None if ``misfits`` has said it."""
+        return None
 
     def allowed_range(self) -> tuple[float, float]:
         """The values that the result cannot leave unless something is wrong."""

@@ -5,10 +5,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from l2l0ops.recipes.details import finish
 from l2l0ops.recipes.measurement import line_integrals, read_measurement
 from l2l0ops.recipes.picture import is_labelled
-from l2l0ops.recipes.reconstruction import reconstruction_job
+from l2l0ops.recipes.reconstruction import reconstruction_problem
+from l2l0ops.recipes.runner import run
+from l2l0ops.recipes.scan_image import ScanLabels
 from l2l0ops.recipes.slabs.laziness import keyword_obstacle
 from l2l0ops.recipes.slabs.reconstruction import reconstruct_in_slabs, scan_in_slabs
 from l2l0ops.tuning.parameters import as_parameters
@@ -79,5 +80,6 @@ def reconstruct(
     if is_labelled(sinogram) and not hasattr(sinogram, "shape"):
         sinogram = line_integrals(sinogram)
     scan = read_measurement(sinogram, angles, center, geometry, weights, channel_axis)
-    job = reconstruction_job(sinogram, scan, grid, given, remove_rings=remove_rings)
-    return finish(job, checkpoint=checkpoint, show=show, full_output=full_output)
+    problem = reconstruction_problem(scan, grid, given, remove_rings=remove_rings)
+    labels = ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
+    return run(problem, labels, checkpoint=checkpoint, show=show, full_output=full_output)

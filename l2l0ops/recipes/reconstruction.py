@@ -1,22 +1,22 @@
-"""The job of reconstructing a scan, with its scales taken from the data."""
+"""The problem of reconstructing a scan, with its scales taken from the data."""
 
 import math
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from l2l0ops._memory import require_memory
-from l2l0ops.recipes.job import Job
 from l2l0ops.recipes.measurement import Measurement
-from l2l0ops.recipes.scan_image import scan_image
+from l2l0ops.recipes.problem import Problem
 from l2l0ops.recipes.tomogram import Tomogram
 from l2l0ops.tomography import Grid, preprocessing
 from l2l0ops.tomography.coverage import view_directions
 from l2l0ops.tomography.geometry import default_grid, read_grid, read_pair, read_views
 from l2l0ops.tomography.geometry.pairing import cell_size_at
+from l2l0ops.tuning.cross_validation import HeldOutError
 from l2l0ops.tuning.noise import line_noise
 from l2l0ops.tuning.parameters import Parameters, overlaid
 from l2l0ops.tuning.scan_search import ScanSearch
@@ -29,16 +29,44 @@ _CORNER = 0.002  # The δ of the total variation, over the contrast.
 _STRENGTH, _SPARSITY = 1.2, 0.6
 
 
-def reconstruction_job(
-    source: Any,
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reconstruction(Problem):
+    """A scan to be explained by pixels.
+
+    Attributes
+    ----------
+    tomogram
+        The cleaned scan, on a grid with any margin that it needs.
+    grid
+        ASTRA's ``vol_geom`` of the part that the user sees.
+    peak
+        The largest line integral that is not a spike.
+    """
+
+    tomogram: Tomogram
+    grid: dict[str, Any]
+    peak: float
+    plain_name: ClassVar[str] = "Filtered back-projection"
+
+    def start(self) -> NDArray[Any]:
+        return self.tomogram.start(self.model, self.settled.noise)
+
+    def criterion(self) -> HeldOutError | None:
+        return self.tomogram.cross_validation(self.given) if self.peak else None
+
+    def plain(self) -> NDArray[Any]:
+        return np.ascontiguousarray(self.tomogram.back_projection()[self.window])
+
+
+def reconstruction_problem(
     scan: Measurement,
     grid: Any,
     given: Any,
     *,
     remove_rings: bool,
     margin: int | None = None,
-) -> Job:
-    """The job for ``scan``, which is cleaned in place. ``source`` is the user's sinogram."""
+) -> Reconstruction:
+    """The problem for ``scan``, which is cleaned in place."""
     vol_geom = _checked_grid(grid, scan)
     _require_memory(Tomogram(scan, vol_geom))
     scan = _cleaned(scan, remove_rings, given.outlier_delta != math.inf)
@@ -66,18 +94,15 @@ def reconstruction_job(
         outlier_delta=max(8 * noise, _LEAST_OUTLIER * peak),
         convex_delta=_CORNER * scales.contrast,
     )
-    given = overlaid(rules, given)
-    return Job(
-        model,
-        given,
-        scales,
-        partial(tomogram.start, model, given.noise),
-        partial(tomogram.cross_validation, given) if peak else lambda: None,
-        partial(scan_image, source, scan, vol_geom, window),
-        ScanSearch,
-        plain=tomogram.back_projection,
-        plain_name="Filtered back-projection",
+    return Reconstruction(
+        model=model,
+        given=overlaid(rules, given),
+        scales=scales,
+        search=ScanSearch,
         window=window,
+        tomogram=tomogram,
+        grid=vol_geom,
+        peak=peak,
     )
 
 

@@ -1,8 +1,8 @@
-"""The job that denoising, deblurring and segmentation share."""
+"""The problem that denoising, deblurring and segmentation share."""
 
 import itertools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from l2l0ops._memory import require_memory
 from l2l0ops._validation import one_of, refuse_where
 from l2l0ops.operators.blur import Blur
-from l2l0ops.recipes.job import Job
 from l2l0ops.recipes.picture import Picture
+from l2l0ops.recipes.problem import Problem
 from l2l0ops.recipes.screening import screen, typical_weight
 from l2l0ops.tuning.image_search import DeblurringSearch, DenoisingSearch
 from l2l0ops.tuning.model import Model
@@ -34,7 +34,60 @@ _TAIL = 0.005
 _COPIES_IN_MEMORY = 12
 
 
-def restoration_job(
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """An image as it was recorded, with masked samples filled in and given no weight."""
+
+    values: NDArray[Any]
+    weights: NDArray[Any] | None
+    known: NDArray[np.bool_]
+    spacing: tuple[float, ...]
+    poisson: bool
+    psf: NDArray[Any] | None
+
+    def part(self, index: tuple[Any, ...]) -> "Observed":
+        weights = None if self.weights is None else self.weights[index]
+        return replace(self, values=self.values[index], weights=weights, known=self.known[index])
+
+    def model(self, boundary: str) -> tuple[Model, tuple[Any, ...]]:
+        """The model, and the index of the recorded image within the model's."""
+        y = self.values
+        weights = self.weights
+        window: tuple[Any, ...] = (...,)
+        if self.psf is None:
+            Op = pylops.Identity(y.shape, dtype=y.dtype)
+        else:
+            if boundary == "unknown":
+                y, weights, window = _with_margin(y, weights, self.psf)
+                boundary = "reflect"
+            axes = range(-len(self.spacing), 0)
+            Op = Blur(y.shape, self.psf, boundary=boundary, axes=axes, dtype=y.dtype)
+        return Model(Op, y, weights, self.spacing, self.poisson), window
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Restoration(Problem):
+    """A noisy and perhaps blurred image. If ``is_clean``, it has no noise to judge by."""
+
+    observed: Observed
+    is_clean: bool
+
+    def start(self) -> NDArray[Any]:
+        return self.model.y
+
+    def criterion(self) -> SteinRisk | None:
+        observed = self.observed
+        if self.is_clean or np.count_nonzero(observed.known) < _FEWEST_SEARCHED:
+            return None
+        masked = np.where(observed.known, observed.values, np.nan)
+        part = observed.part(_typical_part(masked, len(observed.spacing)))
+        is_whole = part.values.shape == observed.values.shape
+        # Whatever lies beyond the image, beyond a part lies more of the image.
+        sample = self.model if is_whole else part.model("unknown")[0]
+        return SteinRisk(sample, self.settled.noise)
+
+
+def restoration_problem(
     picture: Picture,
     given: Parameters,
     *,
@@ -44,7 +97,7 @@ def restoration_job(
     texture: float = 1e-6,
     levels: tuple[float, float] | None = None,
     full_weight: float | None = None,
-) -> Job:
+) -> Restoration:
     """The model of an image that is noisy, and blurred too if there is a PSF of unit sum.
 
     The noise is taken to be at least ``texture`` times the image's range. A slab is given the
@@ -70,39 +123,22 @@ def restoration_job(
         picture, given, poisson=poisson, is_blurred=is_blurred, texture=texture, levels=levels
     )
 
-    def model_of(part: tuple[Any, ...], boundary: str) -> tuple[Model, tuple[Any, ...]]:
-        y, weights = filled[part], None if picture.weights is None else picture.weights[part]
-        if not known.all():
-            weights = known[part] * (y.dtype.type(1) if weights is None else weights)
-        Op, window = pylops.Identity(y.shape, dtype=y.dtype), (...,)
-        if psf is not None:
-            if boundary == "unknown":
-                (y, weights, window), boundary = _with_margin(y, weights, psf), "reflect"
-            Op = Blur(y.shape, psf, boundary=boundary, axes=range(-ndim, 0), dtype=y.dtype)
-        return Model(Op, y, weights, picture.spacing, poisson), window
-
-    model, window = model_of((...,), boundary)
+    weights = picture.weights
+    if not known.all():
+        weights = known * (filled.dtype.type(1) if weights is None else weights)
+    observed = Observed(filled, weights, known, picture.spacing, poisson, psf)
+    model, window = observed.model(boundary)
     spread = math.sqrt(model.channels)  # Norms over channels grow by this much.
     scales = Scales(noise / model.gain * spread, contrast * spread, 0.55 * spread**2)
     rules = Parameters(noise=noise, outlier_delta=outlier_delta, convex_delta=0.03 * scales.unit)
-
-    def criterion() -> SteinRisk | None:
-        if is_clean or np.count_nonzero(known) < _FEWEST_SEARCHED:
-            return None
-        part = _typical_part(np.where(known, filled, np.nan), ndim)
-        # Whatever lies beyond the image, beyond a part lies more of the image.
-        sample = model if filled[part].shape == filled.shape else model_of(part, "unknown")[0]
-        return SteinRisk(sample, noise)
-
-    return Job(
-        model,
-        overlaid(rules, given),
-        scales,
-        lambda: model.y,
-        criterion,
-        lambda x, parameters: picture.present(np.ascontiguousarray(x[window]), parameters),
+    return Restoration(
+        model=model,
+        given=overlaid(rules, given),
+        scales=scales,
         search=DenoisingSearch if psf is None else DeblurringSearch,
         window=window,
+        observed=observed,
+        is_clean=is_clean,
     )
 
 

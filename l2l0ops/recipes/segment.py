@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from l2l0ops.recipes.details import finish
-from l2l0ops.recipes.job import Job
 from l2l0ops.recipes.picture import Picture
 from l2l0ops.recipes.regions import borders, label_regions
-from l2l0ops.recipes.restoration import restoration_job
+from l2l0ops.recipes.restoration import Restoration, restoration_problem
+from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.slabs.restoration import SEGMENT_OBSTACLE, image_in_slabs
 from l2l0ops.tuning.image_search import DenoisingSearch
 from l2l0ops.tuning.parameters import Parameters, as_parameters, overlaid
@@ -48,13 +47,13 @@ def segment(
     """
     image_in_slabs(image, SEGMENT_OBSTACLE)  # Refuses what cannot fit.
     picture, given = Picture.read(image, channel_axis, spacing, weights), as_parameters(parameters)
-    job = _with_rules(restoration_job(picture, given, poisson=poisson, texture=_TEXTURE))
-    output = finish(job, checkpoint=checkpoint, show=show, full_output=full_output)
+    problem = _with_rules(restoration_problem(picture, given, poisson=poisson, texture=_TEXTURE))
+    output = run(problem, picture, checkpoint=checkpoint, show=show, full_output=full_output)
     if not full_output:
         return output
     flat, details = output
-    steps = np.divide(picture.spacing, min(picture.spacing)) * job.given.nonconvex_delta
-    labels = label_regions(picture.stacked(details.result.x), steps, 3 * job.scales.unit)
+    steps = np.divide(picture.spacing, min(picture.spacing)) * problem.settled.nonconvex_delta
+    labels = label_regions(picture.stacked(details.result.x), steps, 3 * problem.scales.unit)
     return flat, replace(
         details,
         labels=picture.present_map(labels, "labels"),
@@ -62,15 +61,16 @@ def segment(
     )
 
 
-def _with_rules(job: Job) -> Job:
+def _with_rules(problem: Restoration) -> Restoration:
     """An edge costs about as much as a residual of 2.6 deviations, and δ is near the l0 limit."""
-    scales, model = job.scales, job.model
+    scales = problem.scales
+    model = problem.model
     cost, start = 3.5, 2.0
     if sum(length > 1 for length in model.y.shape[-len(model.spacing) :]) == 1:
         # A border in a signal is one step, so chance makes them unless they cost more.
         cost, start = max(cost, 1.5 * math.log(model.y.size)), 6.0
     if model.poisson:  # That data term has no use for the noise, so the penalty must bear it.
-        excess = job.given.noise**2 / (np.average(model.y, weights=model.weights) or 1.0)
+        excess = problem.settled.noise**2 / (np.average(model.y, weights=model.weights) or 1.0)
         cost, start = cost * excess, start * excess
     rules = Parameters(
         convex_weight=0,
@@ -78,6 +78,6 @@ def _with_rules(job: Job) -> Job:
         nonconvex_weight=cost * model.channels,
         nonconvex_delta=0.11 * scales.unit,
         isotropic=False,
-        start_weight=start * scales.strength * job.given.convex_delta / scales.unit,
+        start_weight=start * scales.strength * problem.settled.convex_delta / scales.unit,
     )
-    return replace(job, given=overlaid(rules, job.given), search=_Segmenting)
+    return replace(problem, given=overlaid(rules, problem.given), search=_Segmenting)

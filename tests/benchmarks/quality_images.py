@@ -13,7 +13,7 @@ from skimage import data
 
 import l2l0ops as lo
 from l2l0ops.recipes.picture import Picture
-from l2l0ops.recipes.restoration import restoration_job
+from l2l0ops.recipes.restoration import restoration_problem
 from tests.benchmarks import quality_pictures as pictures
 from tests.benchmarks import quality_rivals as rivals
 from tests.benchmarks.quality_pictures import BLURS, FLAT, NOISES, PHOTOGRAPH, psnr, spoiled
@@ -114,7 +114,9 @@ def cost_ratio(spoilt, psf):
     trials = [t for t in recipe(full_output=True)[1].trials if t.parameters.nonconvex_weight]
     p = min(trials, key=lambda trial: trial.score).parameters
     details = recipe(parameters=p, full_output=True)[1]
-    model = restoration_job(Picture.read(spoilt, None, 1, None), p, poisson=False, psf=psf).model
+    model = restoration_problem(
+        Picture.read(spoilt, None, 1, None), p, poisson=False, psf=psf
+    ).model
     convex = replace(p, convex_weight=p.start_weight, hessian_weight=0, nonconvex_weight=0)
     start = lo.MMSubspace(model.objective(convex), preconditioner="auto").solve(niter=10).x
     atol = 1e-3 * p.start_weight / p.convex_delta

@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
-from l2l0ops.recipes.job import Job, choose_parameters
 from l2l0ops.recipes.measurement import read_measurement
 from l2l0ops.recipes.picture import channel_index, is_labelled, recorded
-from l2l0ops.recipes.reconstruction import reconstruction_bytes, reconstruction_job
+from l2l0ops.recipes.reconstruction import (
+    Reconstruction,
+    reconstruction_bytes,
+    reconstruction_problem,
+)
+from l2l0ops.recipes.runner import choose
+from l2l0ops.recipes.scan_image import ScanLabels
 from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.laziness import goes_in_slabs, is_lazy
 from l2l0ops.recipes.slabs.scans import lazy_line_integrals
@@ -90,20 +96,22 @@ def reconstruct_in_slabs(
         advice="make the slabs thinner, with .chunk(row=N) or --slab N, or bin the detector",
     )
     volume = Volume("sinogram", sinogram, weights, layout)
-    job_of = partial(_job, angles=angles, scheme=scheme, remove_rings=remove_rings)
+    problem_of = partial(_problem, angles=angles, scheme=scheme, remove_rings=remove_rings)
     # A stand-in shows most mistakes in the arguments, before the whole scan is read.
     blank = sinogram[:2].copy(data=np.zeros(sinogram[:2].shape, np.float32))
     read_measurement(blank, angles, center, None, scheme, 3 if channels else None)
 
     survey = volume.survey(_energies)
     spread, adjacent = _sampled_rows(np.concatenate(survey.measures), survey.used, sinogram)
-    job = job_of(*volume.load((spread,)), given, center=center)
-    margin = int(job.window[-1].start) if isinstance(job.window[-1], slice) else 0
-    labelled = job.present(np.zeros(job.model.Op.dims, np.float32), Parameters())
-    job_of = partial(job_of, center=labelled.attrs["center"], margin=margin)
+    problem, sample_labels = problem_of(*volume.load((spread,)), given, center=center)
+    margin = int(problem.window[-1].start) if isinstance(problem.window[-1], slice) else 0
+    labelled = sample_labels.present(
+        np.zeros(problem.model.Op.dims, np.float32)[problem.window], Parameters()
+    )
+    problem_of = partial(problem_of, center=labelled.attrs["center"], margin=margin)
     if adjacent is not None:  # The penalty couples neighbours, so its search needs them.
-        job = job_of(*volume.load((adjacent,)), job.given)
-    parameters = choose_parameters(job, show=show)
+        problem, _ = problem_of(*volume.load((adjacent,)), problem.given)
+    parameters, misfits = choose(problem, show=show)
 
     labels = (type(sinogram), dims, sinogram.attrs, _angle_coordinate(sinogram))
     settings = {
@@ -113,11 +121,11 @@ def reconstruct_in_slabs(
         "center": round(1000 * labelled.attrs["center"]),
         "lengths": [sinogram.attrs.get(name) for name in _LENGTHS],
     }
-    make_job = partial(_slab_job, job_of, labels, parameters)
-    result = solved(volume, survey, make_job, settings, (rows, *labelled.shape[1:]), np.float32)
-    return _labelled_like(labelled, result, sinogram, parameters).assign_attrs(
-        record(layout, margin=margin)
-    )
+    pose = partial(_slab_problem, problem_of, labels, parameters)
+    result = solved(volume, survey, pose, settings, (rows, *labelled.shape[1:]), np.float32)
+    image = _labelled_like(labelled, result, sinogram, parameters)
+    image.attrs = with_misfits(image.attrs | record(layout, margin=margin), misfits)
+    return image
 
 
 def _frames(scan: Any) -> Any:
@@ -152,7 +160,7 @@ def _sampled_rows(energy: NDArray[Any], used: NDArray[Any], sinogram: Any) -> tu
     return spread, slice(start, start + _ADJACENT_ROWS)
 
 
-def _job(
+def _problem(
     sinogram: Any,
     weights: Any,
     given: Parameters,
@@ -162,20 +170,21 @@ def _job(
     remove_rings: bool,
     center: float | None,
     margin: int | None = None,
-) -> Job:
+) -> tuple[Reconstruction, ScanLabels]:
     is_weighted = weights is not None
     weights = scheme or without_unknown(sinogram.values, weights)
     channel = 3 if sinogram.ndim == 4 else None
     scan = read_measurement(sinogram, angles, center, None, weights, channel)
     scan.attrs["weights"] = scheme or ("given" if is_weighted else "none")
-    return reconstruction_job(sinogram, scan, None, given, remove_rings=remove_rings, margin=margin)
+    problem = reconstruction_problem(scan, None, given, remove_rings=remove_rings, margin=margin)
+    return problem, ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
 
 
-def _slab_job(
-    job_of: Any, labels: Any, parameters: Parameters, values: Any, weights: Any, _: range
+def _slab_problem(
+    problem_of: Any, labels: Any, parameters: Parameters, values: Any, weights: Any, _: range
 ) -> Any:
     kind, dims, attrs, coords = labels
-    return job_of(kind(values, coords, dims, attrs=attrs), weights, parameters)
+    return problem_of(kind(values, coords, dims, attrs=attrs), weights, parameters)
 
 
 def _labelled_like(sample: Any, values: Any, sinogram: Any, parameters: Parameters) -> Any:

@@ -8,11 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
 from l2l0ops._validation import one_of
-from l2l0ops.recipes.job import Job, choose_parameters
 from l2l0ops.recipes.picture import Picture, channel_index, recorded
-from l2l0ops.recipes.restoration import BOUNDARIES, restoration_bytes, restoration_job
+from l2l0ops.recipes.restoration import (
+    BOUNDARIES,
+    Restoration,
+    restoration_bytes,
+    restoration_problem,
+)
+from l2l0ops.recipes.runner import choose
 from l2l0ops.recipes.screening import typical_weight
 from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.laziness import goes_in_slabs, is_lazy
@@ -67,7 +73,7 @@ def restore_in_slabs(
     show: bool,
     **options: Any,
 ) -> Any:
-    """The lazy result for a Dask-backed ``image``. ``options`` are those of `restoration_job`."""
+    """The lazy result for a Dask-backed ``image``. ``options`` go to `restoration_problem`."""
     given, channel = as_parameters(given), channel_index(image, channel_axis)
     layout = image_layout(image, channel, options.get("psf"))
     axis = layout.axis
@@ -89,19 +95,19 @@ def restore_in_slabs(
     survey = volume.survey(partial(_variations, windows, options["poisson"]))
     sample, its_weights = volume.load(_typical(layout, survey, windows, sides[axis]))
     picture = Picture.read(sample, channel, spacing, without_unknown(sample.values, its_weights))
-    job = restoration_job(picture, given, **options)
-    parameters = choose_parameters(job, show=show)
+    problem = restoration_problem(picture, given, **options)
+    parameters, misfits = choose(problem, show=show)
 
     # With the noise and the outliers' δ settled, only the distance between the levels counts.
-    options["levels"] = (0.0, job.scales.contrast / math.sqrt(job.model.channels))
+    options["levels"] = (0.0, problem.scales.contrast / math.sqrt(problem.model.channels))
     options["full_weight"] = typical_weight(picture)
     settings = {"channel": channel, "spacing": picture.spacing, **options}
     is_zero = options.get("boundary") == "zero"
     unseen = _reach(options["psf"], image, channel, axis) if is_zero else 0
-    make_job = partial(_slab_job, layout, unseen, parameters, **settings)
+    pose = partial(_slab_problem, layout, unseen, parameters, **settings)
     settings |= {"parameters": given_in(parameters)}
-    result = solved(volume, survey, make_job, settings, image.shape, picture.values.dtype)
-    attrs = recorded(image.attrs, parameters) | record(layout)
+    result = solved(volume, survey, pose, settings, image.shape, picture.values.dtype)
+    attrs = with_misfits(recorded(image.attrs, parameters) | record(layout), misfits)
     return type(image)(result, image.coords, image.dims, image.name, attrs)
 
 
@@ -114,7 +120,7 @@ def _reach(psf: Any, image: Any, channel: int | None, axis: int) -> int:
     return int(psf.shape[axis - (channel is not None and channel < axis)] // 2)
 
 
-def _slab_job(
+def _slab_problem(
     layout: Layout,
     unseen: int,
     parameters: Parameters,
@@ -125,7 +131,7 @@ def _slab_job(
     channel: int | None,
     spacing: tuple[float, ...],
     **options: Any,
-) -> Job:
+) -> tuple[Restoration, Picture]:
     weights = without_unknown(values, weights)
     if unseen and len(extent) < layout.length:
         # Samples beside a cut saw the slices beyond it. A mirror can stand for those, zeros cannot.
@@ -134,7 +140,8 @@ def _slab_job(
             weights[layout.index(0, unseen)] = 0
         if extent.stop < layout.length:
             weights[layout.index(len(extent) - unseen, len(extent))] = 0
-    return restoration_job(Picture.read(values, channel, spacing, weights), parameters, **options)
+    picture = Picture.read(values, channel, spacing, weights)
+    return restoration_problem(picture, parameters, **options), picture
 
 
 def _sample_sides(shape: tuple[int, ...], channel: int | None) -> list[int]:

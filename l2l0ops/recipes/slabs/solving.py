@@ -5,7 +5,6 @@ import hashlib
 import json
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -15,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._scheduler import REQUESTS, SOLVED_PREFIX, Request
-from l2l0ops.recipes.details import finish
-from l2l0ops.recipes.job import Job
 from l2l0ops.recipes.picture import SLABS_ATTRIBUTE
+from l2l0ops.recipes.problem import Labels, Problem
+from l2l0ops.recipes.runner import solve_as_given
 from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.volume import Survey, Volume
 from l2l0ops.tuning.parameters import Parameters, as_parameters, given_in, overlaid
@@ -30,8 +29,8 @@ _RECORD_VERSION = 1
 _IDENTITY_VERSION = "0.1.0"
 _WORTH_COLLECTING = 2**18
 
-#: Makes the job of a slab from its values, its weights or None, and its extent.
-JobMaker = Callable[[NDArray[Any], NDArray[Any] | None, range], Job]
+#: Poses the problem of a slab from its values, its weights or None, and its extent.
+Poser = Callable[[NDArray[Any], NDArray[Any] | None, range], tuple[Problem, Labels]]
 #: Repeats a recipe's call with these parameters, and the other choices in these attributes.
 Repeat = Callable[[Parameters, Mapping[str, Any]], "xr.DataArray"]
 
@@ -39,7 +38,7 @@ Repeat = Callable[[Parameters, Mapping[str, Any]], "xr.DataArray"]
 def solved(
     volume: Volume,
     survey: Survey,
-    make_job: JobMaker,
+    pose: Poser,
     settings: dict[str, Any],
     shape: tuple[int, ...],
     dtype: Any,
@@ -72,7 +71,7 @@ def solved(
     chunks: list[Any] = [(length,) for length in shape]
     chunks[layout.axis] = tuple(len(layout.core(slab)) for slab in slabs)
     name = _name(survey, layout, settings)
-    solver = _Solver(make_job, layout, frozenset(empty), shape, dtype)
+    solver = _Solver(pose, layout, frozenset(empty), shape, dtype)
     if again is not None:
         fixed = given or Parameters()
         REQUESTS[solver] = Request(name, sorted(given_in(fixed)), partial(_repeat, again, fixed))
@@ -120,13 +119,13 @@ def _rounded(value: Any) -> Any:
 class _Solver:
     def __init__(
         self,
-        make_job: JobMaker,
+        pose: Poser,
         layout: Layout,
         empty: frozenset[int],
         shape: tuple[int, ...],
         dtype: Any,
     ) -> None:
-        self._make_job, self._layout, self._empty = make_job, layout, empty
+        self._pose, self._layout, self._empty = pose, layout, empty
         self._shape, self._dtype = shape, dtype
 
     def __call__(self, values: NDArray[Any], weights: Any = None, block_id: Any = None) -> Any:
@@ -140,7 +139,7 @@ class _Solver:
         threads = numba.get_num_threads()
         numba.set_num_threads(1)
         try:
-            image = _without_search(self._make_job(values, weights, extent))
+            image = self._solved(values, weights, extent)
         finally:
             numba.set_num_threads(threads)
         if np.size(image) > _WORTH_COLLECTING:
@@ -148,7 +147,6 @@ class _Solver:
         inner = layout.index(core.start - extent.start, core.stop - extent.start)
         return np.array(np.asarray(image)[inner], self._dtype, order="C")
 
-
-def _without_search(job: Job) -> Any:
-    fixed = replace(job, criterion=lambda: None)
-    return finish(fixed, checkpoint=None, show=False, full_output=False)
+    def _solved(self, values: NDArray[Any], weights: Any, extent: range) -> Any:
+        problem, labels = self._pose(values, weights, extent)
+        return labels.present(solve_as_given(problem), Parameters())
