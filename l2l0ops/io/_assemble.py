@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
 from l2l0ops.io._angles import AngleList, AngleRange, stored_angles, to_radians
-from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents
+from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents, warn_of_unused
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._geometry import GEOMETRY_KEYS, for_rows, settle_geometry
 from l2l0ops.io._lazy import check_array, count_bytes, lazy_variable
@@ -89,6 +89,7 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
         "source": path.absolute().name,
     }
     known = {name: value for name, value in attrs.items() if value not in (None, "")}
+    warn_of_unused(notes, path, stacklevel=4)
     return xr.Dataset(variables, coords, known)
 
 

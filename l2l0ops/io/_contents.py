@@ -1,7 +1,8 @@
 """What a format's reader found, before any option is applied or anything is assumed."""
 
 import dataclasses
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from l2l0ops.io._errors import ContentError, HoldsScanError
 from l2l0ops.io._lazy import Stored
 
 SCAN_DIMS = ("angle", "row", "column")
-IMAGE_DIMS = ("z", "y", "x", "channel")
+IMAGE_DIMS = ("time", "z", "y", "x", "channel")
 
 # What users call things in formats that have names but no standard. The first match wins.
 USUAL_NAMES = {
@@ -22,6 +23,16 @@ USUAL_NAMES = {
     "darks": ("darks", "dark", "data_dark"),
     "image": ("image", "img", "volume", "psf", "data"),
 }
+
+
+class Unused(str):
+    """A note on metadata that would change the result, but is not used. It is also a warning."""
+
+
+def warn_of_unused(notes: Iterable[str], path: Path, *, stacklevel: int) -> None:
+    """Warn of each `Unused` among ``notes``."""
+    for note in dict.fromkeys(note for note in notes if isinstance(note, Unused)):
+        warnings.warn(f"{path.absolute().name}: {note}", stacklevel=stacklevel + 1)
 
 
 @dataclasses.dataclass

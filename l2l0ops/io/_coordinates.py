@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from l2l0ops.io._units import millimetres_in
+from l2l0ops.io._units import millimetres_in, seconds_in
+
+
+def _scale(coord: xr.DataArray) -> float | None:
+    size_of = seconds_in if coord.name == "time" else millimetres_in
+    return size_of(coord.attrs.get("units"))
 
 
 def spacing(coord: xr.DataArray) -> float | None:
-    """Return the signed step in mm of an evenly spaced coordinate that has a unit of length."""
-    scale = millimetres_in(coord.attrs.get("units"))
+    """Return the signed step, in mm or seconds, of an evenly spaced coordinate with a unit."""
+    scale = _scale(coord)
     if scale is None or coord.size < 2:
         return None
     positions = coord.to_numpy().astype(float)
@@ -22,11 +27,11 @@ def spacing(coord: xr.DataArray) -> float | None:
 
 
 def stored_grid(image: xr.DataArray) -> dict[str, dict[str, float]]:
-    """Return the start and step in mm, and the count, of each evenly spaced coordinate."""
+    """Return the start and step in mm or s, and the count, of each evenly spaced coordinate."""
     grid: dict[str, dict[str, float]] = {}
-    for dim in ("z", "y", "x"):
+    for dim in ("time", "z", "y", "x"):
         if dim in image.dims and (step := spacing(image[dim])):
-            start = float(image[dim][0]) * (millimetres_in(image[dim].attrs["units"]) or 1)
+            start = float(image[dim][0]) * (_scale(image[dim]) or 1)
             grid[dim] = {"start": start, "step": step, "count": image.sizes[dim]}
     return grid
 
@@ -43,7 +48,8 @@ def restore_coords(
     """
     coords = {}
     for dim, count in sizes.items():
-        start, step = 0.0, (pixel_size or {}).get(dim)
+        start = 0.0
+        step = (pixel_size or {}).get(dim)
         stored = grid.get(dim)
         intact = stored and stored["count"] == count
         if (
@@ -51,7 +57,9 @@ def restore_coords(
             and intact
             and (not step or math.isclose(abs(stored["step"]), step, rel_tol=1e-4))
         ):
-            start, step = stored["start"], stored["step"]
+            start = stored["start"]
+            step = stored["step"]
         if step:
-            coords[dim] = (dim, start + step * np.arange(count), {"units": "mm"})
+            unit = "s" if dim == "time" else "mm"
+            coords[dim] = (dim, start + step * np.arange(count), {"units": unit})
     return coords

@@ -13,6 +13,7 @@ from l2l0ops.io._errors import HoldsScanError, PathLike, as_path, reading
 from l2l0ops.io._formats import identify, image_contents
 from l2l0ops.io._image import open_image
 from l2l0ops.io._lazy import count_bytes
+from l2l0ops.io._parts import split_part
 from l2l0ops.io._scan import open_scan
 
 _LENGTHS = ("cell_width", "cell_height", "source_origin", "origin_detector")
@@ -24,7 +25,7 @@ def describe(path: PathLike, scan_options: dict[str, Any]) -> str:
     """Return a table of what ``path`` holds. With ``scan_options``, it is read as a scan."""
     path = as_path("path", path)
     with reading(path):
-        kind = identify(path)
+        kind = identify(split_part(path)[0])
         is_scan = bool(scan_options) or _holds_scan(path)
     data = open_scan(path, **scan_options) if is_scan else open_image(path)
     with reading(path):
@@ -59,7 +60,10 @@ def _scan_rows(scan: xr.Dataset) -> list[tuple[str, str]]:
 
 
 def _image_rows(image: xr.DataArray) -> list[tuple[str, str]]:
-    sizes = [f"{dim} {abs(axis['step']):.6g} mm" for dim, axis in stored_grid(image).items()]
+    sizes = [
+        f"{dim} {abs(axis['step']):.6g} {'s' if dim == 'time' else 'mm'}"
+        for dim, axis in stored_grid(image).items()
+    ]
     pixel = ", ".join(sizes) or "not given"
     return [("image", _layout(image)), ("pixel size", pixel), ("values", _values(image))]
 
@@ -88,7 +92,7 @@ def _values(array: xr.DataArray) -> str:
 
 
 def _part(dim: str, size: int) -> slice:
-    if dim in ("angle", "z"):
+    if dim in ("angle", "time", "z"):
         return slice(None, None, math.ceil(size / _SAMPLE_FRAMES))
     return slice(max(size - _SAMPLE_SIDE, 0) // 2, (size + _SAMPLE_SIDE) // 2)
 

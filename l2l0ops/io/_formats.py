@@ -7,6 +7,7 @@ from pathlib import Path
 from l2l0ops.io import _folder, _hdf5_layouts, _matlab, _netcdf, _numpy, _picture, _tiff
 from l2l0ops.io._contents import Frames, ImageContents, ScanContents
 from l2l0ops.io._errors import ContentError, HoldsScanError
+from l2l0ops.io._parts import split_part
 from l2l0ops.io._store import is_store
 
 _SIGNATURES = {
@@ -58,7 +59,7 @@ def _picture_scan(path: Path) -> ScanContents:
     return ScanContents(Frames(picture.stored), notes=picture.notes)
 
 
-_Readers = tuple[Callable[[Path], ScanContents], Callable[[Path], ImageContents] | None]
+_Readers = tuple[Callable[..., ScanContents], Callable[..., ImageContents] | None]
 _READERS: dict[str, _Readers] = {
     "Data Exchange": (_hdf5_layouts.data_exchange_scan, None),
     "NeXus": (_hdf5_layouts.nexus_scan, None),
@@ -75,14 +76,19 @@ _READERS: dict[str, _Readers] = {
 }
 
 
+# The formats whose readers take a part as a second argument.
+_WITH_PARTS = ("TIFF",)
+
+
 def scan_contents(path: Path) -> ScanContents:
     """Return what ``path`` holds, taken as a scan."""
-    return _READERS[identify(path)][0](path.absolute())
+    kind, arguments = _locate(path)
+    return _READERS[kind][0](*arguments)
 
 
 def reference_frames(path: Path, role: str) -> Frames:
     """Return the flats or the darks in ``path``: those that it marks so, or else its frames."""
-    if identify(path) == "TIFF folder":
+    if _locate(path)[0] == "TIFF folder":
         return _folder.reference_frames(path.absolute(), role)
     contents = scan_contents(path)
     return getattr(contents, role) or contents.projections
@@ -90,7 +96,19 @@ def reference_frames(path: Path, role: str) -> Frames:
 
 def image_contents(path: Path) -> ImageContents:
     """Return what ``path`` holds, taken as an image."""
-    reader = _READERS[identify(path)][1]
+    kind, arguments = _locate(path)
+    reader = _READERS[kind][1]
     if reader is None:
         raise HoldsScanError
-    return reader(path.absolute())
+    return reader(*arguments)
+
+
+def _locate(path: Path) -> tuple[str, tuple[Path] | tuple[Path, str]]:
+    """Return the format, and the arguments for its readers."""
+    file, part = split_part(path)
+    kind = identify(file)
+    if part is None:
+        return kind, (file.absolute(),)
+    if kind not in _WITH_PARTS:
+        raise ContentError(f"the format {kind} has no parts; leave out '::{part}'")
+    return kind, (file.absolute(), part)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from l2l0ops._memory import require_memory
-from l2l0ops.io._contents import IMAGE_DIMS
+from l2l0ops.io._contents import IMAGE_DIMS, warn_of_unused
 from l2l0ops.io._errors import PathLike, as_path, reading
 from l2l0ops.io._formats import image_contents
 from l2l0ops.io._image_axes import unlabelled_dims
@@ -23,7 +23,8 @@ def read_image(path: PathLike) -> xr.DataArray:
     Returns
     -------
     xarray.DataArray
-        ``image``, as (y, x) or (z, y, x), with colour as a last dimension ``channel``.
+        ``image``, as (y, x) or (z, y, x), with colour as a last dimension ``channel``
+        and a time series as a first dimension ``time``.
         Values keep the file's dtype and scale. Coordinates have ``units`` if the file gives
         a pixel size. The attrs hold what `write_image` stored, ``bit_depth`` for 8-bit and
         16-bit files, ``source``, and any ``assumptions``.
@@ -58,4 +59,5 @@ def open_image(path: PathLike) -> xr.DataArray:
             attrs["bit_depth"] = 8 * variable.dtype.itemsize
         if notes := [*str(attrs.get("assumptions", "")).splitlines(), *found.notes]:
             attrs["assumptions"] = "\n".join(dict.fromkeys(notes))
+        warn_of_unused(found.notes, path, stacklevel=2)
         return xr.DataArray(variable, found.coords, name="image", attrs=attrs)

@@ -1,6 +1,5 @@
-"""Which axis of a stored image is z, y, x or the colour channel."""
+"""Which axis of a stored image is time, z, y, x or the colour channel."""
 
-from l2l0ops.io._contents import IMAGE_DIMS
 from l2l0ops.io._errors import ContentError
 
 _COLOUR_DIMS = ("channel", "channels", "c", "band", "rgb", "color", "colour")
@@ -9,12 +8,18 @@ _COLOUR_DIMS = ("channel", "channels", "c", "band", "rgb", "color", "colour")
 def image_dims(dims: tuple[str, ...]) -> tuple[str, ...]:
     """Return an image's names for ``dims``: their own if they fit, or else by position."""
     spatial = [dim for dim in dims if dim.lower() not in _COLOUR_DIMS]
-    if len(spatial) not in (2, 3) or len(dims) > len(spatial) + 1:
-        raise ContentError(f"an image has two or three axes and perhaps 'channel', got {dims}")
+    names = {}
+    if "time" in spatial and len(spatial) > 2:
+        spatial.remove("time")
+        names["time"] = "time"
+    if len(spatial) not in (2, 3) or len(dims) > len(spatial) + len(names) + 1:
+        raise ContentError(
+            f"an image has two or three axes and perhaps 'time' and 'channel', got {dims}"
+        )
     if {"y", "x"} <= set(spatial):
-        names = {dim: dim if dim in ("y", "x") else "z" for dim in spatial}
+        names |= {dim: dim if dim in ("y", "x") else "z" for dim in spatial}
     else:
-        names = dict(zip(spatial, IMAGE_DIMS[3 - len(spatial) : 3], strict=True))
+        names |= zip(spatial, ("z", "y", "x")[-len(spatial) :], strict=True)
     return tuple(names.get(dim, "channel") for dim in dims)
 
 
@@ -26,7 +31,7 @@ def unlabelled_dims(shape: tuple[int, ...]) -> tuple[str, ...]:
         is_colour = shape[2] in (3, 4) and min(shape[:2]) > shape[2]
         return ("y", "x", "channel") if is_colour else ("z", "y", "x")
     if len(shape) == 4 and shape[3] <= 4:
-        return IMAGE_DIMS
+        return ("z", "y", "x", "channel")
     raise ContentError(
         f"an image must be (y, x) or (z, y, x), perhaps with channels last; got shape {shape}"
     )

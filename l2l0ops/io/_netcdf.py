@@ -124,11 +124,10 @@ def _shapes(dataset: xr.Dataset) -> dict[str, tuple[int, ...]]:
 
 
 def _attrs(dataset: xr.Dataset, data: xr.DataArray) -> dict[str, Any]:
-    attrs = _attributes.from_netcdf(dataset.attrs) | _attributes.from_netcdf(data.attrs)
-    _refuse_unfinished(attrs)
+    attrs = _attributes.from_netcdf(dataset.attrs)
     if attrs.pop(_store.RECORD_KEY, None):  # These two describe the store, and not its image.
         attrs.pop("complete", None)
-    return attrs
+    return attrs | _attributes.from_netcdf(data.attrs)
 
 
 def _refuse_unfinished(attrs: Any) -> None:
@@ -145,7 +144,8 @@ def _bare_zarr_array(path: Path) -> Any:
     node = zarr.open(path, mode="r")
     # The array within one of our stores is no more finished than the store.
     _refuse_unfinished(_store.store_attrs(path) or _store.store_attrs(path.parent))
-    _refuse_unfinished(node.attrs)
+    if isinstance(node, zarr.Group):
+        _refuse_unfinished(node.attrs)
     return node if isinstance(node, zarr.Array) else None
 
 

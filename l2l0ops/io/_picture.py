@@ -85,6 +85,9 @@ def write_png(path: Path, image: xr.DataArray) -> None:
 def write_windowed(path: Path, image: xr.DataArray) -> None:
     """Write 8 bits that span all but the extreme values, of the middle slice for a volume."""
     shown: dict[str, Any] = {}
+    if "time" in image.dims:
+        shown["frame"] = image.sizes["time"] // 2
+        image = image.isel(time=shown["frame"])
     if "z" in image.dims:
         shown["slice"] = image.sizes["z"] // 2
         image = image.isel(z=shown["slice"])
@@ -98,13 +101,13 @@ def write_windowed(path: Path, image: xr.DataArray) -> None:
 
 
 def _picture_values(image: xr.DataArray) -> NDArray[Any]:
-    if image.sizes.get("z", 1) > 1:
-        raise ContentError(f"PNG cannot hold {image.sizes['z']} slices; write .nc, .tif or .npy")
+    if (planes := image.sizes.get("z", 1) * image.sizes.get("time", 1)) > 1:
+        raise ContentError(f"PNG cannot hold {planes} slices; write .nc, .tif or .npy")
     if image.sizes.get("channel", 1) not in (1, 3):
         raise ContentError(
             f"PNG holds grey or RGB, not {image.sizes['channel']} channels; write .nc, .tif or .npy"
         )
-    single = [dim for dim in ("z", "channel") if image.sizes.get(dim) == 1]
+    single = [dim for dim in ("time", "z", "channel") if image.sizes.get(dim) == 1]
     return image.squeeze(single).to_numpy()
 
 

@@ -15,42 +15,51 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
-from l2l0ops.io import _attributes
+from l2l0ops.io import _attributes, _imagej, _ome
 from l2l0ops.io._colour import simplify_colour
 from l2l0ops.io._contents import IMAGE_DIMS, Frames, ImageContents, ScanContents
 from l2l0ops.io._coordinates import restore_coords, stored_grid
 from l2l0ops.io._decoder_log import decoder_log
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._lazy import RawArray, Stored, check_array, count_bytes, lazy_variable
-from l2l0ops.io._units import millimetres_in
+from l2l0ops.io._parts import choose_part
 
 # Resolutions that programs write for printing, and that say nothing of the object.
 _PRINT_DPI = (1, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200)
-_MOST_COMPOSITE_CHANNELS = 8  # ImageJ overlays no more, so more planes than this are slices.
 _DAMAGE = re.compile("corrupt|invalid (page )?offset|failed to read|missing|reshape|truncated")
 
 
-def scan(path: Path) -> ScanContents:
+def scan(path: Path, part: str | None = None) -> ScanContents:
     """Take a stack as projections, or a single page as a sinogram."""
+    notes: list[str] = []
     with _open(path) as file:
-        stored, axes = _array(path, file)
+        series, steps = _chosen_series(path, file, part, notes)
+        stored, axes = _array(path, file, series, [])
         # tifffile labels an ImageJ stack as channels, unless it is told otherwise.
         if "channel" in axes and not (file.is_imagej and axes == ("channel", "y", "x")):
             raise ContentError(f"has colour channels (shape {stored.shape}), so it is not a scan")
-        size = _pixel_size(file)
-    spacing = {axis: size[dim] for axis, dim in ((-1, "x"), (-2, "y")) if dim in size}
-    return ScanContents(Frames(stored), paged=True, spacing=spacing)
+        stored = _imagej.with_calibration(stored, file.imagej_metadata or {}, notes)
+    spacing = {axis: steps[dim] for axis, dim in ((-1, "x"), (-2, "y")) if dim in steps}
+    return ScanContents(Frames(stored), paged=True, spacing=spacing, notes=notes)
 
 
-def image(path: Path) -> ImageContents:
+def image(path: Path, part: str | None = None) -> ImageContents:
     """Read an image or a stack; it stays in the file unless its colours need converting."""
     notes: list[str] = []
     with _open(path) as file:
-        stored, axes = _array(path, file)
-        stored, axes = _apply_colours(path, file, stored, axes, notes)
-        record = _attributes.from_record((file.imagej_metadata or {}).get("Info"))
-        sizes = dict(zip(axes, stored.shape, strict=True))
-        coords = restore_coords(sizes, record.get("grid", {}), _pixel_size(file))
+        series, steps = _chosen_series(path, file, part, notes)
+        stored, axes = _array(path, file, series, notes)
+        stored, axes = _apply_colours(path, file, series[0].keyframe, stored, axes, notes)
+        description = file.imagej_metadata or {}
+    stored = _imagej.with_calibration(stored, description, notes)
+    record = _attributes.from_record(description.get("Info"))
+    if description and "spacing" not in description and "z" in steps and "z" in axes:
+        if record and "z" not in record.get("grid", {}):  # We wrote it, and knew no step.
+            del steps["z"]
+        else:
+            notes.append("the slices are one unit apart, as ImageJ reads a file with no spacing")
+    sizes = dict(zip(axes, stored.shape, strict=True))
+    coords = restore_coords(sizes, record.get("grid", {}), steps)
     return ImageContents(stored, axes, coords, record.get("attrs", {}), notes)
 
 
@@ -58,9 +67,9 @@ def write(path: Path, image: xr.DataArray) -> None:
     """Write an ImageJ hyperstack, with the attrs under Image > Show Info."""
     grid = stored_grid(image)
     is_rgb = image.dtype == np.uint8 and image.sizes.get("channel") == 3
-    letters = {"z": "Z", "channel": "C", "y": "Y", "x": "X"}
+    letters = {"time": "T", "z": "Z", "channel": "C", "y": "Y", "x": "X"}
     if is_rgb:
-        letters = {"z": "Z", "y": "Y", "x": "X", "channel": "S"}
+        letters = {"time": "T", "z": "Z", "y": "Y", "x": "X", "channel": "S"}
     image = image.transpose(*letters, missing_dims="ignore")
     metadata: dict[str, Any] = {
         "axes": "".join(letters[str(dim)] for dim in image.dims),
@@ -68,6 +77,8 @@ def write(path: Path, image: xr.DataArray) -> None:
     }
     if "C" in metadata["axes"]:
         metadata["mode"] = "composite"
+    if "time" in grid:
+        metadata["finterval"] = abs(grid["time"]["step"])
     resolution = None
     if "x" in grid and "y" in grid:
         steps = {dim: abs(axis["step"]) for dim, axis in grid.items()}
@@ -141,12 +152,31 @@ class _Pages:
         return values
 
 
-def _array(path: Path, file: tifffile.TiffFile) -> tuple[Stored, tuple[str, ...]]:
-    """Return the file's pixels and the names of their axes."""
+def _chosen_series(
+    path: Path, file: tifffile.TiffFile, part: str | None, notes: list[str]
+) -> tuple[list[tifffile.TiffPageSeries], dict[str, float]]:
+    """Return the series that make up the image, and its steps in mm and seconds."""
     if not file.series:
         raise ContentError("is truncated or damaged: it has no page")
+    if file.is_ome and (images := _ome.images(file.ome_metadata or "")):
+        # OME's images are wells or positions, so they do not stack.
+        chosen = choose_part(path, part, [image.name for image in images], "images")
+        if len(images) != len(file.series):
+            raise ContentError(
+                f"describes {len(images)} images but holds {len(file.series)}; copy the whole set"
+            )
+        return [file.series[chosen]], images[chosen].steps(notes)
+    if part is not None:
+        raise ContentError(f"holds one image; leave out '::{part}'")
     # Thumbnails aside, a stack that was written page by page is one series for each page.
-    series = [part for part in file.series if not part.keyframe.is_reduced] or file.series
+    series = [each for each in file.series if not each.keyframe.is_reduced] or file.series
+    return series, _steps(file)
+
+
+def _array(
+    path: Path, file: tifffile.TiffFile, series: list[tifffile.TiffPageSeries], notes: list[str]
+) -> tuple[Stored, tuple[str, ...]]:
+    """Return the pixels of ``series`` and the names of their axes."""
     first = series[0]
     if any((part.shape, part.dtype) != (first.shape, first.dtype) for part in series):
         kinds = ", ".join(dict.fromkeys(f"{part.shape} {part.dtype}" for part in series))
@@ -156,10 +186,11 @@ def _array(path: Path, file: tifffile.TiffFile) -> tuple[Stored, tuple[str, ...]
     lengths = zip((len(series), *first.shape), "I" + first.axes, strict=True)
     kept = [(length, letter) for length, letter in lengths if length > 1 or letter in "YX"]
     shape = tuple(length for length, _ in kept)
-    names = {"Y": "y", "X": "x", "S": "channel", "C": "channel"}
+    names = {"Y": "y", "X": "x", "S": "channel", "C": "channel", "T": "time"}
     axes = tuple(names.get(letter, "z") for _, letter in kept)
     if axes == ("channel", "y", "x") and _is_mislabelled_stack(file, shape[0], first.dtype):
         axes = ("z", "y", "x")
+        notes.append(f"the {shape[0]} planes are taken as slices: tifffile calls any such channels")
     if len(set(axes)) < len(axes) or not {"y", "x"} <= set(axes):
         raise ContentError(f"has axes {first.axes} of shape {first.shape}; save a single stack")
     dtype = np.dtype(first.dtype)
@@ -179,18 +210,19 @@ def _array(path: Path, file: tifffile.TiffFile) -> tuple[Stored, tuple[str, ...]
 def _is_mislabelled_stack(file: tifffile.TiffFile, planes: int, dtype: np.dtype[Any]) -> bool:
     """Spot a stack saved by tifffile's defaults, which call its first axis channels."""
     if file.is_imagej:
-        metadata = file.imagej_metadata or {}
-        is_bare = not {"Info", "LUTs", "Ranges"} & metadata.keys()
-        is_coloured = metadata.get("mode") in ("composite", "color")
-        return not is_coloured or (is_bare and planes > _MOST_COMPOSITE_CHANNELS)
+        return _imagej.is_mislabelled_stack(file.imagej_metadata or {}, planes)
     return file.is_shaped and (planes, dtype) != (3, np.uint8)
 
 
 def _apply_colours(
-    path: Path, file: tifffile.TiffFile, stored: Stored, axes: tuple[str, ...], notes: list[str]
+    path: Path,
+    file: tifffile.TiffFile,
+    page: tifffile.TiffPage,
+    stored: Stored,
+    axes: tuple[str, ...],
+    notes: list[str],
 ) -> tuple[Stored, tuple[str, ...]]:
     """Resolve a palette, alpha or inverted grey. In ImageJ's files they only style the display."""
-    page = file.series[0].keyframe
     model = tifffile.PHOTOMETRIC(page.photometric).name
     extra = page.extrasamples[-1] if page.extrasamples else 0
     if file.is_imagej or (model in ("MINISBLACK", "RGB") and not (extra and "channel" in axes)):
@@ -216,17 +248,8 @@ def _apply_colours(
     return pixels, tuple(dims[: pixels.ndim])
 
 
-def _pixel_size(file: tifffile.TiffFile) -> dict[str, float]:
-    """Return the size in mm along each of z, y and x for which the file gives one."""
-    if file.is_ome:
-        pixels = re.search(r"<(\w+:)?Pixels\b[^>]*", file.ome_metadata or "")
-        fields = dict(re.findall(r'PhysicalSize(\w+)="([^"]*)"', pixels[0] if pixels else ""))
-        sizes = {
-            dim.lower(): float(fields[dim]) * (millimetres_in(fields.get(dim + "Unit", "um")) or 0)
-            for dim in "ZYX"
-            if dim in fields
-        }
-        return {dim: size for dim, size in sizes.items() if size > 0}
+def _steps(file: tifffile.TiffFile) -> dict[str, float]:
+    """Return the steps, in mm and seconds, that the tags and ImageJ's description give."""
     tags = file.series[0].keyframe.tags
     sizes = {}
     for dim in "yx":
@@ -234,9 +257,7 @@ def _pixel_size(file: tifffile.TiffFile) -> dict[str, float]:
         if count and length:
             sizes[dim] = length / count
     if imagej := file.imagej_metadata:
-        sizes["z"] = abs(float(imagej.get("spacing", 0)))
-        scales = {d: millimetres_in(imagej.get(f"{d}unit", imagej.get("unit"))) for d in sizes}
-        return {dim: size * scale for dim, size in sizes.items() if size and (scale := scales[dim])}
+        return _imagej.steps(imagej, sizes)
     scale = {2: 25.4, 3: 10.0, 4: 1.0, 5: 1e-3}.get(tags.valueof("ResolutionUnit", 1))
     if (
         not scale

@@ -20,6 +20,7 @@ from l2l0ops.io._contents import IMAGE_DIMS
 from l2l0ops.io._errors import ContentError, PathLike, as_path
 from l2l0ops.io._image_axes import image_dims, unlabelled_dims
 from l2l0ops.io._lazy import check_array
+from l2l0ops.io._parts import split_part
 from l2l0ops.io._store import is_store
 
 _SUFFIXES = (".nc", ".tif", ".tiff", ".npy", ".png", ".zarr")
@@ -142,6 +143,7 @@ def _check_shape(path: Path, folder: Path, shape: tuple[int, ...]) -> None:
 
 def _belongs_to(target: Path, source: Path) -> bool:
     """Tell whether ``target`` is ``source``, or would be read with it as one of its frames."""
+    source = split_part(source)[0]
     real = Path(os.path.realpath(source))
     if (target.is_dir() and real.is_relative_to(target)) or (
         is_store(real) and target.is_relative_to(real)

@@ -1,0 +1,44 @@
+"""Stored levels that stand for other values, such as signed ones or Hounsfield units."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from l2l0ops.io._errors import ContentError
+from l2l0ops.io._lazy import Stored
+
+
+def calibrated(stored: Stored, coefficients: tuple[float, ...]) -> Stored:
+    """Return the polynomial ``c0 + c1 x + ...`` of each stored level x, still unread."""
+    if not np.isfinite(coefficients).all() or not any(coefficients[1:]):
+        raise ContentError(f"is damaged: the scale of its values is {coefficients[1:]}")
+    if coefficients == (0, 1):
+        return stored
+    return _Calibrated(stored, coefficients, stored.shape, _holding(stored.dtype, coefficients))
+
+
+def _holding(dtype: np.dtype[Any], coefficients: tuple[float, ...]) -> np.dtype[Any]:
+    """An offset that only swaps signed and unsigned keeps integers; all else gives floats."""
+    if dtype.kind in "iu" and dtype.itemsize <= 4:
+        swapped = np.dtype(f"{'u' if dtype.kind == 'i' else 'i'}{dtype.itemsize}")
+        if coefficients == (np.iinfo(swapped).min - np.iinfo(dtype).min, 1):
+            return swapped
+    return np.result_type(dtype, np.float32)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Calibrated:
+    levels: Stored
+    coefficients: tuple[float, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
+        levels = self.levels[key]
+        values = np.empty(levels.shape, self.dtype)
+        # A plane at a time, so that double precision takes little memory.
+        for plane in np.ndindex(levels.shape[:-2]):
+            values[plane] = np.polyval(self.coefficients[::-1], levels[plane].astype(np.float64))
+        return values
