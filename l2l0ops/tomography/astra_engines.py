@@ -1,8 +1,11 @@
 """The engines that call ASTRA, kept away from the cases where it crashes or is silently wrong."""
 
+import os
+import threading
 import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -11,10 +14,20 @@ from numpy.typing import NDArray
 
 from l2l0ops._compile.jit import thread_count
 from l2l0ops.tomography.geometry import Grid, Views, Voxels
+from l2l0ops.tomography.native import native_engine
 
 # The views are split in the same way for any number of threads, so sums round in the same way.
 _MOST_PARTS = 8
 _LEAST_WORK_OF_A_PART = 500_000
+
+# ASTRA keeps the geometry in the GPU's global constants, and releases the GIL while it projects.
+_gpu_in_use = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_gpu_in_use.acquire,
+        after_in_parent=_gpu_in_use.release,
+        after_in_child=_gpu_in_use.release,
+    )
 
 
 class AstraCpu:
@@ -64,7 +77,10 @@ class AstraCpu:
 
 
 class _Handle:
-    """Owns one of ASTRA's projector ids. A running call holds the handle, and so the id."""
+    """Owns one of ASTRA's projector ids. A running call holds the handle, and so the id.
+
+    Whatever ASTRA leaves unwritten comes back as NaN.
+    """
 
     def __init__(self, astra: ModuleType, kernel: str, grid: Voxels, views: Views) -> None:
         self._table = astra.projector3d if kernel == "cuda3d" else astra.projector
@@ -74,17 +90,17 @@ class _Handle:
         weakref.finalize(self, self._table.delete, self._id).atexit = False
 
     def forward(self, image: NDArray[Any]) -> NDArray[Any]:
-        sinogram = np.zeros(self._sinogram_shape, np.float32)
+        sinogram = np.full(self._sinogram_shape, np.nan, np.float32)
         self._table.direct_FP(self._id, image, out=sinogram)
         return sinogram
 
     def adjoint(self, sinogram: NDArray[Any]) -> NDArray[Any]:
-        image = np.zeros(self._image_shape, np.float32)
+        image = np.full(self._image_shape, np.nan, np.float32)
         self._table.direct_BP(self._id, sinogram, out=image)
         return image
 
 
-class AstraCuda(_Handle):
+class AstraCuda:
     """ASTRA's GPU kernels, whose back-projection is only close to the adjoint."""
 
     dtype: np.dtype[Any] = np.dtype(np.float32)
@@ -99,7 +115,48 @@ class AstraCuda(_Handle):
                 "engine='cuda' needs an NVIDIA GPU, and ASTRA found none. "
                 "engine='native' runs every geometry on the CPU."
             )
-        super().__init__(astra, "cuda" if len(grid.shape) == 2 else "cuda3d", grid, views)
+        self._geometry = grid, views
+        self._unit = float(grid.step[-1])
+        kernel = "cuda" if len(grid.shape) == 2 else "cuda3d"
+        self._handle = _Handle(astra, kernel, *_in_pixels(grid, views))
+
+    def forward(self, image: NDArray[Any]) -> NDArray[Any]:
+        return self._checked_product("forward", image)
+
+    def adjoint(self, sinogram: NDArray[Any]) -> NDArray[Any]:
+        return self._checked_product("adjoint", sinogram)
+
+    def _checked_product(self, direction: str, operand: NDArray[Any]) -> NDArray[Any]:
+        """ASTRA raises nothing when the GPU fails, so the result must show that it worked."""
+        with _gpu_in_use:
+            result = getattr(self._handle, direction)(operand)
+        failed = np.isnan(result).any()
+        if not failed and not result.any() and operand.any():
+            # Zeros are right only if no ray meets the operand, which the CPU can tell.
+            on_cpu = getattr(native_engine(*self._geometry, self.dtype), direction)(operand)
+            failed = np.abs(on_cpu).max() > 1e-3 * self._unit * np.abs(operand).max()
+        if failed:
+            raise RuntimeError(
+                "the GPU gave no result for engine='cuda', most often for lack of memory; ASTRA "
+                "prints the cause. Free the GPU, use a smaller grid, or use engine='native'."
+            )
+        result *= self._unit
+        return result
+
+
+def _in_pixels(grid: Voxels, views: Views) -> tuple[Voxels, Views]:
+    """The same scan, measured in pixel widths from the grid's middle.
+
+    The GPU tests for square pixels to an absolute 1e-5 in single precision, which large pixels
+    and far windows fail by rounding alone.
+    """
+    unit = grid.step[-1]
+    middle = grid.middle()
+    step = np.sign(grid.step) if len(grid.shape) == 2 else grid.step / unit
+    centred = Voxels(grid.shape, -step * (np.array(grid.shape) - 1) / 2, step)
+    source = (views.source - middle) / unit if views.divergent else views.source
+    corner = (views.corner - middle) / unit
+    return centred, replace(views, source=source, corner=corner, steps=views.steps / unit)
 
 
 def _import_astra(engine: str) -> ModuleType:

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from pylops import LinearOperator
+from pylops.linearoperator import _AdjointLinearOperator
 
 from l2l0ops._validation import float_array, one_of
 from l2l0ops.tomography.angles import checked_angles
@@ -99,6 +100,18 @@ class Projector(LinearOperator):
         rebuild = partial(type(self), engine=self.engine, dtype=self.dtype)
         return rebuild, (self.vol_geom, self.proj_geom)
 
+    def dot(self, x: Any) -> Any:
+        _check_operand(x, self.dims, "an image")
+        return super().dot(x)
+
+    def _adjoint(self) -> LinearOperator:
+        adjoint = _BackProjector(self)
+        self._copy_attributes(adjoint, exclude=["dims", "dimsd", "explicit", "name"])
+        adjoint.explicit = False
+        adjoint.dims = self.dimsd
+        adjoint.dimsd = self.dims
+        return adjoint
+
     def _matvec(self, x: NDArray[Any]) -> NDArray[Any]:
         return self._product(self._engine.forward, "the image", x.reshape(self.dims))
 
@@ -125,6 +138,30 @@ class Projector(LinearOperator):
                 return np.ldexp(scaled, exponent, dtype=np.float64)
         # ASTRA wants even its input writeable, and Numba would compile again for read-only.
         return apply(np.require(values, working, ["C", "A", "W"]))
+
+
+class _BackProjector(_AdjointLinearOperator):
+    """PyLops' adjoint, with the projector's message for a sinogram of the wrong shape."""
+
+    def dot(self, x: Any) -> Any:
+        _check_operand(x, self.dims, "a sinogram")
+        return super().dot(x)
+
+
+def _check_operand(operand: object, dims: tuple[int, ...], name: str) -> None:
+    """PyLops' own message gives the number of values, which a transposed array has too."""
+    if not isinstance(operand, np.ndarray) or operand.ndim == 0:
+        return
+    accepted = (dims, (math.prod(dims),))
+    if operand.shape not in accepted and operand.shape[:-1] not in accepted:
+        axes = {
+            "an image": ("y, x", "z, y, x"),
+            "a sinogram": ("view, column", "row, view, column"),
+        }[name][len(dims) - 2]
+        raise ValueError(
+            f"the projector takes {name} of shape {dims}, as ({axes}), or its "
+            f"{math.prod(dims)} values in a row; got shape {operand.shape}"
+        )
 
 
 def _warn_of_unseen_pixels(grid: Voxels, views: Views) -> None:

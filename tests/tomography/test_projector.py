@@ -244,8 +244,8 @@ def test_cuda_accepts_every_geometry(name, astra, monkeypatch):
     vol_geom = GRID if name in SCANS else Grid((30, 36, 40))
     R = Projector(vol_geom, (SCANS | scans_3d())[name], engine="cuda")
     table = astra.projector if name in SCANS else astra.projector3d
-    assert table.is_cuda(R._engine._id)
-    assert astra.geom_size(table.projection_geometry(R._engine._id)) == R.dimsd
+    assert table.is_cuda(R._engine._handle._id)
+    assert astra.geom_size(table.projection_geometry(R._engine._handle._id)) == R.dimsd
 
 
 @pytest.mark.parametrize("name", ["parallel3d_vec", "cone laminography"])
@@ -302,3 +302,29 @@ def test_doubtful_geometries_are_warned_of():
         Projector(Grid((30, 30)), ParallelBeam([0, 1], columns=10, cell_width=3))
     with pytest.warns(UserWarning, match="looks like degrees"):
         Projector(GRID, {**SCANS["parallel"], "ProjectionAngles": range(0, 180, 5)})
+
+
+def test_a_wrong_shape_is_told_the_right_one():
+    R = Projector(Grid((2, 3, 4)), ParallelBeam(turn(5), columns=6, rows=2))
+    with pytest.raises(ValueError, match=r"image of shape \(2, 3, 4\).*got shape \(4, 3, 2\)"):
+        R @ np.ones((4, 3, 2))
+    with pytest.raises(ValueError, match=r"shape \(2, 5, 6\), as \(row, view, column\)"):
+        R.H @ np.ones((5, 2, 6))
+    assert (R @ np.ones((2, 3, 4, 7))).shape == (2, 5, 6, 7)
+    assert (R.H @ np.ones((60, 7))).shape == (24, 7)
+
+
+@pytest.mark.parametrize("key", ["option", "options", "Option", "Options"])
+def test_every_spelling_of_the_options_places_the_grid_as_in_astra(key, astra, rng):
+    vol_geom = {key if name == "option" else name: value for name, value in GRID.items()}
+    image = rng.uniform(size=(80, 100)).astype(np.float32)
+    projector = astra.create_projector("linear", SCANS["parallel"], vol_geom)
+    expected = np.zeros((24, 131), np.float32)
+    astra.projector.direct_FP(projector, image, out=expected)
+    astra.projector.delete(projector)
+    assert error(Projector(vol_geom, SCANS["parallel"]) @ image, expected) < 2e-5
+
+
+def test_options_that_disagree_are_refused():
+    with pytest.raises(ValueError, match="gives WindowMinX twice"):
+        Projector({**GRID, "Options": {"WindowMinX": 0}}, SCANS["parallel"])

@@ -1,7 +1,7 @@
 """The grid of pixels or voxels, which ASTRA calls a volume geometry."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,8 @@ from l2l0ops._validation import array_shape, positive, real_number
 from l2l0ops.tomography.geometry.entries import Geometry, count, entry
 
 _COUNT_KEYS = {"Z": "GridSliceCount", "Y": "GridRowCount", "X": "GridColCount"}
+# ASTRA reads all of these as one.
+_OPTION_KEYS = ("option", "options", "Option", "Options")
 
 
 def Grid(
@@ -94,7 +96,7 @@ def read_grid(vol_geom: Geometry) -> Voxels:
     """Check a ``vol_geom`` dictionary and return what it describes."""
     entry("vol_geom", vol_geom, "GridColCount", count)
     axes = "ZYX" if "GridSliceCount" in vol_geom else "YX"
-    options = vol_geom.get("option", vol_geom.get("options", {}))
+    options = _options(vol_geom)
     shape, first, step = [], [], []
     for axis in axes:
         length = entry("vol_geom", vol_geom, _COUNT_KEYS[axis], count)
@@ -115,6 +117,23 @@ def read_grid(vol_geom: Geometry) -> Voxels:
         step.append((high - low) / length)
         first.append(low + step[-1] / 2)
     return Voxels(tuple(shape), np.array(first), np.array(step))
+
+
+def _options(vol_geom: Geometry) -> dict[str, Any]:
+    """The options under every spelling of their key."""
+    merged: dict[str, Any] = {}
+    for key in _OPTION_KEYS:
+        options = vol_geom.get(key, {})
+        if not isinstance(options, Mapping):
+            raise TypeError(f"vol_geom[{key!r}] must be a dictionary, got {options!r}")
+        for name, value in options.items():
+            if name in merged and not np.array_equal(merged[name], value):
+                raise ValueError(
+                    f"vol_geom gives {name} twice, as {merged[name]} and under {key!r} as {value}; "
+                    "keep one dictionary of options"
+                )
+            merged[name] = value
+    return merged
 
 
 def grid_coordinates(vol_geom: Geometry) -> dict[str, NDArray[np.float64]]:
