@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -59,6 +60,12 @@ def test_every_subpackage_has_a_place():
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_imports_point_one_way(layer):
     assert forbidden_imports((PACKAGE / layer).rglob("*.py"), MAY_IMPORT[layer]) == []
+
+
+def test_only_the_compilers_package_reaches_into_numba_or_llvm():
+    private = re.compile(r"\b(llvmlite|numba\.(core|extending|misc|np))\b")
+    outside = [path for path in PACKAGE.rglob("*.py") if "_compile" not in path.parts]
+    assert [path.name for path in outside if private.search(path.read_text("utf-8"))] == []
 
 
 def test_shared_modules_import_no_subpackage():

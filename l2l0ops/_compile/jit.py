@@ -1,7 +1,6 @@
 """How the package compiles with Numba: lazily, cached on disk, and safe from any thread."""
 
 import contextlib
-import hashlib
 import importlib
 import inspect
 import logging
@@ -10,15 +9,18 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cache
 from types import FunctionType
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
-from numba.core.caching import FunctionCache
+from numba.core import event, serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
 from numba.extending import register_jitable
+
+from l2l0ops._compile.locking import compiler_lock
+from l2l0ops._compile.store import entry_name, read_entry, write_entry
 
 _PACKAGE = __name__.partition(".")[0]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -105,23 +107,22 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        self._builds: dict[bool, Callable[..., Any]] = {}
         self.__doc__ = function.__doc__
 
     def __call__(self, *args: Any, work: int = 0) -> Any:
         if thread_count(work) > 1 and _threads_in_use.acquire(blocking=False):
             try:
-                return self._threaded(*args)
+                return self._build(parallel=True)(*args)
             finally:
                 _threads_in_use.release()
-        return self._serial(*args)
+        return self._build(parallel=False)(*args)
 
-    @cached_property
-    def _serial(self) -> Callable[..., Any]:
-        return _compile(self._function, parallel=False)
-
-    @cached_property
-    def _threaded(self) -> Callable[..., Any]:
-        return _compile(self._function, parallel=True)
+    def _build(self, *, parallel: bool) -> Callable[..., Any]:
+        if parallel not in self._builds:
+            with compiler_lock:
+                self._builds.setdefault(parallel, _dispatcher(self._function, parallel=parallel))
+        return self._builds[parallel]
 
 
 def thread_count(work: int) -> int:
@@ -139,34 +140,40 @@ def fft_workers(size: int) -> int:
     return thread_count(size // 12)
 
 
-def _compile(function: Any, *, parallel: bool) -> Callable[..., Any]:
-    # Numba keys its cache on the function's name and own file. It would confuse the serial
-    # and threaded builds, and keep stale code after a helper in another file has changed.
-    digest = hashlib.sha256()
-    for path in sorted({inspect.getfile(called) for called in _reachable(function, set())}):
-        digest.update(Path(path).read_bytes())
+def _dispatcher(function: Any, *, parallel: bool) -> Callable[..., Any]:
+    # The serial and threaded builds need different names, or the linker would confuse them.
     build = FunctionType(function.__code__, function.__globals__, argdefs=function.__defaults__)
-    build.__qualname__ += f"_{'threaded' if parallel else 'serial'}_{digest.hexdigest()[:8]}"
+    build.__qualname__ += "_threaded" if parallel else "_serial"
     dispatcher = numba.njit(build, nogil=True, parallel=parallel, **_OPTIONS)
-    with contextlib.suppress(RuntimeError):  # No folder is writable, so each process compiles.
-        dispatcher._cache = _ForgivingCache(build)
+    dispatcher._cache = _StoredBuilds(function, parallel)
     return dispatcher
 
 
-class _ForgivingCache(FunctionCache):
-    """Numba's own cache would raise in every run after a file was cut short, or on a full disk."""
+class _StoredBuilds(NullCache):
+    """Sends Numba to the package's store.
 
-    def load_overload(self, *key: Any) -> Any:
-        try:
-            return super().load_overload(*key)
-        except Exception:  # Unpickling damaged bytes can raise anything.
-            with contextlib.suppress(OSError):
-                self.flush()
+    Its own cache keeps stale code after a helper in another file has changed, and raises in every
+    run once a file was cut short, or on a full disk.
+    """
+
+    def __init__(self, function: Callable[..., Any], parallel: bool) -> None:
+        called = sorted(_reachable(function, set()), key=lambda f: (f.__module__, f.__qualname__))
+        versions = numba.__version__, sys.implementation.cache_tag
+        self._recipe = function, tuple(called), parallel, versions
+
+    def load_overload(self, signature: object, context: Any) -> CompileResult | None:
+        name = entry_name(self._recipe, str(signature))
+        entry = read_entry(name) if name else None
+        if entry is None:
             return None
+        context.refresh()
+        return CompileResult._rebuild(context, *pickle.loads(entry))
 
-    def save_overload(self, *entry: Any) -> None:
-        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
-            super().save_overload(*entry)
+    def save_overload(self, signature: object, result: CompileResult) -> None:
+        name = entry_name(self._recipe, str(signature))
+        # Code that holds an address of this process is of no use to another.
+        if name and not result.library.has_dynamic_globals:
+            write_entry(name, serialize.dumps(result._reduce()))
 
 
 def _reachable(function: Any, seen: set[Any]) -> set[Any]:

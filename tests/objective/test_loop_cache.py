@@ -9,7 +9,8 @@ import pylops
 import pytest
 
 import l2l0ops as lo
-from l2l0ops._compile.loops import machine, running, store
+from l2l0ops._compile import processor, store
+from l2l0ops._compile.loops import machine, running
 from l2l0ops.functions import formulas
 
 
@@ -17,7 +18,7 @@ from l2l0ops.functions import formulas
 def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(store, "_IMPORT_TIME", np.inf)
-    return tmp_path / "l2l0ops_loops"
+    return tmp_path / "l2l0ops"
 
 
 @pytest.fixture
@@ -49,7 +50,8 @@ def test_other_terms_and_processors_get_their_own(solve, monkeypatch):
     count = solve()
     assert solve(function=lo.Hyperbolic) > 0
     assert solve(sampling=1 + 1e-9) > 0
-    monkeypatch.setattr(machine, "_processor", lambda: ("generic", ""))
+    monkeypatch.setattr(processor, "NAME", "generic")
+    monkeypatch.setattr(processor, "FEATURES", "")
     assert solve() == count
 
 
@@ -103,6 +105,6 @@ def test_readers_never_see_half_an_entry(folder):
 def test_a_full_folder_keeps_its_newer_half(folder, monkeypatch):
     monkeypatch.setattr(store, "_MOST_ENTRIES", 3)
     for age in range(4):
-        store.write_entry(f"{age}.loop1", b"code")
-        os.utime(folder / f"{age}.loop1", (age, age))
-    assert sorted(entry.name for entry in folder.iterdir()) == ["2.loop1", "3.loop1"]
+        store.write_entry(f"{age}.code1", b"code")
+        os.utime(folder / f"{age}.code1", (age, age))
+    assert sorted(entry.name for entry in folder.iterdir()) == ["2.code1", "3.code1"]

@@ -99,6 +99,35 @@ def test_only_the_first_run_says_that_it_compiles_and_a_forked_child_works(tmp_p
     assert first[1:] == second == ["True", "0"]
 
 
+FORK_WHILE_COMPILING = """
+import os, signal, threading, time, numpy as np, l2l0ops as lo
+from l2l0ops._compile import jit
+from numba.core import event
+
+class Slow(event.Listener):
+    def on_start(self, compilation):
+        if not compiling.is_set():
+            compiling.set()
+            time.sleep(0.5)
+    def on_end(self, compilation):
+        pass
+
+compiling = threading.Event()
+event.register("numba:compile", Slow())
+threading.Thread(target=jit.Kernel(lambda: 1)).start()
+compiling.wait()
+if os.fork() == 0:
+    signal.alarm(120)
+    os._exit(jit.Kernel(lambda: 7)())
+print(os.waitstatus_to_exitcode(os.wait()[1]), jit.Kernel(lambda: 8)())
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
+def test_a_child_forked_while_another_thread_compiles_can_compile():
+    assert run_python(FORK_WHILE_COMPILING, Path(lo.__file__).parents[1]) == ["7 8"]
+
+
 def test_a_damaged_cache_is_rebuilt(tmp_path):
     def run():
         root = Path(lo.__file__).parents[1]
@@ -106,7 +135,7 @@ def test_a_damaged_cache_is_rebuilt(tmp_path):
 
     run()
     files = [path for path in tmp_path.rglob("*") if path.is_file()]
-    assert {path.suffix for path in files} == {".nbi", ".nbc", ".loop1"}
+    assert {path.suffix for path in files} == {".code1"}
     for path in files:
         path.write_bytes(path.read_bytes()[:40])
     notice, answer = run()
@@ -123,4 +152,4 @@ def test_kernels_need_no_writable_folder_and_no_vector_extensions(tmp_path):
     blocked = str(package / "__pycache__")
     variables = {"HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CPU_NAME": "generic"}
     assert run_python(SOLVE_ON_THREADS, tmp_path, **variables)[-1] == "True"
-    assert not [*tmp_path.rglob("*.nbi"), *tmp_path.rglob("*.loop*")]
+    assert not list(tmp_path.rglob("*.code*"))

@@ -5,7 +5,7 @@ and branches leave no trace, so any mix of terms becomes one straight run of vec
 That compiles in about a tenth of a second, and is then kept on disk.
 
 ``lanes`` is the arithmetic, ``cursor`` the reading and writing of pixels, ``frame`` the loops
-around them, ``machine`` the compiler, ``store`` its cache, and ``running`` the way in.
+around them, ``machine`` the compiler, and ``running`` the way in.
 """
 
 from l2l0ops._compile.loops.cursor import Cursor

@@ -5,8 +5,9 @@ from typing import Any
 
 from llvmlite import ir
 
+from l2l0ops._compile.emit import call_for_vectors, shuffle, spread
 from l2l0ops._compile.loops.frame import BYTE, INDEX, Frame
-from l2l0ops._compile.loops.lanes import ELEMENTS, Lanes, intrinsic, shuffle, spread
+from l2l0ops._compile.loops.lanes import ELEMENTS, Lanes
 
 _WORD = ir.IntType(32)
 _PREFETCH_BYTES = 2048
@@ -44,7 +45,7 @@ class Cursor:
             pointer = self._pointer(start, column, vector)
             if self._at_edge:
                 arguments = [pointer, _WORD(4), self._mask(line, column), vector(None)]
-                value = intrinsic(builder, "masked.load", vector, arguments)
+                value = call_for_vectors(builder, "masked.load", vector, arguments)
             else:
                 value = builder.load(pointer, align=4)
                 self._prefetch(pointer, (array, layer, line))
@@ -127,7 +128,9 @@ class Cursor:
             builder.store(stored, pointer, align=4)
             self._prefetch(pointer, (array, layer, line))
         else:
-            intrinsic(builder, "masked.store", stored.type, [stored, pointer, _WORD(4), mask])
+            call_for_vectors(
+                builder, "masked.store", stored.type, [stored, pointer, _WORD(4), mask]
+            )
 
     def _prefetch(self, pointer: Any, line: tuple[int, ...]) -> None:
         """A long body keeps the processor from looking far enough ahead by itself."""

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from l2l0ops._compile.loops.lanes import DOUBLE, ELEMENTS, Lanes, shuffle, spread
+from l2l0ops._compile.emit import shuffle, spread
+from l2l0ops._compile.loops.lanes import DOUBLE, ELEMENTS, Lanes
 
 INDEX, BYTE = ir.IntType(64), ir.IntType(8)
 CACHE_LINE = 64

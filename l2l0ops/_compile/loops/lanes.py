@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
+from l2l0ops._compile.emit import call_for_vectors, constant
+
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 ELEMENTS = {SINGLE: ir.FloatType(), DOUBLE: ir.DoubleType()}
 
@@ -47,7 +49,7 @@ class Lanes:
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any) -> Any:
         operands = [self._operand(each) for each in inputs]
         if ufunc is np.sqrt:
-            return self._new(intrinsic(self.builder, "sqrt", self.value.type, operands))
+            return self._new(call_for_vectors(self.builder, "sqrt", self.value.type, operands))
         if ufunc in (np.minimum, np.maximum):  # Where either is NaN, this gives the second.
             is_first = self.builder.fcmp_ordered("<" if ufunc is np.minimum else ">", *operands)
             return self._new(self.builder.select(is_first, *operands))
@@ -98,31 +100,3 @@ class Lanes:
 
     def _operand(self, other: Any) -> Any:
         return other.value if isinstance(other, Lanes) else constant(self.value.type, float(other))
-
-
-def constant(vector: Any, number: float) -> Any:
-    """A number that is known now, in every lane."""
-    return vector([vector.element(number)] * vector.count if number else None)
-
-
-def spread(builder: Any, scalar: Any, count: int) -> Any:
-    """A number that is known when the loop runs, in every lane."""
-    empty = ir.VectorType(scalar.type, count)(ir.Undefined)
-    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    return shuffle(builder, first, empty, [0] * count)
-
-
-def shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
-    """``concatenate([first, second])[order]``."""
-    indices = ir.VectorType(ir.IntType(32), len(order))(list(order))
-    return builder.shuffle_vector(first, second, indices)
-
-
-def intrinsic(builder: Any, name: str, vector: Any, arguments: list[Any]) -> Any:
-    """Call one of LLVM's own functions, in its version for the type ``vector``."""
-    full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
-    full_name += ".p0" if name.startswith("masked") else ""
-    result = ir.VoidType() if name == "masked.store" else vector
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    function = builder.module.globals.get(full_name)
-    return builder.call(function or ir.Function(builder.module, signature, full_name), arguments)

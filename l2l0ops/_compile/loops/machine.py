@@ -3,21 +3,19 @@
 import ctypes
 import struct
 from collections.abc import Callable, Hashable
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
-import llvmlite
 import llvmlite.binding as llvm
-import numba
 import numpy as np
-from numba.core import codegen
-from numba.core.compiler_lock import global_compiler_lock
 
+from l2l0ops._compile import processor
 from l2l0ops._compile.jit import announce_compiling
+from l2l0ops._compile.locking import compiler_lock
 from l2l0ops._compile.loops.cursor import Cursor
 from l2l0ops._compile.loops.frame import Frame, Reach, Signature
 from l2l0ops._compile.loops.lanes import Lanes
-from l2l0ops._compile.loops.store import entry_name, read_entry, write_entry
+from l2l0ops._compile.store import entry_name, read_entry, write_entry
 
 Body = Callable[[Cursor, Any], list[Lanes]]
 
@@ -36,8 +34,7 @@ class Loop:
     """
 
     def __init__(self, body: Body, structure: Hashable, signature: Signature) -> None:
-        compiler = llvmlite.__version__, llvm.llvm_version_info, llvm.get_process_triple()
-        name = entry_name(body, structure, signature, compiler, _processor())
+        name = entry_name(body, structure, signature)
         entry = read_entry(name) if name else None
         if entry is None:
             announce_compiling()
@@ -45,7 +42,7 @@ class Loop:
             if name:
                 write_entry(name, entry)
         self.sum_count, self.scatter_count = _COUNTS.unpack_from(entry)
-        with global_compiler_lock:  # LLVM's global context serves one thread at a time.
+        with compiler_lock:
             self._engine = _linked(entry[_COUNTS.size :])
             self.address = self._engine.get_function_address("loop")
         self.call = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)(self.address)
@@ -62,21 +59,8 @@ def compiled(
     wide: bool,
 ) -> Loop:
     """The loop for these types. It serves any size of image, and any values of the numbers."""
-    has_wide_registers = "+avx512f" in _processor()[1].split(",")
-    lanes = (64 if wide or has_wide_registers else 32) // precision.itemsize
+    lanes = (64 if wide else processor.VECTOR_BYTES) // precision.itemsize
     return Loop(body, structure, Signature(reach, array_types, number_count, precision, lanes))
-
-
-@cache
-def _processor() -> tuple[str, str]:
-    """The name and features of the processor that Numba compiles for."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
-    return (
-        llvm.get_host_cpu_name() if name is None else name,
-        codegen.get_host_cpu_features() if features is None else features,
-    )
 
 
 def _build(body: Body, structure: Hashable, signature: Signature) -> bytes:
@@ -84,7 +68,7 @@ def _build(body: Body, structure: Hashable, signature: Signature) -> bytes:
     frame = Frame(signature)
     sum_count = frame.finish(lambda *place: body(Cursor(frame, *place), structure))
     source = str(frame.module)
-    with global_compiler_lock:
+    with compiler_lock:
         module, machine = _parsed(source)
         options = llvm.create_pipeline_tuning_options(speed_level=1)
         options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
@@ -102,8 +86,10 @@ def _linked(object_file: bytes) -> Any:
 
 def _parsed(source: str) -> tuple[Any, Any]:
     """A module, and a new machine for it: an engine takes over the one that it is given."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    machine = target.create_target_machine(*_processor(), opt=2, jit=True)
+    machine = target.create_target_machine(processor.NAME, processor.FEATURES, opt=2, jit=True)
     module = llvm.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     return module, machine

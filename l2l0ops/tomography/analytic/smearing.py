@@ -12,9 +12,8 @@ import numpy as np
 from numba import prange
 
 from l2l0ops._compile.jit import Kernel, helper
-from l2l0ops.tomography.native.layout import Array, aligned_zeros, whole_vectors
-from l2l0ops.tomography.native.lookup import REACH, WINDOW, pick, pick_after
-from l2l0ops.tomography.native.simd import (
+from l2l0ops._compile.lookup import REACH, WINDOW, pick, pick_after
+from l2l0ops._compile.simd import (
     LANES,
     first_lanes,
     floor,
@@ -28,6 +27,7 @@ from l2l0ops.tomography.native.simd import (
     store,
     to_indices,
 )
+from l2l0ops.tomography.native.layout import Array, aligned_zeros, whole_vectors
 from l2l0ops.tomography.native.window import usable_lanes
 
 

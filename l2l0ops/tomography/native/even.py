@@ -13,9 +13,8 @@ window, which keeps single precision accurate on any size of grid.
 from typing import Any
 
 from l2l0ops._compile.jit import helper
-from l2l0ops.tomography.native.layout import Array
-from l2l0ops.tomography.native.lookup import pick, pick_after
-from l2l0ops.tomography.native.simd import (
+from l2l0ops._compile.lookup import pick, pick_after
+from l2l0ops._compile.simd import (
     first_lanes,
     floor,
     fma,
@@ -27,6 +26,7 @@ from l2l0ops.tomography.native.simd import (
     to_indices,
     to_integers,
 )
+from l2l0ops.tomography.native.layout import Array
 from l2l0ops.tomography.native.taps import few_taps, many_taps, taps_needed
 from l2l0ops.tomography.native.window import (
     FRACTION_BITS,

@@ -9,9 +9,7 @@ line ``i`` at
 from typing import Any
 
 from l2l0ops._compile.jit import helper
-from l2l0ops.tomography.native.even import even_rays, march
-from l2l0ops.tomography.native.layout import Array
-from l2l0ops.tomography.native.simd import (
+from l2l0ops._compile.simd import (
     LANES,
     first_lanes,
     floor,
@@ -21,6 +19,8 @@ from l2l0ops.tomography.native.simd import (
     minimum,
     store,
 )
+from l2l0ops.tomography.native.even import even_rays, march
+from l2l0ops.tomography.native.layout import Array
 from l2l0ops.tomography.native.taps import few_taps, many_taps, taps_needed
 from l2l0ops.tomography.native.window import lines_met, pixels_met, usable_lanes
 

@@ -6,11 +6,11 @@ import numpy as np
 from numba import prange
 
 from l2l0ops._compile.jit import Kernel, helper, thread_count
+from l2l0ops._compile.simd import LANES
 from l2l0ops.tomography.geometry import Views, Voxels
 from l2l0ops.tomography.native.fan import collect_fan, project_fan
 from l2l0ops.tomography.native.layout import Array, aligned_zeros, clear, line_buffers, transpose
 from l2l0ops.tomography.native.sheaves import bind
-from l2l0ops.tomography.native.simd import LANES
 
 _FORWARD_BAND = 128
 _ADJOINT_BAND = 16

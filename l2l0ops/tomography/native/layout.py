@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._compile.jit import helper
-from l2l0ops.tomography.native.lookup import WINDOW
-from l2l0ops.tomography.native.simd import LANES, full_like, store, transpose_tile
+from l2l0ops._compile.lookup import WINDOW
+from l2l0ops._compile.simd import LANES, full_like, store, transpose_tile
 
 Array = NDArray[Any]
 

@@ -6,6 +6,7 @@ import numpy as np
 from numba import prange
 
 from l2l0ops._compile.jit import Kernel, helper, thread_count
+from l2l0ops._compile.simd import LANES
 from l2l0ops.tomography.geometry import Views, Voxels
 from l2l0ops.tomography.native.layout import (
     Array,
@@ -15,7 +16,6 @@ from l2l0ops.tomography.native.layout import (
     whole_vectors,
 )
 from l2l0ops.tomography.native.rays import trace
-from l2l0ops.tomography.native.simd import LANES
 from l2l0ops.tomography.native.sweep import MARGIN, collect_band, project_band
 from l2l0ops.tomography.native.window import ONE
 

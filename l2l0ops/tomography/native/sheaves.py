@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from l2l0ops._compile.lookup import WINDOW
 from l2l0ops.tomography.geometry import Views, Voxels
 from l2l0ops.tomography.native.layout import Array, whole_vectors
-from l2l0ops.tomography.native.lookup import WINDOW
 from l2l0ops.tomography.native.rays import Rays, trace
 
 SHEAF = np.dtype(

@@ -6,6 +6,7 @@ import numpy as np
 from numba import prange
 
 from l2l0ops._compile.jit import Kernel, helper, thread_count
+from l2l0ops._compile.simd import LANES, fma, full_like, load, store
 from l2l0ops.tomography.geometry import Views, Voxels
 from l2l0ops.tomography.native.bands import (
     BAND,
@@ -21,7 +22,6 @@ from l2l0ops.tomography.native.bands import (
 from l2l0ops.tomography.native.layout import Array, aligned_zeros
 from l2l0ops.tomography.native.parallel_beam import Parallel
 from l2l0ops.tomography.native.rays import trace
-from l2l0ops.tomography.native.simd import LANES, fma, full_like, load, store
 
 _CHUNK = 2 * LANES
 # On wider slices the 2D kernels are faster.

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 
 from l2l0ops._compile.jit import helper
+from l2l0ops._compile.simd import LANES, fma, full_like, load, store
 from l2l0ops.tomography.native.layout import Array, clear
-from l2l0ops.tomography.native.simd import LANES, fma, full_like, load, store
 from l2l0ops.tomography.native.window import FRACTION_BITS, ONE, fraction
 
 #: The sums have this much room at either end, where the rays that miss a band are sent.

@@ -10,9 +10,9 @@ max(1 + bend · j − distance · gaps, 0), with the distance counted in rays.
 from typing import Any
 
 from l2l0ops._compile.jit import helper
+from l2l0ops._compile.lookup import WINDOW, pick, pick_after
+from l2l0ops._compile.simd import floor, fma, full_like, maximum, to_indices
 from l2l0ops.tomography.native.layout import Array
-from l2l0ops.tomography.native.lookup import WINDOW, pick, pick_after
-from l2l0ops.tomography.native.simd import floor, fma, full_like, maximum, to_indices
 
 # Beside a source the rays are arbitrarily dense, but single precision must hold a tap's index.
 _MOST_TAPS = 1 << 23

@@ -12,6 +12,7 @@ import numpy as np
 from numba import prange
 
 from l2l0ops._compile.jit import Kernel, helper, thread_count
+from l2l0ops._compile.simd import LANES, fma, full_like, lane_numbers, load, sqrt, store
 from l2l0ops.tomography.geometry import Views, Voxels
 from l2l0ops.tomography.native.bands import (
     BAND,
@@ -27,7 +28,6 @@ from l2l0ops.tomography.native.bands import (
 from l2l0ops.tomography.native.even import collect_even, even_rays, project_even
 from l2l0ops.tomography.native.layout import Array, aligned_zeros, line_buffers, whole_vectors
 from l2l0ops.tomography.native.planes import orders_in_bands
-from l2l0ops.tomography.native.simd import LANES, fma, full_like, lane_numbers, load, sqrt, store
 
 
 class Upright:

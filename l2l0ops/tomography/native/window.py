@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from l2l0ops._compile.jit import helper
+from l2l0ops._compile.lookup import REACH
+from l2l0ops._compile.simd import LANES
 from l2l0ops.tomography.native.layout import Array
-from l2l0ops.tomography.native.lookup import REACH
-from l2l0ops.tomography.native.simd import LANES
 
 # The window's position is tracked in fixed point, which keeps it off the busy vector units.
 FRACTION_BITS = 42

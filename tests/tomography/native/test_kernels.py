@@ -11,6 +11,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from l2l0ops._compile import processor
 from l2l0ops.tomography import ConeBeam, FanBeam, Grid, ParallelBeam, Projector
 from l2l0ops.tomography.native import (
     Oblique,
@@ -18,7 +19,6 @@ from l2l0ops.tomography.native import (
     Upright,
     fan_beam,
     parallel_beam,
-    simd,
     stack,
     upright,
 )
@@ -209,7 +209,7 @@ def test_result_does_not_depend_on_how_the_work_is_split(case, rng, monkeypatch)
 
 @pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"], ids=["portable", "avx2"])
 def test_kernels_for_other_processors(features):
-    if features and not simd.AVX512:
+    if features and not processor.AVX512:
         pytest.skip("this processor cannot run AVX2, or the other tests already use it")
     script = (
         "from tests.tomography.native.test_kernels import *\n"

@@ -1,4 +1,4 @@
-"""Keeps compiled loops on disk, where Numba keeps its own.
+"""Keeps compiled kernels and loops on disk, in the folders where Numba would keep its own.
 
 An entry is named after all that shapes its code, the source included, so it is never stale. It
 holds a checksum of that name and its content, so a damaged one is compiled again. Nothing here
@@ -11,16 +11,16 @@ import inspect
 import time
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numba
 import numpy as np
 from numba.misc.appdirs import user_cache_dir
 
 from l2l0ops._atomic import atomic_path
+from l2l0ops._compile import processor
 
-_FORMAT = "loop1"
-_MOST_ENTRIES = 2000  # Of about 5 kB each.
+_FORMAT = "code1"
+_MOST_ENTRIES = 2000  # A loop takes about 5 kB, and the few dozen kernels 100 kB each.
 _HERE = Path(__file__).parent
 _IMPORT_TIME = time.time()
 
@@ -29,11 +29,12 @@ class _Unnamable(Exception):
     """Another process could not tell whether it has the same thing."""
 
 
-def entry_name(*recipe: Any) -> str | None:
+def entry_name(*recipe: object) -> str | None:
     """A name for a recipe of plain values, tuples and this package's functions; else None."""
-    folders = {_HERE}
+    sources = {_HERE}
     try:
-        text = _spelled(recipe, folders) + "".join(map(_source_digest, sorted(folders)))
+        text = _spelled((recipe, processor.target()), sources)
+        text += "".join(sorted(map(_source_digest, sources)))
     except (_Unnamable, OSError):
         return None
     return f"{hashlib.sha256(text.encode()).hexdigest()[:40]}.{_FORMAT}"
@@ -63,13 +64,13 @@ def write_entry(name: str, content: bytes) -> None:
 
 def _folders() -> list[Path]:
     if numba.config.CACHE_DIR:
-        return [Path(numba.config.CACHE_DIR, "l2l0ops_loops")]
-    return [_HERE / "__pycache__" / "loops", Path(user_cache_dir("numba", False), "l2l0ops_loops")]
+        return [Path(numba.config.CACHE_DIR, "l2l0ops")]
+    return [_HERE / "__pycache__" / "compiled", Path(user_cache_dir("numba", False), "l2l0ops")]
 
 
 def _prune(folder: Path) -> None:
     """Each release leaves its entries behind, so drop the older half of a full folder."""
-    entries = list(folder.glob("*.loop*"))
+    entries = list(folder.glob("*.code*"))
     if len(entries) > _MOST_ENTRIES:
         with contextlib.suppress(OSError):  # Another process is at it too.
             for entry in sorted(entries, key=lambda each: each.stat().st_mtime)[
@@ -82,23 +83,24 @@ def _checksum(name: str, content: bytes) -> bytes:
     return hashlib.sha256(name.encode() + content).digest()
 
 
-def _spelled(value: Any, folders: set[Path]) -> str:
-    """``value`` in words that every process would use. Adds the folders of its functions."""
+def _spelled(value: object, sources: set[Path]) -> str:
+    """``value`` in words that every process would use. Adds the source of its functions."""
     if value is None or isinstance(value, int | float | str | np.dtype):
         return repr(value)
     if isinstance(value, tuple):
-        return f"{type(value).__name__}({','.join(_spelled(each, folders) for each in value)})"
+        return f"{type(value).__name__}({','.join(_spelled(each, sources) for each in value)})"
     if inspect.isfunction(value) and "<" not in value.__qualname__:
         folder = Path(inspect.getfile(value)).parent
-        if folder.is_relative_to(_HERE.parents[1]):
-            folders.add(folder)
+        if folder.is_relative_to(_HERE.parent):
+            sources.add(folder)  # The function may use the constants and classes beside it.
             return f"{value.__module__}.{value.__qualname__}"
     raise _Unnamable
 
 
 @cache
 def _source_digest(folder: Path) -> str:
-    digest, paths = hashlib.sha256(), sorted(folder.glob("*.py"))
+    paths = sorted(folder.rglob("*.py") if folder == _HERE else folder.glob("*.py"))
+    digest = hashlib.sha256()
     for path in paths:
         digest.update(path.read_bytes())
     # After an upgrade or an edit, the files no longer say what this process is running.

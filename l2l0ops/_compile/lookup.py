@@ -11,17 +11,10 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
+from l2l0ops._compile.emit import call, shuffle
 from l2l0ops._compile.jit import helper
-from l2l0ops.tomography.native.simd import (
-    AVX2,
-    AVX512,
-    LANES,
-    ZIPPED,
-    Vector,
-    emit_call,
-    emit_pointer,
-    emit_shuffle,
-)
+from l2l0ops._compile.processor import AVX2, AVX512
+from l2l0ops._compile.simd import LANES, ZIPPED, Vector, emit_pointer
 
 #: A look-up reads at most this many consecutive values.
 WINDOW = 2 * LANES
@@ -56,9 +49,9 @@ def pick_after(array: Any, index: int, offsets: Any, places: int) -> Any:
 
 def _permute_singles(builder: Any, registers: list[Any], offsets: Any) -> Any:
     if AVX2:
-        return emit_call(builder, "llvm.x86.avx2.permps", registers[0], offsets)
+        return call(builder, "llvm.x86.avx2.permps", registers[0].type, [registers[0], offsets])
     low, high = registers
-    return emit_call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low, offsets, high)
+    return call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low.type, [low, offsets, high])
 
 
 def _permute_doubles(builder: Any, registers: list[Any], offsets: Any) -> Any:
@@ -66,10 +59,10 @@ def _permute_doubles(builder: Any, registers: list[Any], offsets: Any) -> Any:
     words = [builder.bitcast(each, ir.VectorType(ir.FloatType(), WINDOW)) for each in registers]
 
     def permuted(half: int) -> Any:
-        halves = [emit_shuffle(builder, each, each, range(half, WINDOW, 2)) for each in words]
+        halves = [shuffle(builder, each, each, range(half, WINDOW, 2)) for each in words]
         return _permute_singles(builder, halves, offsets)
 
-    zipped = emit_shuffle(builder, permuted(0), permuted(1), ZIPPED)
+    zipped = shuffle(builder, permuted(0), permuted(1), ZIPPED)
     return builder.bitcast(zipped, registers[0].type)
 
 

@@ -9,24 +9,17 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
 from llvmlite import ir
-from numba.core import cgutils, codegen, types
+from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from l2l0ops._compile.emit import call_for_vectors, shuffle, spread
 from l2l0ops._compile.jit import helper
+from l2l0ops._compile.processor import VECTOR_BYTES
 
-_FEATURES = numba.config.CPU_FEATURES
-if _FEATURES is None:
-    _FEATURES = codegen.get_host_cpu_features()
-AVX512 = "+avx512f" in _FEATURES.split(",")
-AVX2 = "+avx2" in _FEATURES.split(",") and not AVX512
-
-LANES = 16 if AVX512 else 8
+LANES = VECTOR_BYTES // 4
 #: The order that interleaves two vectors.
 ZIPPED = [n // 2 + n % 2 * LANES for n in range(2 * LANES)]
-
-_INT = ir.IntType(32)
 
 
 class Vector(types.Type):
@@ -44,32 +37,15 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, LANES))
 
 
-def emit_shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
-    """Emit ``concatenate([first, second])[order]``."""
-    order = list(order)
-    return builder.shuffle_vector(first, second, ir.VectorType(_INT, len(order))(order))
-
-
 def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
     if given == wanted:
         return value
-    empty = context.get_value_type(wanted)(ir.Undefined)
-    first = builder.insert_element(
-        empty, context.cast(builder, value, given, wanted.dtype), _INT(0)
-    )
-    return emit_shuffle(builder, first, empty, [0] * LANES)
-
-
-def emit_call(builder: Any, name: str, *args: Any) -> Any:
-    """Call an LLVM intrinsic whose result has the type of its first argument."""
-    signature = ir.FunctionType(args[0].type, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+    return spread(builder, context.cast(builder, value, given, wanted.dtype), LANES)
 
 
 def _math(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *args: Any) -> Any:
-        bits = 32 if isinstance(args[0].type.element, ir.FloatType) else 64
-        return emit_call(builder, f"llvm.{name}.v{LANES}f{bits}", *args)
+        return call_for_vectors(builder, name, args[0].type, args)
 
     return emit
 
@@ -251,7 +227,7 @@ def transpose_tile(typing: Any, source: Any, rows: Any, target: Any, columns: An
         for _ in range(half.bit_length()):  # log₂ LANES perfect shuffles make a transpose.
             pairs = zip(tile[:half], tile[half:], strict=True)
             orders = ZIPPED[:LANES], ZIPPED[LANES:]
-            tile = [emit_shuffle(builder, *pair, order) for pair in pairs for order in orders]
+            tile = [shuffle(builder, *pair, order) for pair in pairs for order in orders]
         for pointer, column in zip(pointers(*args[2:4]), tile, strict=True):
             total = builder.fadd(builder.load(pointer, align=4), column)
             builder.store(builder.select(args[4], total, column), pointer, align=4)
