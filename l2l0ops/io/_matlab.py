@@ -2,6 +2,9 @@
 
 import dataclasses
 import math
+import pickle
+import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,11 @@ from l2l0ops.io._contents import Frames, ImageContents, ScanContents
 from l2l0ops.io._errors import ContentError, HoldsScanError
 from l2l0ops.io._hdf5 import Hdf5Array, stored_array, values
 from l2l0ops.io._units import millimetres_in
+
+_LOADER = """
+import pickle, sys, scipy.io
+pickle.dump(scipy.io.loadmat(sys.argv[1], simplify_cells=True), sys.stdout.buffer, protocol=5)
+"""
 
 
 def scan(path: Path) -> ScanContents:
@@ -105,12 +113,24 @@ def _variables(path: Path) -> dict[str, Any]:
         if kind != "sparse"
     )
     require_memory(
-        2 * max(declared, path.stat().st_size),
+        3 * max(declared, path.stat().st_size),
         what="loading it",
         advice="save it with -v7.3, which can be read in part",
     )
-    variables = scipy.io.loadmat(path, simplify_cells=True)
+    variables = _load_apart(path)
     return {name: value for name, value in variables.items() if not name.startswith("__")}
+
+
+def _load_apart(path: Path) -> dict[str, object]:
+    """Load the file in another process, since SciPy's reader can crash on a damaged one."""
+    child = subprocess.run([sys.executable, "-P", "-c", _LOADER, path], capture_output=True)
+    if child.returncode:
+        last_words = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        cause = last_words if child.returncode == 1 else "SciPy's reader crashed on it"
+        if "MemoryError" in cause:
+            raise MemoryError("loading it ran out of memory; if it is intact, save it with -v7.3")
+        raise ContentError(f"is truncated or damaged ({cause}); copy or save it again")
+    return dict(pickle.loads(child.stdout))  # The loader made this pickle, and not the file.
 
 
 @dataclasses.dataclass(frozen=True)

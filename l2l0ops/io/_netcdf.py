@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import io
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -143,7 +144,13 @@ def _bare_zarr_array(path: Path) -> Any:
     zarr = import_extra("zarr", extra="distributed", purpose="Reading a Zarr store")
     node = zarr.open(path, mode="r")
     # The array within one of our stores is no more finished than the store.
-    _refuse_unfinished(_store.store_attrs(path) or _store.store_attrs(path.parent))
+    root = path if _store.store_attrs(path) else path.parent
+    if ours := _store.store_attrs(root):
+        _refuse_unfinished(ours)
+        if lost := _store.Store(root, ours[_store.RECORD_KEY]["job"]).missing(verify=False):
+            raise ContentError(
+                f"has lost files of {len(lost)} slabs; run the job that writes it again"
+            )
     if isinstance(node, zarr.Group):
         _refuse_unfinished(node.attrs)
     return node if isinstance(node, zarr.Array) else None
@@ -153,6 +160,8 @@ def _open(path: Path) -> xr.Dataset:
     options: dict[str, Any] = {"engine": "h5netcdf", "phony_dims": "access"}
     if path.is_dir():
         options = {"engine": "zarr", "consolidated": False}
+        # A user's notes in a store do no harm. A filter that is undone is not safe in threads.
+        warnings.filterwarnings("ignore", "Object at .* is not recognized as a component")
     elif _is_classic(path):
         # Read whole, since SciPy cannot release its map of a damaged file.
         require_memory(3 * path.stat().st_size, what="loading it", advice="save it as netCDF-4")

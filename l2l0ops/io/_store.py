@@ -52,7 +52,7 @@ class Store:
         return store_attrs(self.path).get(RECORD_KEY, {}).get("job") == self.job
 
     def image_attrs(self) -> dict[str, Any]:
-        return _attributes.from_netcdf(self._open()["image"].attrs)
+        return _attributes.from_netcdf(self._open("r")["image"].attrs)
 
     def create(
         self, image: xr.DataArray, thickness: int, *, resumable: bool, fixed: list[str] | None
@@ -75,6 +75,7 @@ class Store:
                 dtype=image.dtype,
                 chunks=_chunks(image.shape, thickness),
                 dimension_names=list(map(str, image.dims)),
+                compressors=zarr.codecs.ZstdCodec(checksum=True),
                 fill_value=np.nan if image.dtype.kind == "f" else 0,
                 attributes=_image_attrs(image),
             )
@@ -89,26 +90,42 @@ class Store:
         finally:
             shutil.rmtree(draft, ignore_errors=True)
 
-    def missing(self) -> list[int]:
-        """The slabs that are not recorded as finished, or that have lost a file since."""
-        group = self._open()
-        files = math.prod(group["image"].cdata_shape[1:])
-        return [
-            slab
-            for slab, finished in enumerate(group["finished"][:])
-            if not finished or len(_chunk_files(self._folder(slab))) < files
-        ]
+    def missing(self, *, verify: bool = True) -> list[int]:
+        """The slabs that are not recorded as finished, or that have lost a file since.
+
+        With ``verify`` every chunk is decoded, which also finds those that were damaged.
+        """
+        group = self._open("r")
+        image = group["image"]
+        count = math.prod(image.cdata_shape[1:])
+
+        def is_whole(slab: int) -> bool:
+            files = _chunk_files(self._folder(slab))
+            if len(files) < count or not all(file.stat().st_size for file in files):
+                return False
+            try:
+                for place in np.ndindex(image.cdata_shape[1:]) if verify else ():
+                    image.blocks[(slab, *place)]
+                return bool(group["finished"][slab])
+            except (RuntimeError, ValueError):  # What the codecs raise.
+                return False
+
+        return [slab for slab in range(image.cdata_shape[0]) if not is_whole(slab)]
 
     def write_slab(self, slab: int, values: NDArray[Any]) -> None:
         """Record a slab as finished, once its values are safely on the disk."""
         group = self._open()
         # With every chunk written, even one of fill values, a missing file is a lost one.
         image = group["image"].with_config({"write_empty_chunks": True})
+        # Zarr reads a chunk before it writes a part of it, and this one may be damaged.
+        mark = self.path / "finished" / "c" / str(slab)
+        for file in [mark, *_chunk_files(self._folder(slab))]:
+            file.unlink(missing_ok=True)
         start = slab * image.chunks[0]
         image[start : start + len(values)] = values
         _sync(self._folder(slab))
         group["finished"][slab] = 1
-        _sync(self.path / "finished" / "c" / str(slab))
+        _sync(mark)
 
     def mark(self, *, complete: bool) -> None:
         self._open().attrs["complete"] = complete
@@ -117,14 +134,14 @@ class Store:
     def _folder(self, slab: int) -> Path:
         return self.path / "image" / "c" / str(slab)
 
-    def _open(self) -> Any:
+    def _open(self, mode: str = "r+") -> Any:
         zarr = import_extra("zarr", extra="distributed", purpose="Writing a Zarr store")
         if not self.is_there:
             raise OSError(
                 f"cannot write {self.path}: the store was removed or replaced, or a worker "
                 "cannot see it. Every worker must reach it under that path"
             )
-        return zarr.open_group(self.path, mode="r+")
+        return zarr.open_group(self.path, mode=mode)
 
 
 def _image_attrs(image: xr.DataArray) -> dict[str, Any]:

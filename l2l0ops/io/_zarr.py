@@ -19,6 +19,7 @@ from l2l0ops._memory import format_bytes
 from l2l0ops._scheduler import SOLVED_PREFIX, Request, require_task_memory, run_tasks
 from l2l0ops._validation import import_extra
 from l2l0ops.io._store import RECORD_KEY, Store, is_store, store_attrs
+from l2l0ops.io._store_files import has_other_files, remove_store
 
 _SLAB_SIZE = 2**24
 _logger = logging.getLogger("l2l0ops")
@@ -90,9 +91,9 @@ def write(path: Path, image: xr.DataArray, *, force: bool, fixed: list[str] | No
     _fill(path, store, slabs, missing)
     store.mark(complete=True)
     if store.path != target:
-        old = target.rename(target.with_name(f".{target.name[:32]}.{secrets.token_hex(6)}.old"))
+        old = target.rename(target.with_name(f"{target.name[:32]}.{secrets.token_hex(3)}.old"))
         store.path.rename(target)
-        shutil.rmtree(old)
+        remove_store(old, heir=target)
 
 
 def _job_of(image: xr.DataArray) -> str | None:
@@ -113,12 +114,12 @@ def _making_way(path: Path, store: Store, *, force: bool, resumable: bool) -> St
     if not force:
         cause = "was begun with other data, parameters or slabs" if resumable else "exists"
         raise FileExistsError(f"cannot write {path}: it {cause}; pass --force to replace it")
-    if store_attrs(store.path).get("complete", True):
+    if store_attrs(store.path).get("complete", True) or has_other_files(store.path):
         store = Store(_replacement_of(store.path), store.job)
         if store.is_there or not store.path.exists():
             return store
-        if not store_attrs(store.path):
-            raise FileExistsError(f"cannot write {path}: {store.path} is in the way")
+        if not store_attrs(store.path) or has_other_files(store.path):
+            raise FileExistsError(f"cannot write {path}: {store.path} is in the way; move it")
     shutil.rmtree(store.path)
     return store
 
@@ -152,7 +153,7 @@ def _fill(path: Path, store: Store, slabs: Any, missing: list[int]) -> None:
         with dask.config.set({"optimization.fuse.active": False}):
             tasks = marks.to_delayed().ravel()
         run_tasks(list(tasks[missing]), report)
-    if lost := store.missing():
+    if lost := store.missing(verify=False):
         raise OSError(f"cannot write {path}: {len(lost)} slabs did not arrive; run it again")
 
 

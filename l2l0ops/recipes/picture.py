@@ -13,6 +13,8 @@ from l2l0ops.functions.base import broadcast
 from l2l0ops.tuning.parameters import ATTRIBUTE, Parameters, as_record, given_in
 
 SLABS_ATTRIBUTE = "l2l0ops_slabs"
+# Beyond this, the penalties' weights along the coarse axis vanish in single precision.
+_GREATEST_ANISOTROPY = 1e9
 
 
 def is_labelled(data: Any) -> bool:
@@ -127,6 +129,11 @@ class Picture:
         if len(steps) != len(axes):
             raise ValueError(f"spacing must be one number or {len(axes)}, got {spacing!r}")
         steps = [positive("spacing", step) for step in steps]
+        if max(steps) > _GREATEST_ANISOTROPY * min(steps):
+            raise ValueError(
+                f"the steps of spacing, {steps}, differ by more than {_GREATEST_ANISOTROPY:g} "
+                "times; give them in one unit"
+            )
         if weights is not None:
             weights = checked_weights(weights, image, channel).astype(values.dtype)
         values = masked("image", values, weights, stacklevel=4)

@@ -57,6 +57,8 @@ def draw_report(
     )
     figure.supxlabel(textwrap.fill(settings, 150), fontsize="small")
     if title:
+        # A file name that is not UTF-8 holds surrogates, which no font can draw.
+        title = title.encode(errors="replace").decode()
         figure.suptitle(title, parse_math=False)  # A file name may hold dollar signs.
 
 

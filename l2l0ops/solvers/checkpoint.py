@@ -12,6 +12,7 @@ import hashlib
 import json
 import tempfile
 import time
+import warnings
 import zipfile
 from os import PathLike
 from pathlib import Path
@@ -80,6 +81,7 @@ class Checkpoint:
         self.notes: dict[str, Any] = json.loads(str(self._saved.get("notes", "{}")))
         self.kept = _with_prefix("kept.", self._saved)
         self.is_for_job = False
+        self._has_failed = False
         self._fingerprint = Fingerprint("", np.zeros(0))
         self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
 
@@ -102,8 +104,19 @@ class Checkpoint:
         return time.monotonic() >= self._due
 
     def save(self, run: dict[str, NDArray[Any]]) -> None:
+        """Save ``run``. A failure is only a warning: the result is smaller, and may still fit."""
         arrays: dict[str, Any] = {f"run.{name}": array for name, array in run.items()}
         arrays |= {f"kept.{name}": array for name, array in self.kept.items()}
+        try:
+            self._write(arrays)
+        except OSError as error:
+            if not self._has_failed:
+                message = f"{error}. The run goes on, but what it does from here may not be saved"
+                warnings.warn(message, stacklevel=2)
+            self._has_failed = True
+        self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
+
+    def _write(self, arrays: dict[str, Any]) -> None:
         with atomic_path(self.path) as temporary, temporary.open("wb") as file:
             np.savez(
                 file,
@@ -112,7 +125,6 @@ class Checkpoint:
                 **self._fingerprint._asdict(),
                 **arrays,
             )
-        self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
 
     def _read(self) -> dict[str, NDArray[Any]]:
         try:
