@@ -15,6 +15,7 @@ from pylops.linearoperator import _AdjointLinearOperator
 from l2l0ops._validation import float_array, one_of
 from l2l0ops.tomography.angles import checked_angles
 from l2l0ops.tomography.astra_engines import AstraCpu, AstraCuda
+from l2l0ops.tomography.fourier import Fourier, is_faster
 from l2l0ops.tomography.geometry import Views, Voxels, read_pair
 from l2l0ops.tomography.geometry.entries import Geometry
 from l2l0ops.tomography.geometry.pairing import cell_size_at
@@ -31,6 +32,14 @@ class _Engine(Protocol):
     def adjoint(self, sinogram: NDArray[Any]) -> NDArray[Any]: ...
 
 
+_ENGINES: dict[str, Callable[[Voxels, Views, np.dtype[Any]], _Engine]] = {
+    "native": native_engine,
+    "fourier": Fourier,
+    "astra": lambda grid, views, _: AstraCpu(grid, views),
+    "cuda": lambda grid, views, _: AstraCuda(grid, views),
+}
+
+
 class Projector(LinearOperator):
     """Line integrals of an image or a volume, in ASTRA's layouts and conventions.
 
@@ -42,9 +51,11 @@ class Projector(LinearOperator):
         ASTRA's dictionaries, from ASTRA itself or from `Grid` and `ParallelBeam`, `FanBeam` or
         `ConeBeam`. The types are ``parallel``, ``fanflat``, ``parallel3d``, ``cone`` and the
         ``_vec`` form of each.
-    engine : {"auto", "native", "astra", "cuda"}
+    engine : {"auto", "native", "fourier", "fastest", "astra", "cuda"}
         ``"native"`` is Joseph's method in Numba, for every geometry, and is what ``"auto"``
-        picks. ``"astra"`` is ASTRA on the CPU, in 2D only. ``"cuda"`` is ASTRA on a GPU.
+        picks. ``"fourier"`` is the same model without aliasing, for parallel beams, and is far
+        faster on large ones. ``"fastest"`` picks between those two by the sizes. ``"astra"`` is
+        ASTRA on the CPU, in 2D only. ``"cuda"`` is ASTRA on a GPU.
     dtype : {"float32", "float64"}
         The precision of the arithmetic; ASTRA's is always single. A product has the dtype that
         NumPy would give for a matrix of this type.
@@ -58,7 +69,7 @@ class Projector(LinearOperator):
     vol_geom, proj_geom : dict
         Copies of the arguments.
     engine : str
-        The engine in use, never ``"auto"``.
+        The engine in use, never ``"auto"`` or ``"fastest"``.
 
     Examples
     --------
@@ -78,7 +89,7 @@ class Projector(LinearOperator):
         engine: str = "auto",
         dtype: DTypeLike = "float32",
     ) -> None:
-        one_of("engine", engine, ("auto", "native", "astra", "cuda"))
+        one_of("engine", engine, ("auto", "fastest", *_ENGINES))
         precision = np.dtype(one_of("dtype", np.dtype(dtype).name, ("float32", "float64")))
         grid, views = read_pair(vol_geom, proj_geom)
         if not proj_geom["type"].endswith("_vec"):
@@ -87,12 +98,10 @@ class Projector(LinearOperator):
 
         self.vol_geom = copy.deepcopy(dict(vol_geom))
         self.proj_geom = copy.deepcopy(dict(proj_geom))
-        self.engine = "native" if engine == "auto" else engine
-        self._engine: _Engine
-        if self.engine == "native":
-            self._engine = native_engine(grid, views, precision)
-        else:
-            self._engine = (AstraCpu if engine == "astra" else AstraCuda)(grid, views)
+        if engine == "fastest" and is_faster(grid, views):
+            engine = "fourier"
+        self.engine = engine if engine in _ENGINES else "native"
+        self._engine = _ENGINES[self.engine](grid, views, precision)
         super().__init__(dtype=precision, dims=grid.shape, dimsd=views.shape, name="R")
 
     def __reduce__(self) -> tuple[Any, ...]:

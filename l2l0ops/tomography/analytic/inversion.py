@@ -8,17 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from l2l0ops._compile.jit import fft_workers
 from l2l0ops._validation import float_array, one_of
-from l2l0ops.tomography.analytic.ramp import WINDOWS, ramp_filtered
+from l2l0ops.tomography.analytic.ramp import WINDOWS, RampFilter
 from l2l0ops.tomography.analytic.smearing import smear
 from l2l0ops.tomography.analytic.weights import ray_weights
 from l2l0ops.tomography.angles import checked_angles
+from l2l0ops.tomography.fourier import Fourier, is_faster
 from l2l0ops.tomography.geometry import Views, Voxels, read_pair
 from l2l0ops.tomography.geometry.entries import Geometry
 from l2l0ops.tomography.geometry.pairing import cell_size_at, shadow
 from l2l0ops.tomography.native.stack import is_stack
+from l2l0ops.tomography.threads import blocks, in_threads
 
 _VIEWS_AT_ONCE = 8
+_ROWS_AT_ONCE = 32
 _LARGEST_TILT = np.deg2rad(5)
 
 
@@ -75,20 +79,37 @@ def _in_astra_layout(sinogram: Any, shape: tuple[int, ...]) -> NDArray[Any]:
 
 def _slices(data: NDArray[Any], grid: Voxels, views: Views, window: str) -> NDArray[Any]:
     weights = ray_weights(views).astype(data.dtype)
-    filtered, flat = _prepare(grid, views, window)
-    matrices = np.pad(flat, ((0, 0), (1, 0), (1, 0)))  # One slice, which falls on one row.
+    filtered, wide = _prepare(grid, views, window)
+    back_project = _back_projector(grid, wide, data.dtype, by_fourier=is_faster(grid, views))
+    threads = fft_workers(data[0].size)
+    sinogram = np.empty(wide.shape, data.dtype)
+
+    def filter_views(rows: NDArray[Any], chosen: slice) -> None:
+        sinogram[chosen] = filtered(rows[chosen] * weights[chosen])
+
     volume = np.empty((len(data), *grid.shape), data.dtype)
     for z, rows in enumerate(data):
-        batch = filtered(rows * weights)[:, None], matrices
-        volume[z] = smear((1, *grid.shape), [batch], 0.5, data.dtype)[0]
+        in_threads(partial(filter_views, rows), blocks(len(views), _ROWS_AT_ONCE), threads)
+        volume[z] = back_project(sinogram)
     return volume
+
+
+def _back_projector(
+    grid: Voxels, views: Views, dtype: np.dtype[Any], *, by_fourier: bool
+) -> Callable[[NDArray[Any]], NDArray[Any]]:
+    if by_fourier:
+        return Fourier(grid, views, dtype, smears=True).adjoint
+    # One slice, which falls on one row.
+    matrices = np.pad(views.in_indices(grid).matrices(), ((0, 0), (1, 0), (1, 0)))
+    return lambda rows: smear((1, *grid.shape), [(rows[:, None], matrices)], 0.5, dtype)[0]
 
 
 def _feldkamp(data: NDArray[Any], grid: Voxels, views: Views, window: str) -> NDArray[Any]:
     """Filter each detector row as if its fan lay in the plane of the orbit."""
     _refuse_unless_circular(views)
     weights = ray_weights(_level_row(views).plane())
-    filtered, matrices = _prepare(grid, views, window)
+    filtered, wide = _prepare(grid, views, window)
+    matrices = wide.in_indices(grid).matrices()
 
     def batch(first: int) -> tuple[NDArray[Any], NDArray[np.float64]]:
         chosen = slice(first, first + _VIEWS_AT_ONCE)
@@ -105,15 +126,15 @@ def _feldkamp(data: NDArray[Any], grid: Voxels, views: Views, window: str) -> ND
 
 def _prepare(
     grid: Voxels, views: Views, window: str
-) -> tuple[Callable[[NDArray[Any]], NDArray[Any]], NDArray[np.float64]]:
-    """The filter, which widens the detector to cover the grid, and the matrices onto its output."""
+) -> tuple[Callable[[NDArray[Any]], NDArray[Any]], Views]:
+    """The filter, which widens the detector to cover the grid, and the views of its output."""
     low, high = (bound[:, -1] for bound in shadow(grid, views))
     columns = views.cells[-1]
     margin = int(np.clip(max(-low.min(), high.max() - columns + 1), 0, 2 * columns)) + 2
-    matrices = views.in_indices(grid).matrices()
-    matrices[:, -2] += margin * matrices[:, -1]
+    cells = (*views.cells[:-1], columns + 2 * margin)
+    wide = replace(views, cells=cells, corner=views.corner - margin * views.steps[:, -1])
     pixel = np.abs(grid.step[-2:]).min() / cell_size_at(grid.middle(), views)[-1]
-    return partial(ramp_filtered, window=window, pixel=pixel, margin=margin), matrices
+    return RampFilter(columns, window, pixel, margin), wide
 
 
 def _level_row(views: Views) -> Views:

@@ -17,30 +17,36 @@ WINDOWS: dict[str, Callable[[NDArray[Any]], NDArray[Any]]] = {
 }
 
 
-def ramp_filtered(rows: NDArray[Any], window: str, pixel: float, margin: int) -> NDArray[Any]:
-    """Filter along the last axis, returning ``margin`` more cells at each end.
+class RampFilter:
+    """Filters rows of ``columns`` cells, and returns ``margin`` more cells at each end.
 
     The filtered rows do not vanish beyond the detector, and pixels that fall there need them.
     Each row is first continued from its end values down to zero, so that an object wider than
     the detector leaves no bright rim. If a ``pixel`` is more than one cell wide, rows are averaged
     to that width, since finer detail would only alias.
     """
-    columns = rows.shape[-1]
-    tail = columns // 2
-    size = scipy.fft.next_fast_len(2 * (columns + tail + margin), real=True)
-    fade = np.cos(np.pi / 2 * np.arange(1, tail + 1) / (tail + 1)) ** 2
-    padded = np.zeros((*rows.shape[:-1], size), rows.dtype)
-    first = max(tail, margin)
-    padded[..., first - tail : first] = rows[..., :1] * fade[::-1]
-    padded[..., first : first + columns] = rows
-    padded[..., first + columns : first + columns + tail] = rows[..., -1:] * fade
 
-    frequency = scipy.fft.rfftfreq(size)
-    averaging = np.sinc(frequency * np.sqrt(max(pixel**2 - 1, 0)))
-    spectrum = scipy.fft.rfft(padded)
-    spectrum *= (_ramp(size) * WINDOWS[window](frequency) * averaging).astype(rows.dtype)
-    filtered = scipy.fft.irfft(spectrum, size)
-    return np.ascontiguousarray(filtered[..., first - margin : first + columns + margin])
+    def __init__(self, columns: int, window: str, pixel: float, margin: int) -> None:
+        tail = columns // 2
+        self._margin = margin
+        self._size = scipy.fft.next_fast_len(2 * (columns + tail + margin), real=True)
+        self._fade = np.cos(np.pi / 2 * np.arange(1, tail + 1) / (tail + 1)) ** 2
+        frequency = scipy.fft.rfftfreq(self._size)
+        averaging = np.sinc(frequency * np.sqrt(max(pixel**2 - 1, 0)))
+        self._gains = _ramp(self._size) * WINDOWS[window](frequency) * averaging
+
+    def __call__(self, rows: NDArray[Any]) -> NDArray[Any]:
+        fade = self._fade.astype(rows.dtype)
+        first = max(len(fade), self._margin)
+        stop = first + rows.shape[-1]
+        padded = np.zeros((*rows.shape[:-1], self._size), rows.dtype)
+        padded[..., first - len(fade) : first] = rows[..., :1] * fade[::-1]
+        padded[..., first:stop] = rows
+        padded[..., stop : stop + len(fade)] = rows[..., -1:] * fade
+        spectrum = scipy.fft.rfft(padded)
+        spectrum *= self._gains.astype(rows.dtype)
+        filtered = scipy.fft.irfft(spectrum, self._size)
+        return filtered[..., first - self._margin : stop + self._margin]
 
 
 def _ramp(size: int) -> NDArray[np.float64]:
