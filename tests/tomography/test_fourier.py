@@ -1,6 +1,7 @@
 """The Fourier projector, against its formula, exact line integrals and the traced projector."""
 
 import pickle
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -20,7 +21,7 @@ CASES = {
     "small cells": (GRID, ParallelBeam(turn(9), columns=400, cell_width=0.15)),
     "oblong pixels": (
         Grid((120, 70), spacing=(0.3, 0.5)),
-        ParallelBeam([5, 0.1, 2, 0.1], columns=100, cell_width=0.5),
+        ParallelBeam([5, 0.1, 2, 0.1, *turn(17)], columns=100, cell_width=0.5),
     ),
     "stack": (Grid((3, 90, 81)), ParallelBeam(turn(11), columns=120, rows=3, center=55.2)),
 }
@@ -93,3 +94,11 @@ def test_fbp_gives_the_same_image_either_way(name, monkeypatch):
     monkeypatch.setattr(inversion, "is_faster", lambda grid, views: True)
     found = fbp(sinogram, vol_geom, proj_geom, filter="hann")
     assert 0 < error(found, expected) < 0.02
+
+
+def test_all_but_the_engine_itself_works_without_finufft(monkeypatch):
+    monkeypatch.setitem(sys.modules, "finufft", None)
+    geometry = Grid((600, 600)), ParallelBeam(turn(500, 180), columns=600)
+    assert Projector(*geometry, engine="fastest").engine == "native"
+    with pytest.raises(ImportError, match="engine='fourier' needs finufft"):
+        Projector(*geometry, engine="fourier")

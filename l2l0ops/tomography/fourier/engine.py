@@ -9,7 +9,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from l2l0ops._compile.jit import fft_workers
-from l2l0ops.tomography.fourier.gridding import Gridding
+from l2l0ops.tomography.fourier.gridding import Gridding, is_installed
 from l2l0ops.tomography.fourier.spectrum import Box, Spectrum, even_fast_length
 from l2l0ops.tomography.geometry import Views, Voxels
 from l2l0ops.tomography.geometry.pairing import shadow
@@ -34,7 +34,7 @@ def is_parallel(grid: Voxels, views: Views) -> bool:
 
 def is_faster(grid: Voxels, views: Views) -> bool:
     """Whether `Fourier` clearly beats tracing rays. Sizes alone decide, so all machines agree."""
-    if not is_parallel(grid, views):
+    if not is_parallel(grid, views) or not is_installed():
         return False
     pixels = math.prod(grid.shape[-2:])
     cells = len(views) * _period(grid, views)
@@ -58,6 +58,10 @@ class Fourier:
             raise ValueError(
                 "engine='fourier' needs a parallel beam: in 2D, or with level rays and a detector "
                 "row through the middle of each slice. engine='native' takes every geometry."
+            )
+        if not is_installed():
+            raise ImportError(
+                "engine='fourier' needs finufft: pip install it, or use engine='native'"
             )
         self.dtype = dtype
         self._image_shape = grid.shape
@@ -107,9 +111,9 @@ class Fourier:
         threads = fft_workers(operand.size + result.size)
         pairs = list(zip(operand, result, strict=True)) if result.ndim == 3 else [(operand, result)]
         whole = len(pairs) - len(pairs) % threads
-        in_threads(lambda pair: product(*pair, 1), pairs[:whole], threads)
-        for pair in pairs[whole:]:
-            product(*pair, threads)
+        in_threads(lambda pair: product(pair[0], pair[1], 1), pairs[:whole], threads)
+        for source, target in pairs[whole:]:
+            product(source, target, threads)
 
     def _project(self, image: NDArray[Any], sinogram: NDArray[Any], threads: int) -> None:
         spectrum = self._spectrum.of(image, threads)

@@ -4,11 +4,11 @@ FINUFFT does not do the FFT here: its own is complex, and takes three times as l
 Each plan has one thread, since its threads would add up in a different order each time.
 """
 
+import importlib.util
 import math
 from functools import cache
 from typing import Any
 
-import finufft
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,9 +17,14 @@ OVERSAMPLING = 1.25
 
 # Even the first is well below the difference between any two ways to interpolate pixels.
 _TOLERANCES = {"complex64": 1e-3, "complex128": 1e-6}
-# More than half the kernel's width at either tolerance.
-_MARGIN = 8
+# The kernel's width at either tolerance is no more. FINUFFT wants a box twice as wide.
+_MARGIN = 12
 _PROBES = 16
+
+
+def is_installed() -> bool:
+    """FINUFFT's wheels hold code under the GPL, so users may remove it."""
+    return importlib.util.find_spec("finufft") is not None
 
 
 class Gridding:
@@ -32,6 +37,8 @@ class Gridding:
     """
 
     def __init__(self, y: NDArray[Any], x: NDArray[Any], dtype: np.dtype[Any]) -> None:
+        import finufft
+
         self.rows = _reach(y)
         self.columns = _reach(x)
         self._plan = finufft.Plan(
@@ -81,6 +88,5 @@ def _reach(points: NDArray[Any]) -> range:
 
 def _as_angles(points: NDArray[Any], reach: range, dtype: np.dtype[Any]) -> NDArray[Any]:
     """FINUFFT's box runs from −π to π."""
-    return ((points.ravel() - (reach.start + len(reach) / 2)) * (2 * np.pi / len(reach))).astype(
-        dtype
-    )
+    middle = reach.start + len(reach) / 2
+    return ((points.ravel() - middle) * (2 * np.pi / len(reach))).astype(dtype)
