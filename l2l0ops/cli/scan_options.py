@@ -33,7 +33,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "angles": {
         "metavar": "RANGE|FILE",
         "help": "the angles of all the views: a text file, 0:180 (end left out), 0..360 (both "
-        "ends) or 0:180:0.5 (with a step); write a negative start as --angles=-90:90",
+        "ends) or 0:180:0.5 (with a step), or names for those in the file names; "
+        "write a negative start as --angles=-90:90",
     },
     "angle_unit": {"choices": ("degrees", "radians"), "help": "the unit of the angles"},
     "axes": {"metavar": "ORDER", "help": "the order of the stored axes, e.g. row,angle,column"},

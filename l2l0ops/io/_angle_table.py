@@ -21,6 +21,8 @@ _ANGLE_NAME = re.compile(r"angle|theta|θ|omega|rot|winkel|[aá]ngulo|angolo", r
 _SPREADSHEET_ERROR = r"#(N/A|[A-Z/0]+[!?])"
 _COMMENT = re.compile(rf"(?!{_SPREADSHEET_ERROR})(#|%|//)\s*")
 _SPOILT_NUMBER = re.compile(rf"\W*\d+([.,]\d+)?\W*|{_SPREADSHEET_ERROR}")
+# A whole cell in quotes, which may hold line breaks. An inch mark does not start one.
+_QUOTED_CELL = re.compile(r'(?<![^,;\t\n])"(?:[^"]|"")*+"(?![^,;\t\n])')
 _SUMMARY = re.compile(r"(total|sum|mean|average)\W*", re.IGNORECASE)
 
 
@@ -32,6 +34,7 @@ class _Row(NamedTuple):
 def parse_angle_table(text: str) -> tuple[NDArray[np.float64], str | None]:
     """Return the angles in ``text``, and their unit if the heading or the values give one."""
     lines = _lines(text)
+    count = _nikon_count(lines)
     content = {number: line for number, line in lines.items() if not _COMMENT.match(line)}
     delimiter = _delimiter(content)
     rows = [_Row(number, _split(line, delimiter)) for number, line in content.items()]
@@ -47,6 +50,8 @@ def parse_angle_table(text: str) -> tuple[NDArray[np.float64], str | None]:
         rows = [_Row(line, [cell]) for cell in cells]
     column, heading = _angle_column(rows, [_split(line, delimiter) for line in above])
     angles = np.array([_value(row, column) for row in rows])
+    if count == len(rows) - 1:  # The last row is where the stage stopped, and has no frame.
+        angles = angles[:count]
     suffixes = {angle_unit_in(row.cells[column]) for row in rows} - {None}
     if len(suffixes) > 1:
         raise ContentError("mixes degrees and radians")
@@ -60,10 +65,23 @@ def parse_angle_table(text: str) -> tuple[NDArray[np.float64], str | None]:
     return angles, next(iter(suffixes), None) or angle_unit_in(heading) or angle_unit_in(titles)
 
 
+def _nikon_count(lines: dict[int, str]) -> int | None:
+    """Remove the summary that starts a Nikon ``_ctdata.txt``, and return its count of views."""
+    numbers = list(lines)[:2]
+    summary = "\n".join(lines[number] for number in numbers)
+    match = re.match(r"projections\W+frames\b.*\n\W*(\d+)", summary, re.IGNORECASE)
+    if match is None:
+        return None
+    for number in numbers:
+        del lines[number]
+    return int(match[1])
+
+
 def _lines(text: str) -> dict[int, str]:
     """Return the lines that hold anything, by number, in plain digits, signs and spaces."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°"))
     text = re.sub("[\u200b\u200e\u200f\ufeff]", "", re.sub("[−–]", "-", text))
+    text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), text)
     lines = {}
     for number, line in enumerate(text.split("\n"), start=1):
         line = re.sub(rf"(?<=\d)\s+(?!{_SPREADSHEET_ERROR})#.*", "", line).strip(" ")

@@ -76,8 +76,12 @@ class AngleRange:
         return np.linspace(self.start, self.stop, count, endpoint=self.includes_stop)
 
 
-def parse_angles(angles: Any) -> AngleList | AngleRange:
-    """Return the argument ``angles``: a range, the name of a file, or the values."""
+class FromNames:
+    """The angles are the numbers in the names of the files."""
+
+
+def parse_angles(angles: Any) -> AngleList | AngleRange | FromNames:
+    """Return the argument ``angles``: a range, the name of a file, the values, or "names"."""
     if not isinstance(angles, str | os.PathLike):
         unit = angle_unit_in(getattr(angles, "attrs", {}).get("units"))
         values = float_array("angles", angles)
@@ -87,6 +91,8 @@ def parse_angles(angles: Any) -> AngleList | AngleRange:
     if match := _RANGE.fullmatch(os.fspath(angles)):
         return _parse_range(match)
     path = as_path("angles", angles)
+    if angles == "names" and not path.is_file():
+        return FromNames()
     if not path.exists():
         raise FileNotFoundError(
             f"angles must be a file or a range such as 0:180, 0..360 or 0:180:0.5; got '{angles}'"

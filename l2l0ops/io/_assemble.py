@@ -9,11 +9,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
-from l2l0ops.io._angles import AngleList, AngleRange, stored_angles, to_radians
+from l2l0ops.io._angles import AngleList, AngleRange, FromNames, stored_angles, to_radians
 from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents, warn_of_unused
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._geometry import GEOMETRY_KEYS, for_rows, settle_geometry
 from l2l0ops.io._lazy import check_array, count_bytes, lazy_variable
+from l2l0ops.io._pairing import angles_in_names, frame_order
 from l2l0ops.io._quantity import QUANTITIES, infer_quantity
 from l2l0ops.io._scan_axes import confirm_axes, infer_axes
 
@@ -27,7 +28,7 @@ class Request:
 
     views: slice
     rows: slice
-    angles: AngleList | AngleRange | None
+    angles: AngleList | AngleRange | FromNames | None
     angle_unit: str | None
     axes: tuple[str, ...] | None
     quantity: str | None
@@ -46,7 +47,7 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
     if will_load and request.views == request.rows == slice(None):
         # Too large a file is the first thing to hear of, whatever else is wrong with it.
         require_memory(count_bytes(stored), what=f"reading shape {stored.shape}", advice=_ADVICE)
-    angles = request.angles or _own_angles(found)
+    angles = _angles(found, request, notes)
     axes, settled = _axes(found, request, angles.counts, notes)
     sizes = {"row": 1, **dict(zip(axes, stored.shape, strict=True))}
     frames = found.projections.indices
@@ -54,6 +55,9 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
     views = _choose("views", request.views, frames.size)
     rows = _choose("rows", request.rows, sizes["row"])
 
+    radians = _radians(found, request, angles, frames.size, notes)
+    if found.name_fields and axes[0] == "angle":
+        frames = frames[frame_order(found.name_fields, radians, notes)]
     chosen = {"angle": frames[request.views], "row": np.array(rows)}
     variables = {"projections": lazy_variable(stored, axes, SCAN_DIMS, path=path, chosen=chosen)}
     for name in ("flats", "darks"):
@@ -72,7 +76,7 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
         )
 
     coords: dict[str, Any] = {
-        "angle": ("angle", _radians(found, request, angles, frames.size, notes), {"units": "rad"}),
+        "angle": ("angle", radians[request.views], {"units": "rad"}),
         "row": found.coords.get("row", np.arange(sizes["row"]))[request.rows],
         "column": found.coords.get("column", np.arange(sizes["column"])),
     }
@@ -101,11 +105,19 @@ def _standing_notes(found: ScanContents, request: Request) -> list[str]:
     return [note for note in notes if not note.endswith(flags)]
 
 
-def _own_angles(found: ScanContents) -> AngleList:
+def _angles(found: ScanContents, request: Request, notes: list[str]) -> AngleList | AngleRange:
+    if isinstance(request.angles, FromNames):
+        return angles_in_names(found.name_fields)
+    if request.angles is not None:
+        return request.angles
     if found.angles is None:
+        if not found.why_no_angles and any(field.is_called_angle for field in found.name_fields):
+            notes.append("the angles are taken from the names of the files (--angles)")
+            return angles_in_names(found.name_fields)
         cause = found.why_no_angles or f"it holds frames of shape {found.projections.stored.shape}"
         raise ContentError(
             f"has no angles ({cause}); pass --angles with a range such as 0:180, or a text file"
+            + "; 'names' takes them from the files' names" * bool(found.name_fields)
         )
     return stored_angles(found.angles, found.angle_unit)
 
@@ -142,7 +154,7 @@ def _radians(
     count: int,
     notes: list[str],
 ) -> NDArray[np.float64]:
-    """Return the angles of the chosen views. The unit is judged on the whole list."""
+    """Return the angles of all the views. The unit is judged on the whole list."""
     if angles.counts and count not in angles.counts:
         raise ContentError(
             f"has {count} projections but {angles.counts[0]} angles; check --angles and --axes"
@@ -156,7 +168,7 @@ def _radians(
     for view in range(count)[request.views]:
         if not np.isfinite(radians[view]):
             raise ContentError(f"angles must be finite, but view {view} has {radians[view]}")
-    return radians[request.views]
+    return radians
 
 
 def _reference(

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from l2l0ops.io._errors import ContentError, HoldsScanError
 from l2l0ops.io._lazy import Stored
+from l2l0ops.io._names import Field
 
 SCAN_DIMS = ("angle", "row", "column")
 IMAGE_DIMS = ("time", "z", "y", "x", "channel")
@@ -63,6 +64,8 @@ class ScanContents:
     paged: bool = False
     #: Where the numbering of the files jumps, if it does.
     gap: str | None = None
+    #: The numbers that differ in the names of the files, which may be their angles.
+    name_fields: list[Field] = dataclasses.field(default_factory=list)
     #: The pixel size in mm along stored axes, counted from the last, which is -1.
     spacing: dict[int, float] = dataclasses.field(default_factory=dict)
     coords: dict[str, NDArray[Any]] = dataclasses.field(default_factory=dict)

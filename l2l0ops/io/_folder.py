@@ -1,24 +1,21 @@
 """Folders of TIFF files, with one frame in each."""
 
 import collections
-import dataclasses
 import glob
 import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from l2l0ops.io import _tiff
 from l2l0ops.io._angles import read_angles
 from l2l0ops.io._contents import SCAN_DIMS, Frames, ImageContents, ScanContents
 from l2l0ops.io._errors import ContentError, HoldsScanError, reading
+from l2l0ops.io._file_stack import stack_files
+from l2l0ops.io._lazy import Stored
+from l2l0ops.io._names import as_planes, as_views, natural_key, words
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 
-# A hyphen is a minus sign only after another separator, as in tilt_-30.5.tif.
-_NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)")
 _ROLES = {
     "flats": re.compile(r"(pre|post)?(flat|white|bright)(field)?s?|refs?|ff|ob|open(beam)?|io"),
     "darks": re.compile(r"(pre|post)?dark(field|current)?s?|df|dc|di"),
@@ -33,20 +30,16 @@ def matches(pattern: Path) -> list[Path]:
     return [Path(name) for name in glob.glob(str(pattern)) if _is_frame(Path(name))]  # noqa: PTH207
 
 
-def natural_key(path: Path) -> tuple[list[Any], str]:
-    """Order names as people do, with frame 2 before frame 10."""
-    parts = _NUMBER.split(f"{path.parent.name}/{path.stem}".lower())
-    return [float(part) if index % 2 else part for index, part in enumerate(parts)], path.name
-
-
 def scan(path: Path) -> ScanContents:
     """Read projections, with the flats, darks and angles that lie beside them."""
     files = _sort_by_role(path)
-    projections = files.pop("projections")
+    series = as_views(files.pop("projections"))
+    projections = series.files
     if len(projections) == 1:
         contents = _first_frame(projections[0], _tiff.scan)
     else:
-        contents = ScanContents(Frames(_stack(projections)), paged=True, gap=_gap(projections))
+        contents = ScanContents(Frames(_stack(projections)), paged=True, gap=series.gap)
+        contents.name_fields = series.fields
         contents.spacing = _first_frame(projections[0], _tiff.scan).spacing
     for role, group in {"projections": projections, **files}.items():
         names = group[0].name + (f" to {group[-1].name}" if len(group) > 1 else "")
@@ -79,29 +72,12 @@ def image(path: Path) -> ImageContents:
     if files or _angle_files(path):
         raise HoldsScanError
     coords = _first_frame(slices[0], _tiff.image).coords
-    notes = [gap] if (gap := _gap(slices)) else []
-    return ImageContents(_stack(slices), ("z", "y", "x"), coords, notes=notes)
-
-
-@dataclasses.dataclass(frozen=True)
-class _FileStack:
-    files: tuple[Path, ...]
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
-        shape = [len(range(length)[part]) for length, part in zip(self.shape, key, strict=True)]
-        values = np.empty(shape, self.dtype)
-        for index, file in enumerate(self.files[key[0]]):
-            with reading(file):
-                frame = _tiff.scan(file).projections.stored
-                if (frame.shape, frame.dtype.name) != (self.shape[1:], self.dtype.name):
-                    raise ContentError(
-                        f"is {frame.dtype.name} of shape {frame.shape}, but {self.files[0].name} "
-                        f"is {self.dtype.name} of shape {self.shape[1:]}"
-                    )
-                values[index] = frame[key[1:]]
-        return values
+    series, sizes = as_planes(slices)
+    notes = [series.gap] if series.gap else []
+    if list(sizes) != ["z"]:
+        notes.append(f"the numbers in names such as {slices[0].name} count {', '.join(sizes)}")
+    stored = _stack(series.files, tuple(sizes.values()))
+    return ImageContents(stored, (*sizes, "y", "x"), coords, notes=notes)
 
 
 def _angle_files(folder: Path) -> list[Path]:
@@ -119,11 +95,8 @@ def _frames(files: list[Path]) -> Frames:
     return Frames(_stack(files), SCAN_DIMS)
 
 
-def _stack(files: list[Path]) -> _FileStack:
-    frame = _first_frame(files[0], _tiff.scan).projections.stored
-    if len(frame.shape) != 2:
-        raise ContentError(f"{files[0].name} is a stack of shape {frame.shape}; name one such file")
-    return _FileStack(tuple(files), (len(files), *frame.shape), frame.dtype)
+def _stack(files: list[Path], leading: tuple[int, ...] | None = None) -> Stored:
+    return stack_files(files, _tiff.frames, leading)
 
 
 def _is_frame(file: Path) -> bool:
@@ -136,17 +109,16 @@ def _series(path: Path) -> dict[str, list[list[Path]]]:
     series = collections.defaultdict(list)
     for file in sorted(filter(_is_frame, files), key=natural_key):
         name = file.relative_to(path).with_suffix("").as_posix() if path.is_dir() else file.stem
-        name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-        series[tuple(re.findall(r"[^\W\d_]+", name.lower()))].append(file)
+        series[words(name)].append(file)
     if not series:
         raise ContentError("holds no TIFF files")
     # A word in every name is the sample's, even if it is "white" or "dark".
     shared = collections.Counter(next(iter(series)))
-    for words in series:
-        shared &= collections.Counter(words)
+    for key in series:
+        shared &= collections.Counter(key)
     roles = collections.defaultdict(list)
-    for words, group in series.items():
-        own = collections.Counter(words) - shared
+    for key, group in series.items():
+        own = collections.Counter(key) - shared
         named = [role for role, usual in _ROLES.items() if any(map(usual.fullmatch, own))]
         roles[named[-1] if named else "projections"].append(group)
     return dict(roles)
@@ -169,18 +141,3 @@ def _sort_by_role(path: Path) -> dict[str, list[Path]]:
         raise ContentError("holds TIFF files in several subfolders; name one of them")
     roles["projections"] = groups
     return {role: [file for group in roles[role] for file in group] for role in roles}
-
-
-def _gap(files: list[Path]) -> str | None:
-    """Describe the first jump in the files' numbering, unless some number counts evenly."""
-    numbers = [_NUMBER.findall(file.stem) for file in files]
-    # A copy such as "proj_7 (1).tif" has one number more.
-    jumps = np.diff([len(row) for row in numbers]) != 0
-    if len(files) > 2 and not jumps.any():
-        steps = np.diff(np.array(numbers, dtype=float), axis=0).T
-        usual = np.median(steps, axis=1, keepdims=True)
-        jumps = min(np.abs(steps - usual) >= 0.75 * usual, key=np.sum, default=jumps)
-    if not jumps.any():
-        return None
-    first = int(np.argmax(jumps))
-    return f"the numbering jumps from {files[first].name} to {files[first + 1].name}"

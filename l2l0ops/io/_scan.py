@@ -57,6 +57,7 @@ def read_scan(
     angles
         The angles of all the file's projections: their values, a text, CSV or npy file,
         or a range: ``"0:180"`` (end left out), ``"0..360"`` (both ends) or ``"0:180:0.5"``.
+        ``"names"`` takes them from the names of the files.
     angle_unit
         ``"degrees"`` or ``"radians"``.
     axes

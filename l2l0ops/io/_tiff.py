@@ -43,6 +43,11 @@ def scan(path: Path, part: str | None = None) -> ScanContents:
     return ScanContents(Frames(stored), paged=True, spacing=spacing, notes=notes)
 
 
+def frames(path: Path) -> Stored:
+    """Return the page or pages of one file of a series."""
+    return scan(path).projections.stored
+
+
 def image(path: Path, part: str | None = None) -> ImageContents:
     """Read an image or a stack; it stays in the file unless its colours need converting."""
     notes: list[str] = []

@@ -202,3 +202,17 @@ def test_any_text_gives_angles_or_a_reason(text):
         return
     assert angles.ndim == 1
     assert angles.size
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'n,"angle\n(deg)",note\n1,0,"a ""b""\n7,8,9"\n2,45,5" disc\n3,90,3" disc\n',
+        "Projections\tFrames\tExposure(ms)\n3\t1\t708.00\nProjection\tAngle(deg)\tTime(s)\n"
+        + "".join(f"{n + 1}\t{45 * n:08.4f}\t{n + 2.5}\n" for n in range(4)),
+    ],
+)
+def test_cells_with_line_breaks_and_nikons_table(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
+    angles = read_angles(tmp_path / "a.txt")
+    assert (angles.values.tolist(), angles.unit) == ([0, 45, 90], "degrees")
