@@ -1,5 +1,6 @@
 """From what a user hands to `reconstruct` to line integrals with their geometry."""
 
+import math
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from l2l0ops._validation import float_array, one_of, real_number
+from l2l0ops._validation import float_array, one_of, positive, real_number
+from l2l0ops.recipes.mending import Mending, OpenBeam, Repairs, level_air, mask_unusable, straighten
 from l2l0ops.recipes.picture import channel_index, checked_weights, is_labelled, masked
 from l2l0ops.tomography import ConeBeam, FanBeam, ParallelBeam, preprocessing
 from l2l0ops.tomography.angles import checked_angles
-from l2l0ops.tomography.geometry import sinogram_shape
+from l2l0ops.tomography.geometry import read_views, sinogram_shape
 from l2l0ops.tomography.geometry.views import circular_vectors
 
 _DIMS = ("row", "angle", "column")
@@ -36,6 +38,8 @@ class Measurement:
         Whether the result has a z axis, and the index of the input's channel axis, if any.
     attrs
         What is known or was found about the scan.
+    repairs
+        What was mended, and what could not be.
     """
 
     values: NDArray[np.float32]
@@ -46,6 +50,13 @@ class Measurement:
     row_pitch: float = 1.0
     is_mirrored: bool = False
     attrs: dict[str, Any] = field(default_factory=dict)
+    repairs: Repairs = field(default_factory=Repairs)
+
+    @property
+    def axis_column(self) -> float:
+        """Where the origin typically falls on the detector."""
+        axis = read_views(self.proj_geom).matrices()[:, -2:, -1]
+        return float(np.median(axis[:, 0] / axis[:, 1]))
 
 
 def line_integrals(scan: Any) -> Any:
@@ -55,10 +66,37 @@ def line_integrals(scan: Any) -> Any:
         return preprocessing.line_integrals(scan)
 
 
+def with_open_beam(scan: Any, open_beam: OpenBeam) -> tuple[Any, OpenBeam]:
+    """The scan and ``open_beam``, once a number in the scan's own unit is a line integral."""
+    if not isinstance(open_beam, float) or "projections" not in getattr(scan, "data_vars", ()):
+        return scan, open_beam
+    quantity = {**scan["projections"].attrs, **scan.attrs}.get("quantity", "counts")
+    if quantity == "line_integrals":
+        return scan, open_beam
+    level = positive("open_beam", open_beam)
+    if quantity == "transmission":
+        return scan, -math.log(level)
+    cells = {"row": scan.sizes["row"], "column": scan.sizes["column"]}
+    if "flats" not in scan:
+        flats = (("flat", *cells), np.full((1, *cells.values()), level, np.float32))
+        return scan.assign(flats=flats), "flats"
+    middle = scan.isel(row=cells["row"] // 2)
+    dark = float(np.nanmedian(middle["darks"])) if "darks" in scan else 0.0
+    if level <= dark:
+        raise ValueError(f"open_beam must be above the darks' {dark:g} counts, got {level:g}")
+    return scan, math.log((float(np.nanmedian(middle["flats"])) - dark) / (level - dark))
+
+
 def read_measurement(
-    sinogram: Any, angles: Any, center: Any, geometry: Any, weights: Any, channel_axis: Any
+    sinogram: Any,
+    angles: Any,
+    center: Any,
+    geometry: Any,
+    weights: Any,
+    channel_axis: Any,
+    mending: Mending = Mending(),  # noqa: B008 (it is immutable)
 ) -> Measurement:
-    """Check the arguments of `reconstruct`, and find the centre if it is not given."""
+    """Check the arguments of `reconstruct`, mend the samples, and find the centre if need be."""
     attrs = dict(sinogram.attrs) if is_labelled(sinogram) else {}
     if attrs.get("quantity", "line_integrals") != "line_integrals":
         raise ValueError(
@@ -81,19 +119,29 @@ def read_measurement(
     has_rows = order[1] is not None and not (is_labelled(sinogram) and values.shape[1] == 1)
     if not is_labelled(sinogram):
         _warn_if_transposed(values)
+    repairs = Repairs(str(attrs.pop("corrections", "")).splitlines())
+    if not mending.is_first_version:
+        mask_unusable(values, repairs)
+        level_air(values, mending.open_beam, repairs)
 
     if geometry is not None:
         if angles is not None or center is not None:
             raise ValueError("give geometry, or angles and center, but not both")
         has_rows = _check_geometry(geometry, values, np.shape(sinogram)) or has_rows
-        return Measurement(values, weights, dict(geometry), has_rows, channel, attrs=attrs)
+        return Measurement(
+            values, weights, dict(geometry), has_rows, channel, attrs=attrs, repairs=repairs
+        )
 
-    angles = _angles_of(sinogram, angles, values.shape[2])
+    angles = angles_of(sinogram, angles, values.shape[2])
+    if mending.align and mending.tilt and not mending.is_first_version:
+        straighten(values, weights, angles, attrs, repairs)
     attrs |= _center_of(values, angles, attrs, center)
     proj_geom, row_pitch = _beam(angles, values.shape[1], values.shape[3], attrs)
     is_3d = len(sinogram_shape(proj_geom)) == 3
     proj_geom = _mirrored(proj_geom) if is_3d else proj_geom
-    return Measurement(values, weights, proj_geom, has_rows, channel, row_pitch, is_3d, attrs)
+    return Measurement(
+        values, weights, proj_geom, has_rows, channel, row_pitch, is_3d, attrs, repairs
+    )
 
 
 def _axis_order(sinogram: Any, channel: int | None, is_astra: bool) -> list[int | None]:
@@ -167,7 +215,7 @@ def _check_geometry(geometry: Any, values: NDArray[Any], given_shape: tuple[int,
     return len(shape) == 3
 
 
-def _angles_of(sinogram: Any, angles: Any, views: int) -> NDArray[np.float64]:
+def angles_of(sinogram: Any, angles: Any, views: int) -> NDArray[np.float64]:
     if angles is None and is_labelled(sinogram) and "angle" in sinogram.coords:
         angles = sinogram["angle"]
     if angles is None:

@@ -5,8 +5,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from l2l0ops.recipes.measurement import line_integrals, read_measurement
+from l2l0ops.recipes.field import Field, as_field
+from l2l0ops.recipes.measurement import line_integrals, read_measurement, with_open_beam
+from l2l0ops.recipes.mending import Mending, checked_open_beam
 from l2l0ops.recipes.picture import is_labelled
+from l2l0ops.recipes.progress import is_of_first_version
 from l2l0ops.recipes.reconstruction import reconstruction_problem
 from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.scan_image import ScanLabels
@@ -21,10 +24,12 @@ def reconstruct(
     *,
     center: float | None = None,
     geometry: dict[str, Any] | None = None,
-    grid: dict[str, Any] | None = None,
+    grid: dict[str, Any] | int | str | Field | None = None,
     channel_axis: int | str | None = None,
     weights: ArrayLike | str | None = None,
+    open_beam: str | float | slice = "auto",
     remove_rings: bool = True,
+    align: bool = True,
     parameters: Any = None,
     checkpoint: str | PathLike[str] | None = None,
     show: bool = False,
@@ -32,8 +37,9 @@ def reconstruct(
 ) -> Any:
     """Reconstruct a slice or a volume from its projections.
 
-    It finds the rotation centre, masks faulty samples, removes rings, and chooses the penalty
-    that best predicts views that were held out. The data term is robust to outliers.
+    It masks faulty samples, levels the air, aligns the views, removes rings, and chooses the
+    penalty that best predicts views that were held out. The data term is robust to outliers.
+    What it corrected is in the attribute ``corrections``, and in ``Details.findings``.
     ``channel_axis``, ``parameters`` and those after it are as for `denoise`.
 
     Parameters
@@ -44,7 +50,7 @@ def reconstruct(
         attributes give the beam. Otherwise it is parallel, with cells of size 1. NaN and
         infinite samples are masked, with a warning that counts them. Dask-backed rows of a
         parallel or fan beam give a lazy DataArray, solved in overlapping slabs, except with
-        ``geometry``, ``grid``, ``checkpoint`` or ``full_output``.
+        ``geometry``, a ``vol_geom``, ``checkpoint`` or ``full_output``.
     angles : array_like, optional
         The angle of each view, in radians. The default is the coordinate ``angle``.
     center : float, optional
@@ -53,15 +59,22 @@ def reconstruct(
     geometry : dict, optional
         ASTRA's ``proj_geom``, in place of ``angles`` and ``center``. Plain arrays and the result
         then have the layouts of `Projector`, where a 3D sinogram is (row, angle, column).
-    grid : dict, optional
-        ASTRA's ``vol_geom``. The default is N x N pixels for N columns, centred on the axis,
-        with a pixel of one cell over the magnification, and a slice for each row.
+    grid : int, "whole" or dict, optional
+        The default is N x N pixels for N columns, centred on the axis, with a pixel of one cell
+        over the magnification, and a slice for each row. A number gives another N, and "whole"
+        covers all that the scan saw, as a half acquisition needs. Or ASTRA's ``vol_geom``.
     weights : array_like or "transmission", optional
         The inverse variance of each sample, up to a factor. "transmission" suits scans with few
         photons. It is exp(−p/2) for the smoothed sinogram p. The full exp(−p) gives worse images,
         since it trusts the rays that graze the object, which pixels fit least well.
+    open_beam : "auto", "flats", float or slice
+        "auto" finds what air reads in each view, and subtracts it. "flats" trusts the data as
+        they are. A number is what air reads in the data's own unit, counts included. A slice
+        picks columns that see only air.
     remove_rings : bool
-        Whether to subtract the offsets that detector cells add to every view.
+        Whether to subtract the offsets that detector cells add to the views.
+    align : bool
+        Whether to correct a tilted axis, and views that moved. A ``geometry`` is taken as exact.
 
     Returns
     -------
@@ -70,16 +83,33 @@ def reconstruct(
         Labelled input gives a DataArray with ``center`` among its attributes.
     details : Details
         Only with ``full_output``.
+
+    Examples
+    --------
+    A disc of attenuation 0.05, under flats that were too bright:
+
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> chords = 2 * np.sqrt(np.maximum(12**2 - (np.arange(48) - 23.5) ** 2, 0))
+    >>> sinogram = np.tile(0.05 * chords + 0.3, (20, 1))
+    >>> image = lo.reconstruct(sinogram, np.linspace(0, np.pi, 20, endpoint=False))
+    >>> round(float(image[24, 24]), 2)
+    0.05
     """
     given = as_parameters(parameters)
-    obstacle = None if geometry is None and grid is None else "it has its own geometry or grid"
+    field = as_field(grid)
+    sinogram, level = with_open_beam(sinogram, checked_open_beam(open_beam))
+    mending = Mending(level, remove_rings, align, is_first_version=is_of_first_version(checkpoint))
+    is_own = geometry is not None or not isinstance(field, Field)
+    obstacle = "it has its own geometry or grid" if is_own else None
     if scan_in_slabs(sinogram, obstacle or keyword_obstacle(checkpoint, full_output)):
+        assert isinstance(field, Field)
         return reconstruct_in_slabs(
-            sinogram, angles, center, channel_axis, weights, given, remove_rings, show=show
+            sinogram, angles, center, channel_axis, weights, given, mending, field, show=show
         )
     if is_labelled(sinogram) and not hasattr(sinogram, "shape"):
         sinogram = line_integrals(sinogram)
-    scan = read_measurement(sinogram, angles, center, geometry, weights, channel_axis)
-    problem = reconstruction_problem(scan, grid, given, remove_rings=remove_rings)
+    scan = read_measurement(sinogram, angles, center, geometry, weights, channel_axis, mending)
+    problem = reconstruction_problem(scan, field, given, mending)
     labels = ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
     return run(problem, labels, checkpoint=checkpoint, show=show, full_output=full_output)

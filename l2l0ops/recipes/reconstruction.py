@@ -9,16 +9,19 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from l2l0ops._memory import require_memory
+from l2l0ops.recipes.field import Field, grid_of, warn_if_cropped
 from l2l0ops.recipes.measurement import Measurement
+from l2l0ops.recipes.mending import Mending
 from l2l0ops.recipes.problem import Problem
 from l2l0ops.recipes.tomogram import Tomogram
-from l2l0ops.tomography import Grid, preprocessing
+from l2l0ops.tomography import preprocessing
 from l2l0ops.tomography.coverage import view_directions
-from l2l0ops.tomography.geometry import default_grid, read_grid, read_pair, read_views
+from l2l0ops.tomography.geometry import read_pair, read_views
 from l2l0ops.tomography.geometry.pairing import cell_size_at
 from l2l0ops.tuning.cross_validation import HeldOutError
+from l2l0ops.tuning.model import Solution
 from l2l0ops.tuning.noise import line_noise
-from l2l0ops.tuning.parameters import Parameters, overlaid
+from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.scan_search import ScanSearch
 from l2l0ops.tuning.search import Scales
 
@@ -54,27 +57,35 @@ class Reconstruction(Problem):
     def criterion(self) -> HeldOutError | None:
         return self.tomogram.cross_validation(self.given) if self.peak else None
 
+    def findings(self, solution: Solution, chosen: Chosen) -> dict[str, Any]:
+        attrs = self.tomogram.scan.attrs
+        return {name: attrs[name] for name in ("center", "corrections") if name in attrs}
+
     def plain(self) -> NDArray[Any]:
         return np.ascontiguousarray(self.tomogram.back_projection()[self.window])
 
 
 def reconstruction_problem(
     scan: Measurement,
-    grid: Any,
-    given: Any,
+    field: Field | dict[str, Any],
+    given: Parameters,
+    mending: Mending,
     *,
-    remove_rings: bool,
     margin: int | None = None,
 ) -> Reconstruction:
     """The problem for ``scan``, which is cleaned in place."""
-    vol_geom = _checked_grid(grid, scan)
+    vol_geom = grid_of(field, scan)
     _require_memory(Tomogram(scan, vol_geom))
-    scan = _cleaned(scan, remove_rings, given.outlier_delta != math.inf)
-    scan.attrs["remove_rings"] = int(remove_rings)  # netCDF has no booleans.
+    scan = _cleaned(scan, mending.rings, given.outlier_delta != math.inf)
+    scan.attrs["remove_rings"] = int(mending.rings)  # netCDF has no booleans.
+    if scan.repairs.notes:
+        scan.attrs["corrections"] = "\n".join(scan.repairs.notes)
 
     peak = _peak(scan.values)
+    if field == Field() and margin is None:
+        warn_if_cropped(scan, peak)
     tomogram, window = Tomogram(scan, vol_geom).with_margin(
-        peak, along_z=grid is None, margin=margin
+        peak, along_z=isinstance(field, Field), margin=margin
     )
     _require_memory(tomogram)
     model = tomogram.model()
@@ -100,18 +111,11 @@ def reconstruction_problem(
         scales=scales,
         search=ScanSearch,
         window=window,
+        misfits=tuple(scan.repairs.misfits),
         tomogram=tomogram,
         grid=vol_geom,
         peak=peak,
     )
-
-
-def _checked_grid(grid: Any, scan: Measurement) -> dict[str, Any]:
-    if grid is None:
-        return default_grid(scan.proj_geom)
-    voxels = read_grid(grid)
-    offset = voxels.middle() * ((1, -1, 1) if scan.is_mirrored and len(voxels.shape) == 3 else 1)
-    return Grid(voxels.shape, spacing=np.abs(voxels.step).tolist(), offset=offset.tolist())
 
 
 def reconstruction_bytes(voxels: int, samples: int) -> int:
@@ -135,8 +139,7 @@ def _cleaned(scan: Measurement, remove_rings: bool, mask_outliers: bool) -> Meas
 
     views = read_views(scan.proj_geom)
     order = np.argsort(np.unwrap(view_directions(views)), kind="stable")
-    axis = views.matrices()[:, -2:, -1]
-    attrs = {"center": float(np.median(axis[:, 0] / axis[:, 1]))}
+    attrs = {"center": scan.axis_column}
     for channel in scan.values:
         sinogram = xarray.DataArray(channel[:, order], dims=("row", "angle", "column"), attrs=attrs)
         sinogram = preprocessing.mask_outliers(sinogram) if mask_outliers else sinogram

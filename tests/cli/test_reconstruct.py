@@ -8,6 +8,7 @@ from PIL import Image
 
 from l2l0ops.cli import main
 from tests.io.scan_files import WRITERS, save
+from tests.recipes.faulty_scans import exact_scan, noisy, percent
 
 BARE = ("--no-report", "--no-checkpoint")
 
@@ -108,3 +109,26 @@ def test_the_input_is_never_replaced(tmp_path, capsys):
     assert run(scan, scan, "--force") == 1
     assert "input" in capsys.readouterr().err
     assert scan.read_bytes() == before
+
+
+def test_the_printed_centre_is_a_column_of_the_file(tmp_path, capsys):
+    np.save(tmp_path / "scan.npy", noisy(exact_scan(center=50.3)[0]))
+    flags = ("--angles", "0:180", "--quantity", "line_integrals", "--bin", 2, "--columns", "6:94")
+    assert run(tmp_path / "scan.npy", tmp_path / "a.nc", *flags, *BARE) == 0
+    printed = capsys.readouterr().out.split("centre: column ")[1].split()[0]
+    assert float(printed) == pytest.approx(50.3, abs=0.2)
+    pasted = ("--center", printed, "--parameters", tmp_path / "a.nc", "--region", "4:30,10:")
+    assert run(tmp_path / "scan.npy", tmp_path / "b.nc", *flags, *pasted, *BARE) == 0
+    whole = image_in(tmp_path / "a.nc")
+    part = image_in(tmp_path / "b.nc")
+    assert_allclose(part.x, whole.x[10:])
+    assert_allclose(part.y, whole.y[4:30])
+    assert percent(part, whole.values[4:30, 10:]) < 2
+
+
+@pytest.mark.parametrize(
+    "flag", ["--columns=20:99", "--region=0:99,0:9", "--open-beam=40:50", "--energy=20"]
+)
+def test_a_flag_that_cannot_apply_is_named(first, flag, tmp_path, capsys):
+    assert run(first[0], tmp_path / "a.nc", flag, *BARE) != 0
+    assert flag[2:].split("=")[0] in capsys.readouterr().err

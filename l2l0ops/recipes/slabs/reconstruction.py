@@ -1,6 +1,11 @@
 """Reconstruction in slabs, for beams in which each detector row sees a slice of its own."""
 
 import hashlib
+import json
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,8 +14,18 @@ from numpy.typing import NDArray
 
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
-from l2l0ops.recipes.measurement import read_measurement
-from l2l0ops.recipes.picture import channel_index, is_labelled, recorded
+from l2l0ops.recipes.field import Field
+from l2l0ops.recipes.measurement import angles_of, read_measurement
+from l2l0ops.recipes.mending import (
+    Mending,
+    Repairs,
+    cell_aspect,
+    level_air,
+    mask_unusable,
+    source_distance,
+    tilt_note,
+)
+from l2l0ops.recipes.picture import SLABS_ATTRIBUTE, channel_index, is_labelled, recorded
 from l2l0ops.recipes.reconstruction import (
     Reconstruction,
     reconstruction_bytes,
@@ -20,12 +35,15 @@ from l2l0ops.recipes.runner import choose
 from l2l0ops.recipes.scan_image import ScanLabels
 from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.laziness import goes_in_slabs, is_lazy
-from l2l0ops.recipes.slabs.scans import lazy_line_integrals
+from l2l0ops.recipes.slabs.scans import across_rows, lazy_line_integrals
 from l2l0ops.recipes.slabs.solving import record, solved
 from l2l0ops.recipes.slabs.volume import Volume, lazy_weights, without_unknown
+from l2l0ops.tomography.preprocessing import tilt
 from l2l0ops.tuning.parameters import Parameters, given_in
 
 _OVERLAP = 8
+# Of the way in which slabs are mended. A store whose record has none is finished without.
+_MENDING_VERSION = 2
 # A scan whose solve would take no more memory than this is its own sample.
 _SAMPLE_BYTES = 2**28
 _SPREAD_ROWS, _ADJACENT_ROWS = 12, 6
@@ -69,11 +87,19 @@ def reconstruct_in_slabs(
     channel_axis: Any,
     weights: Any,
     given: Parameters,
-    remove_rings: bool,
+    mending: Mending,
+    field: Field,
     *,
     show: bool,
 ) -> Any:
     """The lazy result for a Dask-backed scan or sinogram."""
+
+    def again(parameters: Parameters, attrs: Mapping[str, Any]) -> Any:
+        is_first = "mending" not in json.loads(attrs[SLABS_ATTRIBUTE])
+        earlier = replace(mending, is_first_version=is_first)
+        return repeat(parameters, earlier, field, show=False)
+
+    repeat = partial(reconstruct_in_slabs, scan, angles, center, channel_axis, weights)
     frames = _frames(scan)
     channel = channel_index(frames, channel_axis)
     channels = [] if channel is None else [frames.dims[channel]]
@@ -96,13 +122,18 @@ def reconstruct_in_slabs(
         advice="make the slabs thinner, with .chunk(row=N) or --slab N, or bin the detector",
     )
     volume = Volume("sinogram", sinogram, weights, layout)
-    problem_of = partial(_problem, angles=angles, scheme=scheme, remove_rings=remove_rings)
+    level = replace(mending, tilt=False)  # Only the whole can tell, and it is straightened below.
+    problem_of = partial(_problem, angles=angles, scheme=scheme, mending=level, field=field)
     # A stand-in shows most mistakes in the arguments, before the whole scan is read.
     blank = sinogram[:2].copy(data=np.zeros(sinogram[:2].shape, np.float32))
-    read_measurement(blank, angles, center, None, scheme, 3 if channels else None)
+    read_measurement(blank, angles, center, None, scheme, 3 if channels else None, level)
 
     survey = volume.survey(_energies)
-    spread, adjacent = _sampled_rows(np.concatenate(survey.measures), survey.used, sinogram)
+    energy = np.concatenate(survey.measures)
+    spread, adjacent = _sampled_rows(energy, survey.used, sinogram)
+    if found := _tilt(volume, angles, energy, mending):
+        volume = _straightened(sinogram, weights, found, layout)
+        survey = survey._replace(digest=f"{survey.digest} {found.slope:.3g}")
     problem, sample_labels = problem_of(*volume.load((spread,)), given, center=center)
     margin = int(problem.window[-1].start) if isinstance(problem.window[-1], slice) else 0
     labelled = sample_labels.present(
@@ -117,15 +148,61 @@ def reconstruct_in_slabs(
     settings = {
         "parameters": given_in(parameters),
         "angles": _angles_digest(sinogram["angle"] if angles is None else angles),
-        "others": [margin, scheme, bool(remove_rings), sinogram.attrs.get("beam")],
+        "others": [margin, scheme, bool(mending.rings), sinogram.attrs.get("beam")],
         "center": round(1000 * labelled.attrs["center"]),
         "lengths": [sinogram.attrs.get(name) for name in _LENGTHS],
     }
+    choices = {"open_beam": mending.open_beam, "align": mending.align, "field": field}
+    defaults = {"open_beam": "auto", "align": True, "field": Field()}
+    settings |= {name: repr(value) for name, value in choices.items() if value != defaults[name]}
+    version = {} if mending.is_first_version else {"mending": _MENDING_VERSION}
     pose = partial(_slab_problem, problem_of, labels, parameters)
-    result = solved(volume, survey, pose, settings, (rows, *labelled.shape[1:]), np.float32)
+    shape = (rows, *labelled.shape[1:])
+    result = solved(
+        volume, survey, pose, settings | version, shape, np.float32, given=given, again=again
+    )
     image = _labelled_like(labelled, result, sinogram, parameters)
-    image.attrs = with_misfits(image.attrs | record(layout, margin=margin), misfits)
+    image.attrs = with_misfits(image.attrs | record(layout, margin=margin, **version), misfits)
     return image
+
+
+def _tilt(volume: Volume, angles: Any, energy: NDArray[Any], mending: Mending) -> tilt.Tilt | None:
+    if not mending.align or mending.is_first_version:
+        return None
+    sinogram = volume.data
+
+    def read(rows: slice) -> NDArray[Any]:
+        band = np.array(sinogram[rows], np.float32)
+        values = band.reshape(*band.shape[:3], -1).mean(axis=-1)[None]
+        values[~np.isfinite(values)] = np.nan
+        mask_unusable(values, Repairs())
+        if not np.isnan(values).all():
+            level_air(values, mending.open_beam, Repairs())
+        return np.asarray(values[0].swapaxes(0, 1))
+
+    with warnings.catch_warnings():  # The angles have been checked already.
+        warnings.simplefilter("ignore", UserWarning)
+        radians = angles_of(sinogram, angles, sinogram.sizes["angle"])
+    beam = (source_distance(sinogram.attrs), cell_aspect(sinogram.attrs))
+    return tilt.find_tilt(tilt.Panel(read, np.sqrt(energy), sinogram.shape[2], radians, *beam))
+
+
+def _straightened(sinogram: Any, weights: Any, found: tilt.Tilt, layout: Layout) -> Volume:
+    middle = (len(sinogram) - 1) / 2
+    # The spline's own reach adds a few rows.
+    reach = math.ceil(abs(found.climb) * sinogram.sizes["column"] / 2) + 4
+
+    def turned(stack: NDArray[Any], rows: NDArray[Any]) -> NDArray[Any]:
+        return tilt.straightened(stack, rows - middle, found)
+
+    if weights is not None:
+        weights = across_rows(sinogram.copy(data=weights), turned, reach).fillna(0).clip(0).data
+    notes = [
+        *sinogram.attrs.get("corrections", "").splitlines(),
+        tilt_note(found.slope, sinogram.attrs),
+    ]
+    straight = across_rows(sinogram, turned, reach).assign_attrs(corrections="\n".join(notes))
+    return Volume("sinogram", straight, weights, layout)
 
 
 def _frames(scan: Any) -> Any:
@@ -167,16 +244,17 @@ def _problem(
     *,
     angles: Any,
     scheme: str | None,
-    remove_rings: bool,
+    mending: Mending,
+    field: Field,
     center: float | None,
     margin: int | None = None,
 ) -> tuple[Reconstruction, ScanLabels]:
     is_weighted = weights is not None
     weights = scheme or without_unknown(sinogram.values, weights)
     channel = 3 if sinogram.ndim == 4 else None
-    scan = read_measurement(sinogram, angles, center, None, weights, channel)
+    scan = read_measurement(sinogram, angles, center, None, weights, channel, mending)
     scan.attrs["weights"] = scheme or ("given" if is_weighted else "none")
-    problem = reconstruction_problem(scan, None, given, remove_rings=remove_rings, margin=margin)
+    problem = reconstruction_problem(scan, field, given, mending, margin=margin)
     return problem, ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
 
 

@@ -1,6 +1,8 @@
 """Preparing a Dask-backed scan, a block of rows at a time."""
 
+import math
 import threading
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,6 +12,7 @@ from numpy.typing import NDArray
 from l2l0ops.recipes.measurement import line_integrals
 from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.tomography import preprocessing
+from l2l0ops.tomography.preprocessing import phase
 
 _DIMS = ("angle", "row", "column")
 # The filter that `line_integrals` sets on warnings is shared by all threads.
@@ -61,6 +64,47 @@ def binned(sinogram: Any, *, columns: int, rows: int) -> Any:
     values = blocks.map_blocks(bin_detector, chunks=chunks, meta=blocks._meta)
     coords = {"angle": sinogram["angle"], "row": down["row"], "column": across["column"]}
     return type(sinogram)(values, coords, _DIMS, sinogram.name, across.attrs)
+
+
+def with_phase(
+    sinogram: Any, delta_beta: float, energy: float | None, distance: float | None
+) -> Any:
+    """`retrieve_phase`, which keeps a Dask-backed sinogram lazy, and says what it did."""
+    lengths = phase.filter_lengths(sinogram, delta_beta, energy, distance)
+    if sinogram.chunks is None:
+        result = sinogram.copy(data=phase.phase_filtered(sinogram.values, lengths))
+    else:
+        reach = math.ceil(phase.REACH * lengths[0])
+        result = across_rows(sinogram, lambda stack, _: phase.phase_filtered(stack, lengths), reach)
+    note = f"the phase was retrieved with delta/beta = {delta_beta:g}"
+    notes = [*sinogram.attrs.get("corrections", "").splitlines(), note]
+    return result.assign_attrs(corrections="\n".join(notes), delta_beta=delta_beta)
+
+
+def across_rows(
+    sinogram: Any, change: Callable[[NDArray[Any], NDArray[Any]], NDArray[Any]], reach: int
+) -> Any:
+    """A lazy change to (angle, row, column) blocks, which is told the indices of their rows.
+
+    Each row of its result may depend on ``reach`` rows on either side.
+    """
+    import dask.array
+
+    ordered = sinogram.transpose(..., *_DIMS)
+    blocks = ordered.data.rechunk({-3: -1, -1: -1, **dict.fromkeys(range(ordered.ndim - 3), 1)})
+    count = ordered.sizes["row"]
+    rows = dask.array.arange(count, chunks=blocks.chunks[-2:-1])[:, None]
+    rows = dask.array.broadcast_to(rows, blocks.shape, blocks.chunks)
+
+    def changed(block: NDArray[Any], indices: NDArray[Any]) -> NDArray[Any]:
+        shape = block.shape[-3:]
+        return change(block.reshape(shape), indices.reshape(shape)[0, :, 0]).reshape(block.shape)
+
+    depth = {ordered.ndim - 2: min(reach, count)}
+    values = dask.array.map_overlap(
+        changed, blocks, rows, depth=depth, boundary="none", meta=blocks._meta
+    )
+    return ordered.copy(data=values.rechunk(ordered.data.chunks)).transpose(*sinogram.dims)
 
 
 def without_hardening(sinogram: Any, coefficients: tuple[float, ...]) -> Any:

@@ -7,6 +7,7 @@ from ._hardening import correct_beam_hardening, estimate_beam_hardening
 from ._normalization import line_integrals, normalize
 from ._rings import remove_rings
 from ._truncation import is_truncated
+from .phase import retrieve_phase
 
 __all__ = [
     "CenterEstimate",
@@ -20,4 +21,5 @@ __all__ = [
     "mask_outliers",
     "normalize",
     "remove_rings",
+    "retrieve_phase",
 ]

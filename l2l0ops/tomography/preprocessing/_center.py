@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ._mirror import center_from_opposites, center_from_seam
 from ._moments import center_from_moments
 from ._views import summarize
+from .columns import in_file
 
 # Sampling by whole cells limits every method to about this, in columns.
 _FINEST = 0.03
@@ -86,9 +87,10 @@ def find_center(
         return CenterEstimate((views.columns - 1) / 2, np.inf)
     estimate = _combine(usable)
     if estimate.uncertainty > _DOUBTFUL:
+        column, error = in_file(getattr(sinogram, "attrs", {}), *estimate)
         warnings.warn(
             f"the rotation centre is uncertain: these views over {arc} give column "
-            f"{estimate.center:.1f} +- {estimate.uncertainty:.1f}; give the centre if you know it",
+            f"{column:.1f} +- {error:.1f}; give the centre if you know it",
             stacklevel=2,
         )
     return estimate

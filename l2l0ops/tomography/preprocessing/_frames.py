@@ -102,7 +102,7 @@ def mask_saturation(counts: Array, flats: Array) -> list[str]:
             blinded = True
             continue
         is_clipped = (row == ceiling) | is_blind
-        clipped += np.count_nonzero(is_clipped)
+        clipped += int(is_clipped.sum())
         row[is_clipped] = np.nan
     notes = [f"{clipped} saturated samples were masked"] if clipped else []
     return notes + [SATURATED_FLATS] * blinded

@@ -1,0 +1,38 @@
+"""A phantom's exact scan, for tests that spoil it as beamlines do."""
+
+import numpy as np
+
+import l2l0ops as lo
+from l2l0ops.recipes.measurement import read_measurement
+from l2l0ops.tomography.phantom import random_phantom
+
+
+def half_turn(views):
+    return np.arange(views) * np.pi / views
+
+
+def phantom(size, seed=4, rows=None):
+    """An object that leaves air on both sides of ``size`` columns."""
+    return random_phantom(lo.Grid((rows,) * bool(rows) + (int(0.8 * size),) * 2), seed=seed)
+
+
+def exact_scan(size=96, views=60, seed=4, **beam):
+    """Line integrals that peak at 2, and the image that they are of."""
+    body = phantom(size, seed)
+    sinogram = body.sinogram(lo.ParallelBeam(half_turn(views), columns=size, **beam))
+    scale = 2 / sinogram.max()
+    return scale * sinogram, scale * body.image(lo.Grid((size, size)))
+
+
+def noisy(values, deviation=0.005, seed=0):
+    return np.random.default_rng(seed).normal(values, deviation)
+
+
+def measured(sinogram, angles=None, center=None, **options):
+    """The scan as the recipe has it before any solve."""
+    angles = half_turn(len(sinogram)) if angles is None else angles
+    return read_measurement(sinogram, angles, center, None, None, None, **options)
+
+
+def percent(image, truth):
+    return 100 * np.linalg.norm(np.squeeze(np.asarray(image)) - truth) / np.linalg.norm(truth)
