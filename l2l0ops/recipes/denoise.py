@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from l2l0ops.recipes.picture import Picture
+from l2l0ops.recipes.progress import is_of_first_version
 from l2l0ops.recipes.restoration import restoration_problem
 from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.slabs.laziness import keyword_obstacle
@@ -70,5 +71,11 @@ def denoise(
             image, channel_axis, spacing, weights, parameters, show=show, poisson=poisson
         )
     picture = Picture.read(image, channel_axis, spacing, weights)
-    problem = restoration_problem(picture, as_parameters(parameters), poisson=poisson)
+    problem = restoration_problem(
+        picture,
+        as_parameters(parameters),
+        poisson=poisson,
+        is_first_version=is_of_first_version(checkpoint),
+    )
+    problem.warn_of_samples()
     return run(problem, picture, checkpoint=checkpoint, show=show, full_output=full_output)

@@ -3,10 +3,10 @@
 import sys
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._validation import float_array, integer, positive, refuse_where
 from l2l0ops.functions.base import broadcast
@@ -36,6 +36,21 @@ def channel_index(data: Any, channel_axis: int | str | None) -> int | None:
         axes = f"the dimensions {tuple(dims)}" if dims else f"the {np.ndim(data)} axes"
         raise ValueError(f"channel_axis must be one of {axes}, got {channel_axis!r}")
     return channel_axis % np.ndim(data)
+
+
+def spatial_axes(image: ArrayLike, channel_axis: int | str | None) -> tuple[int, ...]:
+    """The axes along which neighbouring samples are alike."""
+    if is_labelled(image) and not hasattr(image, "shape"):
+        raise TypeError(f"image must be one array, got a Dataset of {list(cast(Any, image))}")
+    if not np.ndim(image):
+        float_array("image", image)  # Says what it is instead, such as a file's name.
+    channel = channel_index(image, channel_axis)
+    axes = tuple(axis for axis in range(np.ndim(image)) if axis != channel)
+    if not 1 <= len(axes) <= 3:
+        raise ValueError(
+            f"image must have 1 to 3 axes besides any channel_axis, got shape {np.shape(image)}"
+        )
+    return axes
 
 
 def check_weight_dims(weights: Any, data: Any) -> None:
@@ -104,17 +119,11 @@ class Picture:
 
     @classmethod
     def read(cls, image: Any, channel_axis: Any, spacing: Any, weights: Any) -> "Picture":
-        if is_labelled(image) and not hasattr(image, "shape"):
-            raise TypeError(f"image must be one array, got a Dataset of {list(image.data_vars)}")
+        axes = spatial_axes(image, channel_axis)
         values = float_array("image", image, allow_non_finite=True)
         if np.asarray(image).dtype.itemsize <= 2:  # Single precision holds these exactly.
             values = values.astype(np.float32, copy=False)
         channel = channel_index(image, channel_axis)
-        axes = tuple(axis for axis in range(values.ndim) if axis != channel)
-        if not 1 <= len(axes) <= 3:
-            raise ValueError(
-                f"image must have 1 to 3 axes besides any channel_axis, got shape {values.shape}"
-            )
         is_plain = channel is None and spacing is None and not is_labelled(image)
         if is_plain and _looks_like_colour(values.shape):
             warnings.warn(

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from l2l0ops.recipes.picture import Picture
+from l2l0ops.recipes.progress import is_of_first_version
 from l2l0ops.recipes.regions import borders, label_regions
 from l2l0ops.recipes.restoration import Restoration, restoration_problem
 from l2l0ops.recipes.runner import run
@@ -47,7 +48,15 @@ def segment(
     """
     image_in_slabs(image, SEGMENT_OBSTACLE)  # Refuses what cannot fit.
     picture, given = Picture.read(image, channel_axis, spacing, weights), as_parameters(parameters)
-    problem = _with_rules(restoration_problem(picture, given, poisson=poisson, texture=_TEXTURE))
+    problem = restoration_problem(
+        picture,
+        given,
+        poisson=poisson,
+        texture=_TEXTURE,
+        is_first_version=is_of_first_version(checkpoint),
+    )
+    problem.warn_of_samples()
+    problem = _with_rules(problem)
     output = run(problem, picture, checkpoint=checkpoint, show=show, full_output=full_output)
     if not full_output:
         return output

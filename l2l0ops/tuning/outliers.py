@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 # By the number of axes: how many neighbours must be like a sample for it to be part of a shape.
 _COMPANIONS = {1: 1, 2: 2, 3: 4}
+# Optics spread at least this share of a point's height to the pixels beside it.
+_HALO = 0.08
 
 
 def spikes(image: NDArray[Any], noise: Any, contrast: float) -> NDArray[np.bool_]:
@@ -48,6 +51,39 @@ def strays(image: NDArray[Any], noise: Any, contrast: float) -> NDArray[np.bool_
         is_stuck = np.isin(image, values[counts > max(4, 0.2 * counts.sum())])
         found |= is_stuck & (np.maximum(above, below) > alike + 1)
     return found
+
+
+def spots(
+    image: NDArray[np.floating], noise: NDArray[np.floating] | float, suspects: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
+    """The ``suspects`` that are small real features, with the samples around them.
+
+    Light that came through optics also raises the nearest samples above those further out.
+    A hot pixel does not, and nor does a value that many suspects are stuck at.
+    """
+    ndim = image.ndim - 1
+    found = np.zeros(image.shape, bool)
+    values, counts = np.unique(image[suspects], return_counts=True)
+    is_stuck = np.isin(image, values[counts > max(4, 0.2 * counts.sum())])
+    plane, *place = np.nonzero(suspects & ~is_stuck)
+    if not len(plane):
+        return found
+    padded = np.pad(image, [(0, 0)] + [(2, 2)] * ndim, "reflect")
+
+    def around(steps: NDArray[np.intp]) -> NDArray[np.floating]:
+        return np.array([padded[plane, *(place + step[:, np.newaxis] + 2)] for step in steps])
+
+    steps = np.indices((5,) * ndim).reshape(ndim, -1).T - 2
+    distance = np.sum(steps**2, axis=1)
+    ring = around(steps[(distance >= 4) & (distance <= 8)])
+    ground = np.median(ring, axis=0)
+    height = image[plane, *place] - ground
+    halo = np.sign(height) * (np.median(around(steps[distance == 1]), axis=0) - ground)
+    unevenness = np.median(np.abs(ring - ground), axis=0)
+    deviation = np.broadcast_to(noise, image.shape)[plane, *place]
+    least = np.maximum(_HALO * np.abs(height), np.maximum(2 * unevenness, 1.5 * deviation))
+    found[plane, *place] = halo > least
+    return ndimage.maximum_filter(found, (1,) + (3,) * ndim)
 
 
 def _neighbours(image: NDArray[Any]) -> Iterator[NDArray[Any]]:

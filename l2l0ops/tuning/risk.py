@@ -24,10 +24,11 @@ class SteinRisk:
         risk = (‖Op x − y‖²_M + 2 E[nᵀM Op (∂x/∂y) n] − E[‖n‖²_M]) / N
 
     The derivative comes from solving again with a little noise added. M undoes the blur where it
-    can, so the estimate follows the error of the image and not that of the data.
+    can, so the estimate follows the error of the image and not that of the data. Only the
+    samples that are ``judged`` count, if that is given.
     """
 
-    def __init__(self, model: Model, noise: float) -> None:
+    def __init__(self, model: Model, noise: float, judged: NDArray[np.bool_] | None = None) -> None:
         y, weights = model.y, np.ones(()) if model.weights is None else model.weights
         self._known = weights > 0
         variance = y if model.poisson else noise**2 / np.where(self._known, weights, np.inf)
@@ -39,6 +40,8 @@ class SteinRisk:
         self.starts: Sequence[NDArray[Any]] = [y, y + change]
         # A sample with little weight is very noisy, and must not drown the estimate.
         self._emphasis = np.sqrt(weights / np.mean(weights))
+        if judged is not None:
+            self._emphasis = self._emphasis * judged
         power = sum(symbol_of(LinearMap(model.Op), model.Op.dims))
         self._metric = 1 / (power / np.max(power) + _FAINTEST_BAND) / np.max(power)
 

@@ -74,7 +74,9 @@ def test_one_hot_pixel_does_not_ring():
     blurred = noisy(ndimage.convolve(TRUTH, gaussian_psf(1)), 2)
     sound = lo.deblur(blurred, gaussian_psf(1), parameters=TV)
     blurred[5, 5] = 6e4
-    assert rms(lo.deblur(blurred, gaussian_psf(1), parameters=TV), TRUTH) < 1.3 * rms(sound, TRUTH)
+    with pytest.warns(UserWarning, match="^1 of the 1600 samples .* outliers"):
+        image = lo.deblur(blurred, gaussian_psf(1), parameters=TV)
+    assert rms(image, TRUTH) < 1.3 * rms(sound, TRUTH)
 
 
 def test_an_image_with_no_noise():

@@ -72,6 +72,7 @@ def test_weights_tell_where_the_noise_is_and_their_scale_is_free():
     assert rms(lo.denoise(image, weights=2**20 * deviation**-2), weighted) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:.* masked as outliers")
 @pytest.mark.parametrize(("share", "limit"), [(0.02, 4), (0.1, 6)])
 def test_salt_and_pepper_is_removed(share, limit, rng):
     image, hit = noisy(TRUTH), rng.random(TRUTH.shape) < share
@@ -84,7 +85,8 @@ def test_salt_and_pepper_is_removed(share, limit, rng):
 
 def test_wild_outliers_do_not_pass_for_the_range_of_the_image(rng):
     image = np.where(rng.random(TRUTH.shape) < 0.01, 1e9, noisy(TRUTH))
-    assert rms(lo.denoise(image), TRUTH) < 4
+    with pytest.warns(UserWarning, match=f"^{np.sum(image == 1e9)} of the 2304 samples"):
+        assert rms(lo.denoise(image), TRUTH) < 4
 
 
 def test_thin_lines_and_a_few_points_are_detail():

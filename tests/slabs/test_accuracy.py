@@ -105,6 +105,7 @@ def test_a_lopsided_blur_leaves_no_seam(boundary, rng):
     assert max(distance(slabs, whole), seam(slabs, whole, 16)) < 0.005
 
 
+@pytest.mark.filterwarnings("ignore:.* masked as outliers")
 def test_all_slabs_mask_outliers_as_the_whole_does(rng):
     volume = volumes.noisy_volume(THIN)
     volume.values[rng.random(THIN) < 0.02] = 40
@@ -122,6 +123,7 @@ def test_a_slab_with_no_samples_is_nan_and_says_so():
     assert np.isnan(lazy).any(("y", "x")).values.tolist() == [True] * 8 + [False] * 32
 
 
+@pytest.mark.filterwarnings("ignore:.* one constant value")
 def test_the_sample_of_a_large_volume_is_not_its_padding(monkeypatch):
     monkeypatch.setattr(restoration, "_SAMPLE_SIZE", 20**3)
     volume = volumes.noisy_volume().pad(z=(48, 24), x=(30, 0), constant_values=0)

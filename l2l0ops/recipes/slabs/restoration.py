@@ -96,6 +96,7 @@ def restore_in_slabs(
     sample, its_weights = volume.load(_typical(layout, survey, windows, sides[axis]))
     picture = Picture.read(sample, channel, spacing, without_unknown(sample.values, its_weights))
     problem = restoration_problem(picture, given, **options)
+    problem.warn_of_samples()
     parameters, misfits = choose(problem, show=show)
 
     # With the noise and the outliers' δ settled, only the distance between the levels counts.
