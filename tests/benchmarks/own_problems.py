@@ -68,7 +68,9 @@ def operator(forward, adjoint, dims, dimsd, dtype="float64"):
 
 def steps(seed, length=1000):
     rng = np.random.default_rng(seed)
-    truth = rng.normal(size=13)[np.searchsorted(np.sort(rng.integers(0, length, 12)), range(length))]
+    truth = rng.normal(size=13)[
+        np.searchsorted(np.sort(rng.integers(0, length, 12)), range(length))
+    ]
     y = truth + rng.normal(0, 0.25, length)
     return Case(pylops.Identity(length), y, truth, lo.Differences(length))
 

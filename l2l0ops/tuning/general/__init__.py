@@ -1,0 +1,1 @@
+"""Tuning that knows nothing of the operator: what `tune` and `invert` share."""

@@ -1,0 +1,161 @@
+"""The scales of a problem, from two short solves. No weight or δ that the user guessed has a say.
+
+Each penalty is first made quadratic, and as stiff as the data. The sizes of what it then sees tell
+where to look for its δ, and its pull at that size where to look for its weight.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from l2l0ops.functions.base import Function
+from l2l0ops.functions.least_squares import LeastSquares
+from l2l0ops.functions.potentials import L0, Hyperbolic
+from l2l0ops.objective.term import Objective, Term
+from l2l0ops.tuning.general.unknowns import (
+    AnyBounds,
+    by_name,
+    minimised,
+    operators_of,
+    random_signs,
+    root_mean_square,
+    seen_by,
+    value_at,
+)
+from l2l0ops.tuning.model import Solution
+
+_FITTING_STEPS = 6
+_SMOOTHING_STEPS = 25
+_SHARE_OF_STIFFNESS = 0.3
+_NUDGE = 0.05  # Of an unknown's size: the step over which a curvature is measured.
+
+
+class Scale(NamedTuple):
+    """Where to look for one penalty's parameters.
+
+    Attributes
+    ----------
+    size
+        The mean size of the penalty's argument.
+    slope
+        The pull on an argument of that size that makes the penalty as stiff as the data.
+    gain
+        How a pull on the argument passes on to one element of the unknown.
+    """
+
+    size: float
+    slope: float
+    gain: float
+
+
+class Survey(NamedTuple):
+    """A `Scale` for each penalty, and a smooth solution to start from."""
+
+    scales: tuple[Scale, ...]
+    start: Solution
+
+
+class Sizes(NamedTuple):
+    """Of a penalty's argument: its mean size, and the size at which most of its total lies."""
+
+    mean: float
+    edge: float
+
+
+def survey(
+    fit: Objective,
+    penalties: Sequence[Term],
+    x0: Solution | None,
+    bounds: AnyBounds,
+    *,
+    smoothing: int | None = None,
+) -> Survey:
+    """Measure the scales. Only the first ``smoothing`` penalties shape the start, if given."""
+    squares = [with_function(term, LeastSquares()) for term in penalties]
+    # Penalties of no weight keep the unknowns that the data do not see.
+    idle = Objective([*fit.terms, *(replace(term, weight=0.0) for term in squares)])
+    x = minimised(idle, x0, bounds, _FITTING_STEPS).x
+    gains = [_stiffness(term, x) for term in squares]
+    curvatures = _balanced(_stiffness(fit, x), gains)
+
+    pairs = list(zip(squares, curvatures, strict=True))[:smoothing]
+    share = _SHARE_OF_STIFFNESS / len(pairs)
+    smoothers = [replace(term, weight=share * curvature * term.weight) for term, curvature in pairs]
+    smooth = Objective([*fit.terms, *smoothers])
+    x = minimised(smooth, x, bounds, _SMOOTHING_STEPS).x
+
+    scales = []
+    for term, curvature, by_unknown in zip(penalties, curvatures, gains, strict=True):
+        gain = math.sqrt(min(by_unknown.values()))
+        # Data that a constant explains leave nothing to measure, and then any size will do.
+        level = max(root_mean_square(by_name(x)[name]) for name in by_unknown) * gain
+        size = max(sizes_at(term, x).mean, 1e-5 * level) or 1.0
+        scales.append(Scale(size, curvature * size, gain))
+    return Survey(tuple(scales), x)
+
+
+def sizes_at(penalty: Term, x: Solution) -> Sizes:
+    count = value_at(with_function(penalty, L0()), x)
+    squares = 2 * value_at(with_function(penalty, LeastSquares()), x)
+    if not (count and squares):
+        return Sizes(0.0, 0.0)
+    corner = 1e-3 * math.sqrt(squares / count)
+    total = corner * value_at(with_function(penalty, Hyperbolic(corner)), x)
+    return Sizes(total / count, squares / total)
+
+
+def with_function(penalty: Term, function: Function, factor: float = 1.0) -> Term:
+    """``penalty`` with another function. Of its own weights, only the ratios are kept."""
+    weight = penalty.weight
+    ratios = weight / np.mean(weight) if np.ndim(weight) and np.any(weight) else 1.0
+    return replace(penalty, function=function, weight=factor * ratios, mu=None)
+
+
+def _stiffness(term: Term | Objective, x: Solution) -> dict[str, float]:
+    """The mean diagonal of the Hessian at ``x``, for each unknown that ``term`` responds to."""
+    here = by_name(term.gradient(seen_by(term, x)))
+    terms = term.terms if isinstance(term, Objective) else [term]
+    found = {}
+    for name in dict.fromkeys(name for each in terms for name in operators_of(each)):
+        block = by_name(x)[name]
+        nudge = _NUDGE * (root_mean_square(block) or 1.0)
+        signs = random_signs(block.shape, block.dtype)
+        moved = block + nudge * signs
+        nudged = x | {name: moved} if isinstance(x, dict) else moved
+        there = by_name(term.gradient(seen_by(term, nudged)))
+        change = (there[name] - here[name]).real
+        if stiffness := abs(float(np.mean(change * signs.real, dtype=float))) / nudge:
+            found[name] = stiffness
+    return found
+
+
+def _balanced(stiffness: dict[str, float], gains: Sequence[dict[str, float]]) -> list[float]:
+    """The curvature that makes each penalty as stiff as the data.
+
+    An unknown that the data do not see takes its stiffness from a penalty that ties it to one that
+    they do.
+    """
+    if not stiffness:
+        raise ValueError("the data do not depend on the unknown: Op, or every weight, is zero")
+    for index, by_unknown in enumerate(gains):
+        if not by_unknown:
+            raise ValueError(f"penalty {index} does not depend on the unknown: its Op is zero")
+    stiffness = dict(stiffness)
+    curvatures: dict[int, float] = {}
+    for _ in gains:
+        for index, by_unknown in enumerate(gains):
+            ratios = [stiffness[name] / by_unknown[name] for name in by_unknown.keys() & stiffness]
+            if index in curvatures or not ratios:
+                continue
+            curvatures[index] = min(ratios)
+            for name, gain in by_unknown.items():
+                stiffness.setdefault(name, curvatures[index] * gain)
+    if loose := sorted({name for by_unknown in gains for name in by_unknown} - stiffness.keys()):
+        raise ValueError(
+            f"no term ties the unknown {loose[0]!r} to the data, which depend on "
+            f"{sorted(stiffness)}; is its name misspelt?"
+        )
+    return [curvatures[index] for index in range(len(gains))]

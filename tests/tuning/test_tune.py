@@ -1,0 +1,126 @@
+"""`tune` against the truth, against a sweep of weights, and in other units."""
+
+from dataclasses import replace
+
+import numpy as np
+import pylops
+import pytest
+from matplotlib.figure import Figure
+
+import l2l0ops as lo
+from tests.benchmarks import own_problems
+
+
+def terms_of(case, function, weight=1.0):
+    fit = lo.Term(case.Op, lo.LeastSquares(), y=case.y)
+    return fit, lo.Term(case.sparse, function, weight=weight, group_axis=case.group_axis)
+
+
+@pytest.fixture(scope="module")
+def case():
+    return own_problems.inpainting(0, side=48)
+
+
+@pytest.mark.parametrize("function", [lo.Hyperbolic(1.0), lo.Huber(1.0), lo.LeastSquares()])
+def test_the_weight_is_near_the_best_of_a_sweep(case, function):
+    tuned = lo.tune(*terms_of(case, function))
+    fit, penalty = tuned.objective.terms
+    assert type(penalty.function) is type(function)
+    assert tuned.criterion == "held-out samples"
+    sweep = (fit + replace(penalty, weight=penalty.weight * 3.0**k) for k in range(-3, 4))
+    best = max(case.quality(lo.MMSubspace(F).solve(tuned.x, niter=150).x) for F in sweep)
+    assert case.quality(tuned.x) > best - 0.5
+
+
+def test_x_minimises_the_objective(case):
+    tuned = lo.tune(*terms_of(case, lo.Hyperbolic(1.0)))
+    exact = lo.MMSubspace(tuned.objective).solve(niter=5000, tol=1e-10).x
+    assert np.linalg.norm(tuned.x - exact) < 0.01 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("factor", [1e-3, 1e3])
+def test_guesses_do_not_matter(case, factor):
+    near = lo.tune(*terms_of(case, lo.GemanMcClure(0.05), 0.01))
+    far = lo.tune(*terms_of(case, lo.GemanMcClure(0.05 * factor), 0.01 / factor))
+    np.testing.assert_array_equal(far.x, near.x)
+
+
+@pytest.mark.parametrize(("of_operator", "of_data"), [(1e6, 1), (1e-6, 1), (1, 1e6), (1e6, 1e-6)])
+@pytest.mark.parametrize("make", [own_problems.steps, own_problems.compressed_sensing])
+def test_units_do_not_matter(make, of_operator, of_data):
+    plain = make(0)
+    scaled = replace(plain, Op=of_operator * plain.Op, y=of_data * plain.y)
+    expected, x = (lo.tune(*terms_of(each, lo.GemanMcClure(1.0))).x for each in (plain, scaled))
+    np.testing.assert_allclose(x * of_operator / of_data, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("potential", [lo.GemanMcClure, lo.Welsch, lo.Tukey, lo.Cauchy])
+def test_l2_l0_is_kept_where_it_helps(potential):
+    sparse = own_problems.compressed_sensing(0)
+    tuned = lo.tune(*terms_of(sparse, potential(1.0)))
+    convex = lo.tune(*terms_of(sparse, lo.Hyperbolic(1.0)))
+    assert type(tuned.objective.terms[1].function) is potential
+    assert sparse.quality(tuned.x) > sparse.quality(convex.x) + 1
+
+
+def test_l2_l0_is_dropped_where_it_does_not(case):
+    tuned = lo.tune(*terms_of(case, lo.GemanMcClure(1.0)))
+    assert any(type(trial.functions[0]) is lo.GemanMcClure for trial in tuned.trials)
+    assert type(tuned.objective.terms[1].function) is lo.Hyperbolic
+
+
+def test_a_transform_that_can_be_undone_is_judged_by_steins_estimate():
+    spikes = own_problems.compressed_sensing(0).truth
+    rng = np.random.default_rng(1)
+    Op = pylops.signalprocessing.FFT(spikes.size)
+    y = Op @ spikes + 0.1 * (rng.normal(size=spikes.size) + 1j * rng.normal(size=spikes.size))
+    values = pylops.Identity(spikes.size, dtype=complex)
+    tuned = lo.tune(lo.Term(Op, lo.LeastSquares(), y=y), lo.Term(values, lo.GemanMcClure(1.0)))
+    assert tuned.criterion == "Stein's estimate"
+    assert np.std(tuned.x - spikes) < 0.35 * np.std(Op.H @ y - spikes)
+
+
+def test_counts_and_two_penalties():
+    truth = 30 * own_problems.photograph(0, 48) + 2
+    counts = np.random.default_rng(0).poisson(truth)
+    fit = lo.Term(pylops.Identity(truth.shape), lo.Poisson(counts))
+    shapes = (lo.Differences(truth.shape), lo.Hessian(truth.shape))
+    tuned = lo.tune(fit, [lo.Term(Op, lo.Hyperbolic(1.0), group_axis=0) for Op in shapes])
+    assert np.std(tuned.x - truth) < 0.7 * np.std(counts - truth)
+
+
+def test_the_plot_shows_every_trial(case):
+    tuned = lo.tune(*terms_of(case, lo.GemanMcClure(1.0)))
+    search = tuned.plot(Figure()).axes[1]
+    assert sum(len(line.get_xdata()) for line in search.lines) == len(tuned.trials) + 1
+
+
+def noise_terms(count):
+    fit = lo.Term(pylops.Identity(count), lo.LeastSquares(), y=np.sin(np.arange(count) ** 2))
+    return fit, lo.Term(lo.Differences(count), lo.Hyperbolic(1.0))
+
+
+def test_few_data_are_refused_or_warned_of():
+    with pytest.raises(ValueError, match="too few to tune on: 5 samples"):
+        lo.tune(*noise_terms(5))
+    with pytest.warns(UserWarning, match="40 samples are too few"):
+        lo.tune(*noise_terms(40))
+
+
+def test_data_that_cannot_decide_are_warned_of():
+    Op = pylops.Restriction(400, np.arange(0, 400, 2))
+    fit = lo.Term(Op, lo.LeastSquares(), y=np.sin(np.arange(200)))
+    with pytest.warns(UserWarning, match="say nothing about the weights"):
+        lo.tune(fit, lo.Term(pylops.Identity(400), lo.Hyperbolic(1.0)))
+
+
+def test_bad_terms_are_named():
+    fit, penalty = noise_terms(200)
+    with pytest.raises(TypeError, match="penalties must be a Term"):
+        lo.tune(fit, [])
+    with pytest.raises(ValueError, match="same dims"):
+        lo.tune(fit, noise_terms(201)[1])
+    with pytest.raises(ValueError, match="not differentiable"):
+        lo.tune(fit, replace(penalty, function=lo.L0()))
+    with pytest.raises(ValueError, match="sum over samples"):
+        lo.tune(replace(fit, function=lo.LeastSquares(np.eye(200))), penalty)
