@@ -11,7 +11,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "l2l0ops"
 
-CORE = ["tuning", "solvers", "objective", "functions", "operators", "_compile"]
+CORE = ["tuning", "solvers", "backends", "objective", "functions", "operators", "_compile"]
 ALONE = ["tomography", "io", "baselines"]
 MAY_IMPORT = {
     **{layer: CORE[index:] for index, layer in enumerate(CORE)},

@@ -132,14 +132,6 @@ def thread_count(work: int) -> int:
     return 1 if _threads_in_use.locked() else numba.get_num_threads()
 
 
-def fft_workers(size: int) -> int:
-    """The number of threads for SciPy to transform ``size`` values with.
-
-    Its threads sleep between transforms, so only a long one repays waking them.
-    """
-    return thread_count(size // 12)
-
-
 def _dispatcher(function: Any, *, parallel: bool) -> Callable[..., Any]:
     # The serial and threaded builds need different names, or the linker would confuse them.
     build = FunctionType(function.__code__, function.__globals__, argdefs=function.__defaults__)

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from l2l0ops._arrays import Array, Device, dtype_of, is_foreign
 
 Curvature = float | NDArray[Any] | Callable[[NDArray[Any]], NDArray[Any]]
 """A multiple of the identity, a diagonal, or the product with a symmetric matrix."""
@@ -76,7 +78,10 @@ class Potential(Function):
 
 
 def as_double(t: ArrayLike) -> NDArray[Any]:
-    """``t`` in double precision, real or complex."""
+    """``t`` in double precision, real or complex, or as near to it as its device allows."""
+    if is_foreign(t):
+        array = cast(Array, t)
+        return Device.of(array).put(array, np.promote_types(dtype_of(array), np.float64))
     t = np.asarray(t)
     return t.astype(np.promote_types(t.dtype, np.float64), copy=False)
 

@@ -56,6 +56,11 @@ class Loss:
         return Majorant(value, np.ravel(slope), bend)
 
     @property
+    def is_local(self) -> bool:
+        """Whether the curvature holds only near z, so that a step may overshoot."""
+        return False
+
+    @property
     def lipschitz(self) -> float | None:
         constant = self.function.lipschitz
         return None if constant is None else constant * float(np.max(self.weight))

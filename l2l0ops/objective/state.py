@@ -1,50 +1,20 @@
 """An objective during a run. The solver sees this, and cannot tell fused terms from others."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NoReturn
 
 import numpy as np
-from numpy.typing import NDArray
 
-from l2l0ops.objective.generic import GenericState, moved, pointwise_entry
+from l2l0ops._arrays import Array, DType, to_host
+from l2l0ops.objective.backend import Backend, Model
 from l2l0ops.objective.part import Part
-from l2l0ops.objective.plan import Entry, stock_entry
-from l2l0ops.objective.sweep import Sweep, sweep_bytes
-from l2l0ops.objective.term import Objective
-from l2l0ops.objective.vectors import Slots, aligned_zeros, inner
-from l2l0ops.operators.stencil import stencils_of
+from l2l0ops.objective.part_state import PartState
 
 GRADIENT_SLOT = 0
 
 
-def sort_parts(
-    objective: Objective, dtype: np.dtype[Any], fused: bool
-) -> tuple[dict[Part, Entry], list[Part]]:
-    """The parts that the fused kernels take, and the rest."""
-    entries, others, dims = {}, [], objective.dims
-    for part in objective._parts:
-        stencils = stencils_of(part.operator.Op, dims) if fused and dtype.kind == "f" else None
-        entry = stock_entry(stencils, part.loss, part.y, dims) if stencils else None
-        if entry is None:
-            others.append(part)
-        else:
-            entries[part] = entry
-    return entries, others
-
-
-def term_bytes(objective: Objective, dtype: np.dtype[Any], slots: int, fused: bool) -> int:
-    """The memory that the terms need during a run, beyond what they already hold."""
-    entries, others = sort_parts(objective, dtype, fused)
-    total = sweep_bytes(list(entries.values()), objective.dims, dtype) if entries else 0
-    for part in others:
-        total += part.operator.shape[0] * (slots + 2) * dtype.itemsize  # The residual, a product.
-        if fused and (entry := pointwise_entry(part.loss)):
-            total += sweep_bytes([entry], entry.loss.dimsd, dtype)
-    return total
-
-
 class ObjectiveState:
-    """The iterate, the search directions, and what each term remembers about them.
+    """The iterate, the search directions, and what each part remembers about them.
 
     Attributes
     ----------
@@ -56,97 +26,162 @@ class ObjectiveState:
         The rounding error of the coarsest arithmetic involved.
     """
 
-    def __init__(self, objective: Objective, dtype: np.dtype[Any], slots: int, fused: bool) -> None:
-        size = int(np.prod(objective.dims))
-        self.x = aligned_zeros(1, size, dtype)[0]
-        self.columns = Slots(slots, size, dtype)
-        entries, others = sort_parts(objective, dtype, fused)
-        self._sweep = Sweep(list(entries.values()), objective.dims, dtype) if entries else None
-        self._generic = [GenericState(part, dtype, slots, fused) for part in others]
-        self._fused_parts, self._dims = list(entries), objective.dims
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        dims: tuple[int, ...],
+        dtype: DType,
+        slots: int,
+        backend: Backend,
+    ) -> None:
+        self.parts = parts
+        self.dims = dims
+        self.dtype = dtype
+        self.backend = backend
+        self.size = parts[0].operator.shape[1]
+        self.x = backend.zeros(self.size, dtype)
+        self.columns = backend.slots(slots, self.size, dtype)
+        self._fusion = backend.fuse(parts, dims, dtype)
+        self.fused_parts = self._fusion.parts if self._fusion else []
+        others = [part for part in parts if part not in self.fused_parts]
+        self._states = [PartState(part, dtype, slots, backend) for part in others]
+        self._squared_norm: float | None = None
         self.epsilon = max([float(np.finfo(dtype).eps), *(p.operator.epsilon for p in others)])
 
     @property
-    def has_caches(self) -> bool:
-        """Whether anything is kept by recurrence, and so can drift."""
-        return bool(self._generic)
+    def gradient(self) -> Array:
+        return self.columns[GRADIENT_SLOT]
 
-    def arrays(self) -> dict[str, NDArray[Any]]:
-        """Everything that carries over from one iteration to the next."""
-        arrays = {"x": self.x, "columns": self.columns.array}
-        for index, state in enumerate(self._generic):
-            arrays |= {f"residual{index}": state.residual, f"images{index}": state.images.array}
-        return arrays
+    @property
+    def has_recurrences(self) -> bool:
+        """Whether anything is kept by recurrence, and so can drift."""
+        return bool(self._states)
+
+    def move_to(self, x: Array) -> None:
+        """Set the iterate. The residuals follow at the next :meth:`restart`."""
+        self.x = self.backend.copy(x, self.x)
+
+    def restart(self, *, is_zero: bool = False) -> None:
+        """Work out every residual afresh from x."""
+        for state in self._states:
+            state.restart(None if is_zero else self.x)
 
     def reserve(self, slots: int) -> None:
         """Make room for more directions."""
         self.columns.reserve(slots)
-        for state in self._generic:
-            state.images.reserve(slots)
+        for state in self._states:
+            state.products.reserve(slots)
 
-    def restart(self, *, is_zero: bool = False) -> None:
-        """Work out every residual afresh from x."""
-        for state in self._generic:
-            state.restart(None if is_zero else self.x)
+    def follow(self, slot: int) -> None:
+        """Tell the parts that a slot holds a new direction, at one forward product for each."""
+        for state in self._states:
+            state.follow(slot, self.columns[slot])
 
-    def project(self, slot: int) -> None:
-        """Tell the terms that a slot holds a new direction."""
-        for state in self._generic:
-            state.project(slot, self.columns[slot])
+    def follow_iterate(self, slot: int) -> None:
+        """Put x itself in a slot as a direction, at no product."""
+        self.columns[slot] = self.x
+        for state in self._states:
+            state.follow_iterate(slot)
 
-    def evaluate(self) -> tuple[float, float]:
-        """Put the gradient in its slot, and return the cost and the gradient's norm."""
-        gradient, cost, squared_norm = self.columns[GRADIENT_SLOT], 0.0, 0.0
-        if self._sweep is not None:
-            cost, squared_norm = self._sweep.gradient(self.x, gradient)
-        for index, state in enumerate(self._generic):
-            cost += state.gradient(gradient, index > 0 or self._sweep is not None)
-        return cost, (inner(gradient, gradient) if self._generic else squared_norm) ** 0.5
+    def measure(self) -> float:
+        """The cost, at no product. :meth:`differentiate` completes the gradient."""
+        cost = 0.0
+        if self._fusion is not None:
+            cost, gradient, self._squared_norm = self._fusion.evaluator.gradient(
+                self.x, self.gradient
+            )
+            self.columns[GRADIENT_SLOT] = gradient
+        if not self._states:
+            return cost
+        shares = np.array([state.measure() for state in self._states])
+        return sum(self.backend.total(shares).tolist(), cost)
 
-    def bend(self, vector: NDArray[Any]) -> NDArray[Any]:
-        """A(x)·vector, where A(x) is the matrix of the majorant at the iterate."""
-        out = np.empty_like(self.x)
-        if self._sweep is not None:
-            self._sweep.bend(self.x, vector, out)
-        for index, state in enumerate(self._generic):
-            state.bend(vector, out, index > 0 or self._sweep is not None)
-        return out
+    def differentiate(self) -> float:
+        """Complete the gradient at the last :meth:`measure`, and return its norm."""
+        if not self._states and self._squared_norm is not None:
+            return self._squared_norm**0.5
+        terms = (state.gradient() for state in self._states)
+        if self._fusion is None:
+            self.columns[GRADIENT_SLOT] = next(terms)
+        self.columns[GRADIENT_SLOT] = self._added(self.gradient, terms)
+        return self.backend.dot(self.gradient, self.gradient) ** 0.5
 
-    def stiffness(self, parts: Collection[Part]) -> NDArray[Any]:
-        """For each pixel, the sum of the magnitudes in its row of A(x), over stencils' ``parts``.
+    def bend(self, vector: Array, parts: Collection[Part] | None = None) -> Array:
+        """A(x)·vector, where A(x) is the matrix of the majorant at the iterate.
 
-        The signs in a row of differences alternate, so one product with a chessboard gives it.
-        ``parts`` must include all that are fused.
+        With ``parts``, only these count. They must include all that are fused.
         """
-        board, out = np.ones(self._dims, self.x.dtype), np.zeros_like(self.x)
-        for axis in range(board.ndim):
-            board.swapaxes(0, axis)[1::2] *= -1
-        if self._sweep is not None:
-            self._sweep.bend(self.x, board.ravel(), out)
-        for state in self._generic:
-            if state.part in parts:
-                state.bend(board.ravel(), out, True)
-        return np.abs(out, out=out).real
+        if self._fusion is None:
+            total = self.backend.zeros(self.size, self.dtype)
+        else:
+            total = self._fusion.evaluator.bend(self.x, vector)
+        states = [state for state in self._states if parts is None or state.part in parts]
+        return self._added(total, (state.bend(vector) for state in states))
 
-    def model(self, active: NDArray[Any], sizes: NDArray[Any] | None) -> NDArray[Any]:
-        """DᵀA D, with Dᵀ∇F as a last row, at x + D·sizes. D is ``columns[active]``."""
-        models = [state.model(active, sizes) for state in self._generic]
-        if self._sweep is not None:
-            point = self.x if sizes is None else moved(self.x, self.columns, active, sizes)
-            has_moved = sizes is not None
-            gradient = None if has_moved or self._generic else self.columns[GRADIENT_SLOT]
-            models.append(self._sweep.model(point, self.columns, active, has_moved, gradient))
-        return sum(models[1:], models[0])
+    def model(self, active: Sequence[int], sizes: Sequence[float] | None = None) -> Model:
+        """The majorant at x + D·sizes, where D is ``columns[active]``."""
+        models = [state.model(active, sizes) for state in self._states]
+        if self._fusion is not None:
+            columns = [self.columns[slot] for slot in active]
+            if sizes is None:
+                gradient = None if self._states else self.gradient
+                models.append(self._fusion.evaluator.model(self.x, columns, False, gradient))
+            else:
+                point = self.backend.combine([1.0, *sizes], [self.x, *columns])
+                models.append(self._fusion.evaluator.model(point, columns, True))
+        return self.backend.total(sum(models[1:], models[0]))
 
     def mean_curvatures(self) -> dict[Part, float]:
         """The majorant's curvature in each part at the iterate, averaged over its elements."""
-        means = {state.part: state.mean_curvature() for state in self._generic}
-        if self._sweep is not None:
-            means.update(zip(self._fused_parts, self._sweep.mean_curvatures(self.x), strict=True))
+        means = {state.part: state.mean_curvature() for state in self._states}
+        if self._fusion is not None:
+            fused = self._fusion.evaluator.mean_curvatures(self.x)
+            means.update(zip(self._fusion.parts, fused, strict=True))
         return means
 
-    def advance(self, active: NDArray[Any], sizes: NDArray[Any], slot: int) -> None:
+    def advance(self, active: Sequence[int], sizes: Sequence[float], slot: int) -> None:
         """Move x by D·sizes, and keep that step in ``slot``."""
-        self.columns.take_step(self.x, active, sizes, slot)
-        for state in self._generic:
+        self.x = self.columns.take_step(self.x, active, sizes, slot)
+        for state in self._states:
             state.advance(active, sizes, slot)
+
+    def shorten(self, slot: int, share: float) -> None:
+        """Take back part of the step in ``slot``, so that only ``share`` of it remains."""
+        self.advance([slot], [share - 1], slot)
+        for slots in (self.columns, *(state.products for state in self._states)):
+            slots[slot] = self.backend.combine([share / (share - 1)], [slots[slot]], slots[slot])
+
+    def arrays(self) -> dict[str, Array]:
+        """Everything that carries over from one iteration to the next, in NumPy."""
+        arrays = {"x": to_host(self.x), "columns": self.columns.on_host()}
+        for index, state in enumerate(self._states):
+            arrays[f"residual{index}"] = to_host(state.residual)
+            arrays[f"images{index}"] = state.products.on_host()
+        return arrays
+
+    def resume(self, arrays: Mapping[str, Array]) -> bool:
+        """Take up saved :meth:`arrays`, and say whether they had every part's residual.
+
+        They do not if the release that saved them fused other parts.
+        """
+        self.reserve(len(arrays["columns"]))
+        self.move_to(arrays["x"])
+        for slot, column in enumerate(arrays["columns"]):
+            self.columns[slot] = column
+        saved = [arrays[name].shape for name in arrays if name.startswith("residual")]
+        if saved != [state.residual.shape for state in self._states]:
+            return False
+        for index, state in enumerate(self._states):
+            state.residual = self.backend.copy(arrays[f"residual{index}"], state.residual)
+            for slot, product in enumerate(arrays[f"images{index}"]):
+                state.products[slot] = product
+        return True
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a solver cannot be copied during a run: save a checkpoint instead")
+
+    def _added(self, total: Array, terms: Iterable[Array]) -> Array:
+        device = self.backend.device
+        for term in terms:
+            total += term if device.is_host else device.put(term, self.dtype)
+        return total

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from l2l0ops._compile.jit import fft_workers
+from l2l0ops._threads import fft_workers
 
 
 class FourierFilter:

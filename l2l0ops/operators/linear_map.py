@@ -74,6 +74,10 @@ class LinearMap:
         output = self.output_dtype
         return output if getattr(self.Op, "clinear", True) else np.finfo(output).dtype
 
+    def product_dtype(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
+        """The type in which to keep Op x, for an x of ``dtype``."""
+        return np.result_type(dtype, np.complex64) if self.output_dtype.kind == "c" else dtype
+
     @property
     def epsilon(self) -> float:
         """The relative rounding error of one number in a product."""

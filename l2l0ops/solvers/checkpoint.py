@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 
 from l2l0ops._atomic import atomic_path
 from l2l0ops.objective.term import Objective
+from l2l0ops.solvers.bounds.limits import Bounds
 
 FORMAT_VERSION = 1
 SECONDS_BETWEEN_SAVES = 30.0
@@ -38,7 +39,9 @@ class Fingerprint(NamedTuple):
         return self.digest == other.digest and np.allclose(self.probes, other.probes, 1e-5, 0)
 
 
-def fingerprint(objective: Objective, x0: NDArray[Any] | None, settings: str) -> Fingerprint:
+def fingerprint(
+    objective: Objective, x0: NDArray[Any] | None, settings: str, bounds: Bounds | None = None
+) -> Fingerprint:
     digest, probes = hashlib.sha256(f"{objective.dims} {settings}".encode()), []
     # Unlike the newer generators, this one promises the same stream in every NumPy.
     noise = np.random.RandomState(0).standard_normal
@@ -56,6 +59,8 @@ def fingerprint(objective: Objective, x0: NDArray[Any] | None, settings: str) ->
         image = part.operator.forward(x)
         mixed = np.sum(np.abs(image * noise(image.size)), dtype=float)
         probes += [mixed, *(part.loss.value(scale * image) for scale in (1e-3, 1.0, 1e3))]
+    for side in bounds or ():
+        digest.update(np.ascontiguousarray(side).tobytes())
     digest.update(str(len(probes)).encode())
     return Fingerprint(digest.hexdigest(), np.array(probes))
 

@@ -1,238 +1,222 @@
-"""One run of the MM subspace algorithm, with its guards."""
+"""One run of the iteration, with its safeguards and its history."""
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import astuple
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from l2l0ops.objective.state import GRADIENT_SLOT, ObjectiveState
-from l2l0ops.objective.term import Objective
-from l2l0ops.objective.vectors import inner
+from l2l0ops._arrays import Array, is_foreign, to_host
+from l2l0ops._misfit import users_stacklevel
 from l2l0ops.solvers import diagnosis
-from l2l0ops.solvers.directions import DirectionRule, Iterate
 from l2l0ops.solvers.drift import Drift
-from l2l0ops.solvers.preconditioning import Preconditioner
+from l2l0ops.solvers.iteration import Iteration, slots_needed
 from l2l0ops.solvers.result import StopReason
+from l2l0ops.solvers.retreat import retreat
+from l2l0ops.solvers.step import Step
 from l2l0ops.solvers.stopping import Progress
 
 # A refresh moves the cost by the operator's own rounding, whatever its declared type.
 _REFRESH_JUMP = 1e-5
 
 
-def slots_needed(rule: DirectionRule) -> int:
-    """The gradient, and the earlier steps. One is always kept, so that it can be undone."""
-    return 1 + max(rule.kept_steps, 1)
-
-
 class Descent:
-    """The iteration itself. After the gradient, the slots hold a ring of steps, then proposals.
+    """Runs an :class:`Iteration`, and checks that each step did what it promised.
 
     Attributes
     ----------
     costs, norms
-        F and ‖∇F‖ at the start and after each iteration.
+        F and ‖∇F‖ at the start and after each iteration. Under bounds, ∇F is projected.
     reason, cause
         Why the run cannot or need not go on, if so, and the fault behind that, if any.
     """
 
-    def __init__(
-        self,
-        objective: Objective,
-        state: ObjectiveState,
-        rule: DirectionRule,
-        step_sizes: Callable[[ObjectiveState, NDArray[Any]], tuple[NDArray[Any], NDArray[Any]]],
-        preconditioner: Preconditioner | None,
-        tol: float,
-        atol: float,
-    ) -> None:
-        self.objective, self.state, self.preconditioner = objective, state, preconditioner
-        self._rule, self._step_sizes, self._tol, self._atol = rule, step_sizes, tol, atol
-        self._ring = slots_needed(rule) - 1
-        self._drift = Drift(slots_needed(rule), state.epsilon)
+    def __init__(self, iteration: Iteration, tol: float, atol: float) -> None:
+        self.iteration = iteration
+        self.state = state = iteration.state
         self.costs: list[float] = []
         self.norms: list[float] = []
-        self.notes: dict[str, NDArray[Any]] = {}
         self.progress = Progress()
         self.reason: StopReason | None = None
         self.cause: str | None = None
+        self._tol = tol
+        self._least_norm = atol * math.sqrt(state.backend.length(state.x))
+        self._drift = Drift(slots_needed(iteration.rule), state.epsilon)
+        self._may_overshoot = any(loss.is_local for part in state.parts for loss in part.losses)
 
     @property
     def count(self) -> int:
         return len(self.costs) - 1
 
-    def start(self, x0: NDArray[Any] | None) -> None:
+    def start(self, x0: Array | None) -> None:
+        projection = self.iteration.projection
+        self.costs = [math.nan]
+        self.norms = [math.nan]
         if x0 is not None:
             # The gradient at zero is the yardstick, so a better start never tightens the rule.
-            self.state.restart(is_zero=True)
-            self.progress.reference = self.state.evaluate()[1]
-        self.costs, self.norms = [math.nan], [math.nan]
+            if projection is not None:
+                projection.confine()
+            self.state.restart(is_zero=projection is None)
+            self.state.measure()
+            self.progress.reference = self._gradient_norm()
         self.move_to(self.state.x if x0 is None else x0)
         if not 0 < self.progress.reference < math.inf:
             self.progress.reference = self.norms[0]
-            self.judge()
+            self._judge()
 
-    def arrays(self) -> dict[str, NDArray[Any]]:
-        """Everything that the next iteration depends on, for a checkpoint."""
-        arrays = self.state.arrays() | {f"notes.{key}": note for key, note in self.notes.items()}
-        arrays["drift"] = self._drift.covariance
-        if self.preconditioner is not None:
-            arrays |= self.preconditioner.arrays()
-        history = {"costs": self.costs, "norms": self.norms, "progress": astuple(self.progress)}
-        return arrays | {name: np.array(values, float) for name, values in history.items()}
-
-    def resume(self, arrays: dict[str, NDArray[Any]]) -> None:
-        self.state.reserve(len(arrays["columns"]))
-        for name, array in self.state.arrays().items():
-            array[:] = arrays[name]
-        self._drift.covariance = arrays["drift"]
-        self.notes = {key[6:]: note for key, note in arrays.items() if key.startswith("notes.")}
-        if self.preconditioner is not None:
-            self.preconditioner.resume(arrays)
-        self.costs, self.norms = arrays["costs"].tolist(), arrays["norms"].tolist()
-        self.progress = Progress(*arrays["progress"].tolist())
-        self._evaluate()
-        self.judge()
-
-    def move_to(self, x: NDArray[Any]) -> None:
-        """Go on from a point of the user's choosing."""
-        self.state.x[:] = x
-        self.costs[-1], self.norms[-1] = self._refresh()
+    def move_to(self, x: Array) -> None:
+        """Go on from a point of the user's choosing, or the nearest within the bounds."""
+        self.state.move_to(x)
+        if (projection := self.iteration.projection) is not None:
+            projection.confine()
+            projection.forget()
+        self.costs[-1], self.norms[-1] = self._evaluate_afresh()
         self.progress = Progress(self.progress.reference)
-        self.judge()
+        self._judge()
 
     def iterate(self) -> None:
-        state = self.state
-        active = self._directions()
-        sizes, matrix = self._step_sizes(state, active)
-        length = sum(map(abs, sizes.tolist()))
+        state, count = self.state, self.count
+        step = self.iteration.plan(count)
+        length = sum(map(abs, step.sizes))
         self._require_finite("the step", length)
-        slot = self._step_slot(self.count)
-        state.advance(active, sizes, slot)
+        if count == 0 and state.has_recurrences:
+            self._check_adjoints(step)
+        self.iteration.take(step, count)
 
-        is_due = state.has_caches and self._drift.is_due(
-            self.count + 1, active, sizes, matrix, slot
-        )
-        cost, norm = self._refresh() if is_due else self._evaluate()
-        if state.has_caches and not is_due and self._convergence(norm):
-            is_due, (cost, norm) = True, self._refresh()  # Never trust a recurrence with this.
-        if self._has_risen(cost, _REFRESH_JUMP if is_due else state.epsilon):
-            self._undo()
+        slot = self.iteration.step_slot(count)
+        is_fresh = state.has_recurrences and self._drift.is_due(count + 1, step, slot)
+        if is_fresh:
+            self._refresh()
+        rounding = _REFRESH_JUMP if is_fresh else state.epsilon
+        cost = state.measure()
+        if self._may_overshoot:
+            cost = self._retreat(step, slot, cost, rounding)
+        norm = self._checked_norm(cost)
+        if state.has_recurrences and not is_fresh and self._convergence(norm):
+            cost, norm = self._evaluate_afresh()  # Never trust a recurrence with this.
+            rounding = _REFRESH_JUMP
+        if self._has_risen(cost, rounding):
+            self._undo(slot)
             return
+
         self.costs.append(cost)
         self.norms.append(norm)
         self.progress.record(cost, norm, state.epsilon)
         if not length:
             self.progress.give_up()
-        self.judge()
-        if self.reason is StopReason.STALLED and state.has_caches:
-            self._report(diagnosis.wrong_adjoint(self.objective), "The solver stalled")
+        self._judge()
+        if self.reason is StopReason.STALLED and state.has_recurrences:
+            self._report(diagnosis.wrong_adjoint(state), "The solver stalled")
 
-    def judge(self) -> None:
+    def arrays(self) -> dict[str, Array]:
+        """Everything that the next iteration depends on, for a checkpoint."""
+        arrays = self.state.arrays()
+        for key, note in self.iteration.notes.items():
+            arrays[f"{'vectors' if is_foreign(note) else 'notes'}.{key}"] = to_host(note)
+        for helper in (self.iteration.preconditioner, self.iteration.projection):
+            if helper is not None:
+                arrays |= helper.arrays()
+        arrays["drift"] = self._drift.covariance
+        history = {"costs": self.costs, "norms": self.norms, "progress": astuple(self.progress)}
+        return arrays | {name: np.array(values, float) for name, values in history.items()}
+
+    def resume(self, arrays: Mapping[str, Array]) -> None:
+        self.costs = arrays["costs"].tolist()
+        self.norms = arrays["norms"].tolist()
+        self.progress = Progress(*arrays["progress"].tolist())
+        self._drift.covariance = arrays["drift"]
+        for name, array in arrays.items():
+            kind, _, key = name.partition(".")
+            if kind == "notes":
+                self.iteration.notes[key] = array
+            elif kind == "vectors":
+                self.iteration.notes[key] = self.state.backend.device.put(array)
+        for helper in (self.iteration.preconditioner, self.iteration.projection):
+            if helper is not None:
+                helper.resume(arrays)
+        is_whole = self.state.resume(arrays)
+        if not (is_whole and math.isclose(self.state.measure(), self.costs[-1], rel_tol=1e-4)):
+            self._refresh()
+        self._checked_norm(self.state.measure())
+        self._judge()
+
+    def _judge(self) -> None:
         self.reason = self._convergence(self.norms[-1])
         if self.reason is None and self.progress.has_stalled:
             self.reason = StopReason.STALLED
 
-    def _directions(self) -> NDArray[Any]:
-        state, count = self.state, self.count
-        gradient = _read_only(state.columns[GRADIENT_SLOT])
-        step = _read_only(state.columns[self._step_slot(count - 1)]) if count else None
-        iterate = Iterate(
-            _read_only(state.x), gradient, step, self._precondition(), self._bend, self.notes
-        )
-        slots, free = [], self._ring + 1
-        for direction in self._rule.propose(iterate):
-            if direction is gradient:
-                slots.append(GRADIENT_SLOT)
-            else:
-                state.reserve(free + 1)
-                state.columns[free][:] = self._vector("each proposed direction", direction)
-                slots.append(free)
-                free += 1
-            state.project(slots[-1])
-        if not slots:
-            raise ValueError(f"direction {self._rule!r} proposed no directions")
-        kept = range(max(count - self._rule.kept_steps, 0), count)
-        active = np.array(slots + [self._step_slot(earlier) for earlier in kept])
-        if count == 0 and state.has_caches:
-            self._check_adjoints(active[:1])
-        return active
+    def _convergence(self, norm: float) -> StopReason | None:
+        return self.progress.convergence(norm, self._tol, self._least_norm)
 
-    def _step_slot(self, iteration: int) -> int:
-        return 1 + iteration % self._ring
+    def _refresh(self) -> None:
+        """Work out afresh whatever is kept by recurrence."""
+        self.state.restart()
+        self._drift.reset()
+        for slot in range(1, 1 + self.iteration.rule.kept_steps if self.count else 1):
+            self.state.follow(slot)
 
-    def _precondition(self) -> Callable[[NDArray[Any]], NDArray[Any]]:
-        preconditioner = self.preconditioner
-        if preconditioner is None:
-            return lambda vector: vector
-        preconditioner.update(self.state, self.count)
-        return lambda vector: preconditioner.apply(self._vector("the vector", vector))
+    def _evaluate_afresh(self) -> tuple[float, float]:
+        self._refresh()
+        cost = self.state.measure()
+        return cost, self._checked_norm(cost)
 
-    def _bend(self, vector: NDArray[Any]) -> NDArray[Any]:
-        return self.state.bend(np.require(self._vector("the vector", vector), requirements="W"))
+    def _gradient_norm(self) -> float:
+        norm = self.state.differentiate()
+        projection = self.iteration.projection
+        return norm if projection is None or not math.isfinite(norm) else projection.examine()
 
-    def _vector(self, name: str, vector: Any) -> NDArray[Any]:
-        x, vector = self.state.x, np.asarray(vector)
-        if vector.size != x.size or (vector.dtype.kind == "c" and x.dtype.kind != "c"):
-            raise ValueError(
-                f"{name} must hold {x.size} values of {x.dtype}, got shape {vector.shape} "
-                f"and dtype {vector.dtype}"
-            )
-        return np.ascontiguousarray(vector, x.dtype).ravel()
-
-    def _evaluate(self) -> tuple[float, float]:
-        cost, norm = self.state.evaluate()
+    def _checked_norm(self, cost: float) -> float:
         self._require_finite("the cost", cost)
+        norm = self._gradient_norm()
         self._require_finite("the gradient", norm)
-        return cost, norm
+        return norm
 
     def _require_finite(self, name: str, number: float) -> None:
         if not math.isfinite(number):
-            source = diagnosis.source_of_non_finite(self.objective, self.state.x)
+            source = diagnosis.source_of_non_finite(self.state)
             raise ValueError(f"{name} is not finite after {self.count} iterations: {source}")
 
-    def _refresh(self) -> tuple[float, float]:
-        self.state.restart()
-        self._drift.reset()
-        for slot in range(1, 1 + self._rule.kept_steps if self.count else 1):
-            self.state.project(slot)
-        return self._evaluate()
+    def _retreat(self, step: Step, slot: int, cost: float, rounding: float) -> float:
+        before = self.costs[-1]
+        ceiling = before + self._allowance(before, rounding)
+        gain = max(-step.slope - 0.5 * step.curvature, 0.0)
+        cost, has_moved = retreat(self.state, slot, cost, ceiling, gain)
+        if has_moved and self.iteration.projection is not None:
+            self.iteration.projection.confine()
+        return cost
 
-    def _convergence(self, norm: float) -> StopReason | None:
-        return self.progress.convergence(norm, self.state.x.size, self._tol, self._atol)
+    def _allowance(self, cost: float, rounding: float) -> float:
+        """A rise in cost that may be rounding."""
+        return max(self.progress.noise, 16 * rounding * abs(cost))
 
-    def _has_risen(self, cost: float, relative_noise: float) -> bool:
+    def _has_risen(self, cost: float, rounding: float) -> bool:
         rise = cost - self.costs[-1]
-        if rise <= max(self.progress.noise, 16 * relative_noise * abs(cost)):
+        if rise <= self._allowance(cost, rounding):
             return False
-        self.progress.noise = diagnosis.cost_noise(self.objective, self.state.x, self.state.epsilon)
+        self.progress.noise = diagnosis.cost_noise(self.state)
         return rise > self.progress.noise
 
-    def _undo(self) -> None:
-        step = self.state.columns[self._step_slot(self.count)]
-        self.state.x -= step
-        cause = diagnosis.cause_of_rise(self.objective, self.state.x, step)
-        self._refresh()
+    def _undo(self, slot: int) -> None:
+        state = self.state
+        step = state.columns[slot]
+        state.move_to(state.x - step)
+        if self.iteration.projection is not None:
+            self.iteration.projection.confine()
+        cause = diagnosis.cause_of_rise(state, to_host(step))
+        self._evaluate_afresh()
         self.reason = StopReason.COST_ROSE
         self._report(cause, f"The cost rose at iteration {self.count + 1}, so the solver stopped")
 
-    def _check_adjoints(self, first: NDArray[Any]) -> None:
+    def _check_adjoints(self, step: Step) -> None:
         """The slope along a direction is known twice: through Op, and through its adjoint."""
-        gradient, direction = self.state.columns[GRADIENT_SLOT], self.state.columns[first[0]]
-        expected = inner(gradient, direction)
-        if abs(self.state.model(first, None)[-1, 0] - expected) > 1e-3 * abs(expected):
-            self._report(diagnosis.wrong_adjoint(self.objective), "The gradient is unreliable")
+        state = self.state
+        expected = state.backend.dot(state.gradient, state.columns[step.slots[0]])
+        if abs(step.slopes[0] - expected) > 1e-3 * abs(expected):
+            self._report(diagnosis.wrong_adjoint(state), "The gradient is unreliable")
 
     def _report(self, cause: str | None, what: str) -> None:
         if cause is not None and cause != self.cause:
-            warnings.warn(f"{what}. Likely cause: {cause}.", RuntimeWarning, stacklevel=6)
+            message = f"{what}. Likely cause: {cause}."
+            warnings.warn(message, RuntimeWarning, stacklevel=users_stacklevel())
             self.cause = cause
-
-
-def _read_only(array: NDArray[Any]) -> NDArray[Any]:
-    view = array.view()
-    view.flags.writeable = False
-    return view

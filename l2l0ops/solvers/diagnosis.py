@@ -5,35 +5,40 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from l2l0ops._arrays import to_host
 from l2l0ops.functions.base import as_double
 from l2l0ops.objective.part import Part
-from l2l0ops.objective.term import Objective
+from l2l0ops.objective.state import ObjectiveState
 from l2l0ops.operators.checks import check_adjoint, check_linearity
 
 # Loose enough for an operator that is declared double but works in single precision.
 _OPERATOR_TOLERANCE = 1e-4
 
 
-def cost_noise(objective: Objective, x: NDArray[Any], epsilon: float) -> float:
-    """How far rounding can move the cost at ``x``, found by jiggling its last digits."""
-    rng, noise = np.random.default_rng(0), 0.0
-    for part in objective._parts:
+def cost_noise(state: ObjectiveState) -> float:
+    """How far rounding can move the cost at the iterate, found by jiggling its last digits."""
+    x = to_host(state.x)
+    epsilon = state.epsilon
+    rng = np.random.default_rng(0)
+    noise = 0.0
+    for part in state.parts:
         z = as_double(part.residual(x))
         jiggle = part.operator.forward(x * rng.standard_normal(x.size, np.float32))
         error = 4 * epsilon * (np.abs(jiggle) + np.abs(z) + np.abs(0 if part.y is None else part.y))
         value, slope, bend = part.loss.majorant(z)
         noise += epsilon * abs(value) + np.linalg.norm(slope * error) + error @ bend(error).real
-    return float(10 * noise)
+    return float(state.backend.total(np.array([10 * noise]))[0])
 
 
-def cause_of_rise(objective: Objective, x: NDArray[Any], step: NDArray[Any]) -> str:
-    """Why the cost is higher at ``x + step`` than at ``x``."""
-    for part in objective._parts:
+def cause_of_rise(state: ObjectiveState, step: NDArray[Any]) -> str:
+    """Why the cost is higher at ``x + step`` than at the iterate x."""
+    x = to_host(state.x)
+    for part in state.parts:
         try:
             check_linearity(part.operator, _OPERATOR_TOLERANCE)
         except ValueError as error:
             return f"in {part}, {error}"
-    part = max(objective._parts, key=lambda part: _excess(part, x, step, 1.0)[0])
+    part = max(state.parts, key=lambda part: _excess(part, x, step, 1.0)[0])
     if _has_wrong_slope(part, x, step):
         return f"in {part}, the derivative does not match the value (see check_gradient)"
     if any(loss.mu is not None for loss in part.losses):
@@ -41,9 +46,9 @@ def cause_of_rise(objective: Objective, x: NDArray[Any], step: NDArray[Any]) -> 
     return f"in {part}, the curvature is too small for a majorant (see check_majorant)"
 
 
-def wrong_adjoint(objective: Objective) -> str | None:
+def wrong_adjoint(state: ObjectiveState) -> str | None:
     """What is wrong with the first operator that fails the adjoint test, if any does."""
-    for part in objective._parts:
+    for part in state.parts:
         try:
             check_adjoint(part.operator.Op, rtol=_OPERATOR_TOLERANCE)
         except ValueError as error:
@@ -51,9 +56,10 @@ def wrong_adjoint(objective: Objective) -> str | None:
     return None
 
 
-def source_of_non_finite(objective: Objective, x: NDArray[Any]) -> str:
+def source_of_non_finite(state: ObjectiveState) -> str:
     """Where a NaN or an infinity first appears."""
-    for part in objective._parts:
+    x = to_host(state.x)
+    for part in state.parts:
         with np.errstate(all="ignore"):
             z = part.residual(x)
             if not np.isfinite(z).all():

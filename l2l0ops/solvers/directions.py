@@ -3,15 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from l2l0ops._arrays import Array
 from l2l0ops._validation import integer, one_of, positive
-from l2l0ops.objective.vectors import add_multiple, inner
+from l2l0ops.backends.arrays import ArrayBackend
+from l2l0ops.objective.backend import Backend
 
-Vector = NDArray[Any]
+Vector = Array
 
 
 @dataclass(slots=True)
@@ -30,6 +30,14 @@ class Iterate:
         Multiplies a vector by the matrix A(x) of the majorant.
     notes
         Arrays that the rule keeps from one iteration to the next. Checkpoints save them.
+    backend
+        Has ``dot(a, b)`` and ``combine(factors, vectors)``. A rule that is written with these works
+        with any array library, and across MPI ranks.
+
+    Notes
+    -----
+    Under bounds, ``gradient`` and the results of ``precondition`` and ``bend`` are zero wherever x
+    is held at a bound. So a rule needs to know nothing of bounds.
     """
 
     x: Vector
@@ -38,6 +46,7 @@ class Iterate:
     precondition: Callable[[Vector], Vector]
     bend: Callable[[Vector], Vector]
     notes: dict[str, Vector]
+    backend: Backend = ArrayBackend()  # noqa: RUF009 (it has no state)
 
 
 class DirectionRule(ABC):
@@ -92,29 +101,35 @@ class NonlinearCG(DirectionRule):
         one_of("rule", self.rule, ("HS", "FR", "PRP+", "LS", "DY"))
 
     def propose(self, iterate: Iterate) -> Sequence[Vector]:
-        gradient, notes = iterate.gradient, iterate.notes
+        gradient = iterate.gradient
+        notes = iterate.notes
+        backend = iterate.backend
         scaled = iterate.precondition(gradient)
-        energy, beta, slope = inner(gradient, scaled), 0.0, 0.0
+        energy = backend.dot(gradient, scaled)
         if notes:
-            old_energy, old_slope = notes["energy_and_slope"].tolist()
-            slope = inner(gradient, notes["direction"])
-            top = energy
-            if self.rule not in ("FR", "DY"):
-                top -= inner(notes["gradient"], scaled)
-            bottom = {"HS": slope - old_slope, "DY": slope - old_slope, "LS": -old_slope}.get(
-                self.rule, old_energy
-            )
-            beta = top / bottom if bottom else 0.0
-            beta = max(beta, 0.0) if self.rule == "PRP+" else beta
+            slope = backend.dot(gradient, notes["direction"])
+            beta = self._beta(iterate, scaled, energy, slope)
         else:
-            notes.update(direction=np.zeros_like(gradient), gradient=np.empty_like(gradient))
+            notes["direction"] = backend.combine([0.0], [gradient])
+            slope = beta = 0.0
         slope = beta * slope - energy
         sign = -1.0 if slope > 0 else 1.0  # The formulas assume that d points downhill.
-        add_multiple(notes["direction"], -sign, scaled, keep=sign * beta)
+        direction = notes["direction"]
+        notes["direction"] = backend.combine([sign * beta, -sign], [direction, scaled], direction)
         notes["energy_and_slope"] = np.array([energy, sign * slope])
         if self.rule not in ("FR", "DY"):
-            notes["gradient"][:] = gradient
+            notes["gradient"] = backend.combine([1.0], [gradient], notes.get("gradient"))
         return [notes["direction"]]
+
+    def _beta(self, iterate: Iterate, scaled: Vector, energy: float, slope: float) -> float:
+        old_energy, old_slope = iterate.notes["energy_and_slope"].tolist()
+        top = energy
+        if self.rule not in ("FR", "DY"):
+            top -= iterate.backend.dot(iterate.notes["gradient"], scaled)
+        bottoms = {"HS": slope - old_slope, "DY": slope - old_slope, "LS": -old_slope}
+        bottom = bottoms.get(self.rule, old_energy)
+        beta = top / bottom if bottom else 0.0
+        return max(beta, 0.0) if self.rule == "PRP+" else beta
 
 
 @dataclass(frozen=True)
@@ -128,39 +143,45 @@ class LBFGS(DirectionRule):
 
     def propose(self, iterate: Iterate) -> Sequence[Vector]:
         notes = iterate.notes
-        if not notes:
-            for name in ("steps", "changes"):
-                notes[name] = np.zeros((self.memory, iterate.x.size), iterate.x.dtype)
-            notes.update(products=np.zeros(self.memory), pairs=np.zeros((), int))
-        elif iterate.step is not None:
-            self._remember(notes, iterate.step, iterate.gradient - notes["gradient"])
-        notes["gradient"] = iterate.gradient.copy()
-
+        dot, combine = iterate.backend.dot, iterate.backend.combine
+        self._remember(iterate)
         pairs = int(notes["pairs"])
         newest_first = [(pairs - 1 - age) % self.memory for age in range(min(pairs, self.memory))]
-        steps, changes, products = notes["steps"], notes["changes"], notes["products"]
-        direction, shares = iterate.gradient.copy(), {}
+        products = notes["products"].tolist()
+
+        direction = combine([1.0], [iterate.gradient])
+        shares = {}
         for k in newest_first:
-            shares[k] = inner(steps[k], direction) / products[k]
-            add_multiple(direction, -shares[k], changes[k])
+            shares[k] = dot(notes[f"step{k}"], direction) / products[k]
+            direction = combine([1.0, -shares[k]], [direction, notes[f"change{k}"]], direction)
         direction = iterate.precondition(direction)
         if newest_first:
-            change = changes[newest_first[0]]
-            direction *= float(
-                products[newest_first[0]] / inner(change, iterate.precondition(change))
-            )
+            change = notes[f"change{newest_first[0]}"]
+            if energy := dot(change, iterate.precondition(change)):
+                direction = combine([products[newest_first[0]] / energy], [direction], direction)
         for k in reversed(newest_first):
-            add_multiple(
-                direction, shares[k] - inner(changes[k], direction) / products[k], steps[k]
-            )
+            share = shares[k] - dot(notes[f"change{k}"], direction) / products[k]
+            direction = combine([1.0, share], [direction, notes[f"step{k}"]], direction)
         return [direction]
 
-    def _remember(self, notes: dict[str, Vector], step: Vector, change: Vector) -> None:
-        product = inner(step, change)
-        if product > 0:  # Where the cost is concave, a pair would spoil descent.
-            k = int(notes["pairs"]) % self.memory
-            notes["steps"][k], notes["changes"][k], notes["products"][k] = step, change, product
-            notes["pairs"] += 1
+    def _remember(self, iterate: Iterate) -> None:
+        notes = iterate.notes
+        backend = iterate.backend
+        for name in ("step", "change"):  # Version 0.1.0 saved each kind as one array.
+            for k, vector in enumerate(notes.pop(f"{name}s", ())):
+                notes[f"{name}{k}"] = backend.device.put(vector)
+        if not notes:
+            notes.update(products=np.zeros(self.memory), pairs=np.zeros((), int))
+        elif iterate.step is not None:
+            change = backend.combine([1.0, -1.0], [iterate.gradient, notes["gradient"]])
+            product = backend.dot(iterate.step, change)
+            if product > 0:  # Where the cost is concave, a pair would spoil descent.
+                k = int(notes["pairs"]) % self.memory
+                notes[f"step{k}"] = backend.combine([1.0], [iterate.step], notes.get(f"step{k}"))
+                notes[f"change{k}"] = change
+                notes["products"][k] = product
+                notes["pairs"] += 1
+        notes["gradient"] = backend.combine([1.0], [iterate.gradient], notes.get("gradient"))
 
 
 @dataclass(frozen=True)
@@ -185,19 +206,22 @@ class HalfQuadratic(DirectionRule):
         integer("niter", self.niter, minimum=1)
 
     def propose(self, iterate: Iterate) -> Sequence[Vector]:
-        residual, solution = iterate.gradient.copy(), np.zeros_like(iterate.x)
-        search = iterate.precondition(residual).copy()
-        energy = first_energy = inner(residual, search)
+        dot, combine = iterate.backend.dot, iterate.backend.combine
+        residual = combine([1.0], [iterate.gradient])
+        solution = combine([0.0], [iterate.gradient])
+        search = combine([1.0], [iterate.precondition(residual)])
+        energy = first_energy = dot(residual, search)
         for count in range(self.niter):
             bent = iterate.bend(search)
-            curvature = inner(search, bent)
+            curvature = dot(search, bent)
             if curvature <= 0:
                 return [solution if count else search]
-            add_multiple(solution, energy / curvature, search)
-            add_multiple(residual, -energy / curvature, bent)
+            solution = combine([1.0, energy / curvature], [solution, search], solution)
+            residual = combine([1.0, -energy / curvature], [residual, bent], residual)
             scaled = iterate.precondition(residual)
-            energy, old_energy = inner(residual, scaled), energy
+            old_energy = energy
+            energy = dot(residual, scaled)
             if energy <= self.tol**2 * first_energy:
                 break
-            add_multiple(search, 1.0, scaled, keep=energy / old_energy)
+            search = combine([energy / old_energy, 1.0], [search, scaled], search)
         return [solution]

@@ -3,7 +3,6 @@
 import contextlib
 import time
 from collections.abc import Sequence
-from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -12,18 +11,23 @@ from numpy.typing import ArrayLike, NDArray
 from pylops.optimization.basesolver import Solver
 from tqdm import tqdm
 
+from l2l0ops._arrays import HOST
 from l2l0ops._memory import require_memory
 from l2l0ops._validation import integer, non_negative, one_of, real_number
+from l2l0ops.backends.choice import choose_backend
 from l2l0ops.functions.potentials import not_differentiable
-from l2l0ops.objective.state import ObjectiveState, term_bytes
+from l2l0ops.objective.state import ObjectiveState
 from l2l0ops.objective.term import Objective, Term, as_objective
+from l2l0ops.solvers.bounds.limits import Limits, checked_bounds
+from l2l0ops.solvers.bounds.projection import VECTORS_KEPT, Projection
 from l2l0ops.solvers.checkpoint import Checkpoint, fingerprint
-from l2l0ops.solvers.descent import Descent, slots_needed
+from l2l0ops.solvers.descent import Descent
 from l2l0ops.solvers.directions import DirectionRule, MemoryGradient
 from l2l0ops.solvers.interrupts import deferred_interrupt
+from l2l0ops.solvers.iteration import Iteration, slots_needed
 from l2l0ops.solvers.preconditioning import is_preconditioned, make_preconditioner
 from l2l0ops.solvers.result import Result, StopReason
-from l2l0ops.solvers.step import step_sizes
+from l2l0ops.solvers.step import MMStep
 
 _BYTES = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
 # Asking the system for its free memory takes as long as several iterations of so small a problem.
@@ -41,6 +45,8 @@ class MMSubspace(Solver):
     ----------
     objective
         A term, or a sum of terms.
+    bounds
+        ``(lower, upper)``, which every iterate keeps exactly. Each is a number, an array or None.
     direction
         The rule that proposes the columns of D.
     inner
@@ -75,6 +81,7 @@ class MMSubspace(Solver):
         self,
         objective: Term | Objective,
         *,
+        bounds: Limits | None = None,
         direction: DirectionRule = MemoryGradient(1),  # noqa: B008 (it is immutable)
         inner: int = 1,
         relaxation: float = 1.0,
@@ -103,6 +110,9 @@ class MMSubspace(Solver):
         if not 0 < self.relaxation < 2:
             raise ValueError(f"relaxation must be above 0 and below 2, got {relaxation}")
         self.preconditioner, self.fused = preconditioner, bool(fused)
+        self.bounds = bounds
+        if bounds is not None:
+            checked_bounds(bounds, self.objective.dims, self.objective.dtype)
         self._run: Descent | None = None
         super().__init__(self.objective.terms[0].Op, list(callbacks) if callbacks else ())
 
@@ -169,13 +179,16 @@ class MMSubspace(Solver):
                 callback.stop = False
         preconditioner = make_preconditioner(self.preconditioner, self.objective)
         # A slot that is added later costs a copy of all the others.
-        slots = slots_needed(self.direction) + (preconditioner is not None)
-        state = ObjectiveState(self.objective, dtype, slots, self.fused)
-        step = partial(step_sizes, inner=self.inner, relaxation=self.relaxation)
-        run = Descent(self.objective, state, self.direction, step, preconditioner, tol, atol)
+        bounds = checked_bounds(self.bounds, self.objective.dims, dtype)
+        slots = slots_needed(self.direction) + (preconditioner is not None or bounds is not None)
+        backend = choose_backend(HOST, self.fused)
+        state = ObjectiveState(self.objective._parts, self.objective.dims, dtype, slots, backend)
+        step = MMStep(state, self.inner, self.relaxation)
+        projection = None if bounds is None else Projection(bounds, state, step)
+        run = Descent(Iteration(state, self.direction, step, preconditioner, projection), tol, atol)
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
             checkpoint = Checkpoint(checkpoint)
-            checkpoint.claim(fingerprint(self.objective, start, self._settings()))
+            checkpoint.claim(fingerprint(self.objective, start, self._settings(), bounds))
         self._checkpoint = checkpoint
         if checkpoint and (saved := checkpoint.take_run()):
             run.resume(saved)
@@ -268,10 +281,13 @@ class MMSubspace(Solver):
     def _bytes_needed(self, dtype: np.dtype[Any]) -> int:
         size = int(np.prod(self.objective.dims))
         preconditioned = is_preconditioned(self.preconditioner, self.objective)
-        slots = slots_needed(self.direction) + preconditioned
+        is_bounded = self.bounds is not None
+        slots = slots_needed(self.direction) + (preconditioned or is_bounded)
         # Beside x and the slots: one product or copy, and the preconditioner's three arrays.
-        values = size * (slots + 2 + 3 * preconditioned)
-        return values * dtype.itemsize + term_bytes(self.objective, dtype, slots, self.fused)
+        values = size * (slots + 2 + 3 * preconditioned + VECTORS_KEPT * is_bounded)
+        backend = choose_backend(HOST, self.fused)
+        parts = backend.bytes_needed(self.objective._parts, self.objective.dims, dtype, slots)
+        return values * dtype.itemsize + parts
 
     def _settings(self) -> str:
         """What besides the objective shapes the path of a run, in words that stay the same."""

@@ -10,6 +10,7 @@ from l2l0ops.functions.base import Function
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.objective.term import Objective, Term
+from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.solvers.mm_subspace import MMSubspace
 
 
@@ -20,6 +21,7 @@ def mmmg(
     x0: ArrayLike | None = None,
     *,
     function: Function | Blocks | None = None,
+    bounds: Limits | None = None,
     niter: int = 1000,
     tol: float = 1e-6,
     atol: float = 0.0,
@@ -40,7 +42,7 @@ def mmmg(
         The data term's function; least squares by default.
     callback
         Called with x, flat, after each iteration.
-    x0, niter, tol, atol, preconditioner, show
+    x0, bounds, niter, tol, atol, preconditioner, show
         As in :class:`MMSubspace`.
 
     Returns
@@ -56,7 +58,7 @@ def mmmg(
                 f"got {penalty!r}"
             )
         objective = objective + penalty
-    solver = MMSubspace(objective, preconditioner=preconditioner)
+    solver = MMSubspace(objective, bounds=bounds, preconditioner=preconditioner)
     if callback is not None:
         solver.callback = callback  # type: ignore[method-assign, assignment]
     result = solver.solve(x0, niter=niter, tol=tol, atol=atol, show=show)

@@ -1,10 +1,12 @@
 """Preconditioners: approximate inverses of the majorant's matrix A(x)."""
 
+from collections.abc import Collection, Mapping
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from l2l0ops.objective.part import Part
 from l2l0ops.objective.state import ObjectiveState
 from l2l0ops.objective.term import Objective
 from l2l0ops.operators.linear_map import LinearMap
@@ -26,7 +28,7 @@ class Preconditioner(Protocol):
 
     def arrays(self) -> dict[str, NDArray[Any]]: ...
 
-    def resume(self, arrays: dict[str, NDArray[Any]]) -> None: ...
+    def resume(self, arrays: Mapping[str, NDArray[Any]]) -> None: ...
 
     def apply(self, vector: NDArray[Any]) -> NDArray[Any]: ...
 
@@ -42,6 +44,18 @@ def make_preconditioner(choice: Any, objective: Objective) -> Preconditioner | N
     if not is_preconditioned(choice, objective):
         return None
     return _Cosine(objective) if isinstance(choice, str) else _Given(choice, objective)
+
+
+def row_magnitudes(state: ObjectiveState, parts: Collection[Part]) -> NDArray[Any]:
+    """For each pixel, the sum of the magnitudes in its row of A(x), over stencils' ``parts``.
+
+    The signs in a row of differences alternate, so one product with a chessboard gives it.
+    """
+    board = np.ones(state.dims, state.dtype)
+    for axis in range(board.ndim):
+        board.swapaxes(0, axis)[1::2] *= -1
+    bent = state.bend(board.ravel(), parts)
+    return np.abs(bent, out=bent).real.reshape(state.dims)
 
 
 class _Given:
@@ -60,7 +74,7 @@ class _Given:
     def arrays(self) -> dict[str, NDArray[Any]]:
         return {}
 
-    def resume(self, arrays: dict[str, NDArray[Any]]) -> None:
+    def resume(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         pass
 
     def apply(self, vector: NDArray[Any]) -> NDArray[Any]:
@@ -108,13 +122,13 @@ class _Cosine:
     def arrays(self) -> dict[str, NDArray[Any]]:
         return {"curvatures": self._curvatures, "scales": self._scales}
 
-    def resume(self, arrays: dict[str, NDArray[Any]]) -> None:
+    def resume(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         self._adapt(arrays["curvatures"])
         self._scales = arrays["scales"]
 
     def _rescale(self, state: ObjectiveState) -> None:
         self._scales = np.ones((), self._real)  # Frees a volume for the next line.
-        stiffness = state.stiffness(self._stencils).reshape(self._dims)
+        stiffness = row_magnitudes(state, self._stencils)
         with np.errstate(all="ignore"):
             stiffness += float(self._curvatures @ self._diagonals)
             stiffness /= stiffness.max()

@@ -29,8 +29,8 @@ class Progress:
     lowest_norm: float = math.inf
     idle: float = 0
 
-    def convergence(self, norm: float, size: int, tol: float, atol: float) -> StopReason | None:
-        if norm < atol * math.sqrt(size):
+    def convergence(self, norm: float, tol: float, least_norm: float) -> StopReason | None:
+        if norm < least_norm:
             return StopReason.ATOL
         return StopReason.TOL if norm <= tol * self.reference else None
 

@@ -11,6 +11,7 @@ from l2l0ops._validation import integer, positive
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.potentials import GemanMcClure, Tanh, Tukey, Welsch
 from l2l0ops.objective.term import Objective, Term, as_objective
+from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.solvers.result import Result
 
@@ -25,6 +26,7 @@ def continuation(
     objective: Term | Objective,
     x0: ArrayLike | None = None,
     *,
+    bounds: Limits | None = None,
     factors: Sequence[float] = FACTORS,
     preconditioner: Any = None,
     niter: int = 1000,
@@ -40,7 +42,7 @@ def continuation(
 
     Parameters
     ----------
-    objective, preconditioner
+    objective, bounds, preconditioner
         As for `MMSubspace`.
     x0
         The start of the first stage. A convex solution is a good one.
@@ -62,13 +64,13 @@ def continuation(
     *early, last = (widened(objective, positive("each factor", factor)) for factor in factors)
     for stage in early:
         x0 = (
-            MMSubspace(stage, preconditioner=preconditioner)
+            MMSubspace(stage, bounds=bounds, preconditioner=preconditioner)
             .solve(
                 x0, niter=niter, tol=_EARLY_LOOSENESS * tol, atol=_EARLY_LOOSENESS * atol, show=show
             )
             .x
         )
-    solver = MMSubspace(last, preconditioner=preconditioner)
+    solver = MMSubspace(last, bounds=bounds, preconditioner=preconditioner)
     return solver.solve(x0, niter=niter, tol=tol, atol=atol, show=show)
 
 

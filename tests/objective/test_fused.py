@@ -8,14 +8,10 @@ from hypothesis import strategies as st
 
 import l2l0ops as lo
 from l2l0ops._compile.loops.machine import compiled
-from l2l0ops.objective import sweep
-from l2l0ops.objective.state import ObjectiveState, sort_parts
+from l2l0ops.backends.compiled import sweep
+from tests.states import state_at, unfused
 
 POTENTIALS = [lo.Hyperbolic, lo.Huber, lo.Cauchy, lo.GemanMcClure, lo.Welsch, lo.Tanh, lo.Tukey]
-
-
-def unfused(F):
-    return sort_parts(F, F.dtype, fused=True)[1]
 
 
 @st.composite
@@ -148,9 +144,7 @@ def test_many_directions_equal_generic():
 
 def test_mean_curvatures_equal_those_of_the_formulas(rng):
     F = mixture((3, 7, 50))
-    state = ObjectiveState(F, F.dtype, slots=2, fused=True)
-    state.x[:] = rng.random(state.x.size)
-    state.evaluate()
+    state = state_at(F, rng.random(F.dims))
     for part, mean in state.mean_curvatures().items():
         z = part.residual(state.x)
         assert mean == pytest.approx(part.loss.majorant(z).bend(np.ones_like(z)).mean())
@@ -194,12 +188,12 @@ def test_single_precision_formulas_are_accurate_from_tiny_to_huge(potential):
 @pytest.mark.parametrize("function", [*(each(1.0) for each in POTENTIALS), lo.Box(0, 1)], ids=repr)
 def test_a_non_finite_pixel_shows_in_the_results(function, dtype):
     F = lo.Term(pylops.Identity(50, dtype=dtype), function)
-    state = ObjectiveState(F, F.dtype, slots=2, fused=True)
+    state = state_at(F)
     for place in (0, 49):
         for bad in (np.nan, np.inf, -np.inf):
             state.x[:] = 0.5
             state.x[place] = bad
-            assert not np.isfinite(state.evaluate()).all()
+            assert not np.isfinite([state.measure(), state.differentiate()]).all()
 
 
 def test_changing_sizes_and_numbers_compiles_nothing():

@@ -25,11 +25,38 @@ def _operation(name: str, flags: tuple[str, ...], *, reflected: bool = False) ->
     return method
 
 
+def _comparison(symbol: str) -> Any:
+    def method(self: "Lanes", other: Any) -> "Mask":
+        return Mask(self, self.builder.fcmp_ordered(symbol, self.value, self._operand(other)))
+
+    return method
+
+
+class Mask:
+    """The outcome of a comparison in each lane, for ``&``, ``|`` and ``np.where``."""
+
+    def __init__(self, like: "Lanes", value: Any) -> None:
+        self._like = like
+        self.value = value
+
+    def __and__(self, other: "Mask") -> "Mask":
+        return Mask(self._like, self._like.builder.and_(self.value, other.value))
+
+    def __or__(self, other: "Mask") -> "Mask":
+        return Mask(self._like, self._like.builder.or_(self.value, other.value))
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function is not np.where:
+            return NotImplemented
+        choices = [self._like._operand(each) for each in arguments[1:]]
+        return self._like._new(self._like.builder.select(self.value, *choices))
+
+
 class Lanes:
     """A vector register of floats.
 
-    It has arithmetic, ``np.sqrt``, ``np.minimum`` and ``np.maximum``, so a formula for arrays
-    also serves here. A Python number stands for that number in every lane.
+    It has arithmetic, comparisons, ``np.sqrt``, ``np.minimum`` and ``np.maximum``, so a formula for
+    arrays also serves here. A Python number stands for that number in every lane.
     """
 
     def __init__(self, builder: Any, value: Any) -> None:
@@ -42,6 +69,11 @@ class Lanes:
     times = _operation("fmul", _IN_ORDER)  # For factors that other products share.
     __truediv__ = _operation("fdiv", _IN_ORDER)
     __rtruediv__ = _operation("fdiv", _IN_ORDER, reflected=True)
+
+    __lt__ = _comparison("<")
+    __le__ = _comparison("<=")
+    __gt__ = _comparison(">")
+    __ge__ = _comparison(">=")
 
     def __neg__(self) -> "Lanes":
         return 0.0 - self

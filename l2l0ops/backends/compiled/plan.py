@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from l2l0ops.backends.compiled.arrangement import Arrangement, Form
 from l2l0ops.functions.distances import Box
 from l2l0ops.functions.formulas import quadratic
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.potentials import STOCK_POTENTIALS, StockPotential
-from l2l0ops.objective.arrangement import Arrangement, Form
 from l2l0ops.objective.grouping import AxisGroups
 from l2l0ops.objective.loss import BlockLoss, Loss
 from l2l0ops.operators.stencil import Stencil
@@ -69,6 +69,13 @@ def stock_entry(
     if prod(dims[: len(axes)]) > (64 if prod(dims) >= 2**20 else 16):
         return None
     return Entry(stencils, loss, y, couples_stencils, len(axes))
+
+
+def pointwise_entry(loss: Loss | BlockLoss) -> Entry | None:
+    """A stock loss with the identity as its stencil, so that fused kernels act on the residual."""
+    if not isinstance(loss, Loss):
+        return None
+    return stock_entry([{(0,) * len(loss.dimsd): 1.0}], loss, None, loss.dimsd)
 
 
 class Plan:

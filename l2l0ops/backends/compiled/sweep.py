@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._compile.loops import Runner
-from l2l0ops.objective import kernels
-from l2l0ops.objective.plan import Entry, Plan
-from l2l0ops.objective.vectors import Slots, aligned_zeros
+from l2l0ops.backends.compiled import kernels
+from l2l0ops.backends.compiled.plan import Entry, Plan
+from l2l0ops.backends.compiled.vectors import aligned_zeros
+from l2l0ops.objective.backend import Model, Slope
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
@@ -66,7 +67,7 @@ class Sweep:
         self._work = plan.layout.size * len(components) * np.dtype(dtype).itemsize // 48
         self._runners = {kernels.gradient: Runner(), kernels.model: Runner()}
 
-    def gradient(self, point: NDArray[Any], out: NDArray[Any]) -> tuple[float, float]:
+    def gradient(self, point: NDArray[Any], out: NDArray[Any]) -> Slope:
         """Store the gradient in ``out``, and return the cost and ‖out‖²."""
         self._precision = self._first_choice
         cost, squared_norm = self._run(kernels.gradient, [point, out], self._precision)
@@ -75,34 +76,35 @@ class Sweep:
             if not (is_clear and math.isfinite(cost + squared_norm)):
                 self._precision = _DOUBLE
                 cost, squared_norm = self._run(kernels.gradient, [point, out], _DOUBLE)
-        return cost, squared_norm
+        return Slope(cost, out, squared_norm)
 
-    def bend(self, point: NDArray[Any], vector: NDArray[Any], out: NDArray[Any]) -> None:
-        """Store the product of the majorant's matrix with ``vector`` in ``out``."""
+    def bend(self, point: NDArray[Any], vector: NDArray[Any]) -> NDArray[Any]:
+        """The product of the majorant's matrix with ``vector``."""
+        out = np.empty_like(point)
         self._run(kernels.bend, [point, vector, out], self._precision)
+        return out
 
     def model(
         self,
         point: NDArray[Any],
-        columns: Slots,
-        active: NDArray[Any],
+        columns: Sequence[NDArray[Any]],
         moved: bool,
         gradient: NDArray[Any] | None = None,
-    ) -> NDArray[Any]:
-        """The majorant over ``columns[active]``: its matrix, with its slope as a last row.
+    ) -> Model:
+        """The majorant over ``columns``: its matrix, with its slope as a last row.
 
         Giving this sweep's ``gradient`` at the point saves working out the slope afresh.
         """
-        count = len(active)
+        count = len(columns)
         if count > 2 * _BLOCK:
             model = np.empty((count + 1, count))
             for blocks in combinations(np.array_split(range(count), -(-count // _BLOCK)), 2):
                 both: Any = np.concatenate(blocks)
-                part = self.model(point, columns, active[both], moved, gradient)
+                part = self.model(point, [columns[k] for k in both], moved, gradient)
                 model[np.ix_([*both, count], both)] = part
             return model
 
-        arrays = [point, *[columns[slot] for slot in active.tolist()]]
+        arrays = [point, *columns]
         if gradient is not None:
             arrays.append(gradient)
         options = moved, count, gradient is not None
@@ -114,9 +116,10 @@ class Sweep:
                 sums = self._run(kernels.model, arrays, _DOUBLE, *options)
         return np.array(sums)[places]
 
-    def mean_curvatures(self, point: NDArray[Any]) -> NDArray[Any]:
+    def mean_curvatures(self, point: NDArray[Any]) -> Sequence[float]:
         """The majorant's curvature in each entry, averaged over its elements."""
-        return np.array(self._run(kernels.curvatures, [point], _DOUBLE)) / self._layout.size
+        sums = self._run(kernels.curvatures, [point], _DOUBLE)
+        return [each / self._layout.size for each in sums]
 
     def _run(
         self,

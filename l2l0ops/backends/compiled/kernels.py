@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from l2l0ops._compile.loops import Cursor, Lanes
-from l2l0ops.objective.arrangement import Component, Group, Penalty
-from l2l0ops.objective.plan import Numbers
+from l2l0ops.backends.compiled import elementary  # noqa: F401 (it registers its functions)
+from l2l0ops.backends.compiled.arrangement import Component, Group, Penalty
+from l2l0ops.backends.compiled.plan import Numbers
 
 _DOUBLE = np.dtype(np.float64)
 

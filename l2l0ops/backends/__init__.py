@@ -1,0 +1,1 @@
+"""Where a run's vectors live, and what does their arithmetic. See ``objective.backend``."""

@@ -1,0 +1,1 @@
+"""Exact bounds on the iterates: what users give, and the step that keeps to it."""
