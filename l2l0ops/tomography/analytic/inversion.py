@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from l2l0ops._compile.jit import fft_workers
+from l2l0ops._threads import fft_workers
 from l2l0ops._validation import float_array, one_of
 from l2l0ops.tomography.analytic.ramp import WINDOWS, RampFilter
 from l2l0ops.tomography.analytic.smearing import smear

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from l2l0ops._compile.jit import fft_workers
+from l2l0ops._threads import fft_workers
 from l2l0ops.tomography.fourier.gridding import Gridding, is_installed
 from l2l0ops.tomography.fourier.spectrum import Box, Spectrum, even_fast_length
 from l2l0ops.tomography.geometry import Views, Voxels
