@@ -31,6 +31,7 @@ from .operators.nonlocal_differences import NonlocalDifferences as NonlocalDiffe
 from .recipes.deblur import deblur as deblur
 from .recipes.denoise import denoise as denoise
 from .recipes.details import Details as Details
+from .recipes.invert import invert as invert
 from .recipes.reconstruct import reconstruct as reconstruct
 from .recipes.runner import Interrupted as Interrupted
 from .recipes.segment import segment as segment

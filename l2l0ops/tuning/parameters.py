@@ -25,7 +25,7 @@ _FIRST_FIELDS = _ALWAYS_STATED | {
     "support_weight",
     "support_delta",
 }
-_FLAGS = ("isotropic", "nonnegative")
+_FLAGS = ("isotropic", "nonnegative", "relative_to_x0")
 _SERIES = ("noise_scales", "noise_growth", "noise_spectrum", "psf_width", "levels")
 
 
@@ -77,6 +77,11 @@ class Parameters:
         In tomography, the scan's Gaussian blur in pixels, and the a of the correction p + a p².
     levels, levels_weight
         In tomography, the values of the object's materials, and the cost of any other value.
+    anchor_weight, relative_to_x0
+        In `invert`, the weight of Σ (x − x0)²/2, in the inverse square of the image's unit; and
+        whether the priors on shapes see x − x0, as those on values always do.
+    start_hessian_weight, start_sparsity_weight
+        As ``start_weight``. By default that solution has no Hessian, and the same sparsity.
 
     Examples
     --------
@@ -108,6 +113,10 @@ class Parameters:
     hardening: float | None = None
     levels: tuple[float, ...] | None = None
     levels_weight: float | None = None
+    anchor_weight: float | None = None
+    relative_to_x0: bool | None = None
+    start_hessian_weight: float | None = None
+    start_sparsity_weight: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in given_in(self).items():
@@ -156,6 +165,10 @@ class Chosen(Parameters):
     hardening: float = 0.0
     levels: tuple[float, ...] = ()
     levels_weight: float = 0.0
+    anchor_weight: float = 0.0
+    relative_to_x0: bool = False
+    start_hessian_weight: float = 0.0
+    start_sparsity_weight: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

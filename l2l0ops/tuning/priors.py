@@ -82,6 +82,7 @@ PRIORS = (
     Prior("support", "support_weight", "support_delta", _support, False, is_on_values=True),
     Prior("texture", "texture_weight", None, None, is_convex=True),
     Prior("materials", "levels_weight", None, None, is_convex=False, is_on_values=True),
+    Prior("anchor", "anchor_weight", None, None, is_convex=True, is_on_values=True),
 )
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from l2l0ops.tuning.continuation import FACTORS
 from l2l0ops.tuning.model import Model, Solution
 from l2l0ops.tuning.parameters import Chosen, Parameters
-from l2l0ops.tuning.priors import PRIORS, priors_in
+from l2l0ops.tuning.priors import PRIORS, SPARSITY_DELTA, priors_in
 
 _SOFTER = 8
 
@@ -63,12 +63,20 @@ def _slope(chosen: Chosen) -> float:
     """The pull of the convex penalties on an edge, against which a gradient is small or not."""
     shapes = [prior for prior in priors_in(chosen) if prior.is_convex and not prior.is_on_values]
     total = sum(p.weight_in(chosen) / getattr(chosen, p.delta) for p in shapes if p.delta)
-    return max(chosen.start_weight / chosen.convex_delta, total)
+    if slope := max(chosen.start_weight / chosen.convex_delta, total):
+        return slope
+    # With no prior on shapes, those on values have to set the scale.
+    sparsity = max(chosen.sparsity_weight, chosen.start_sparsity_weight) / SPARSITY_DELTA
+    return sparsity / chosen.convex_delta + chosen.anchor_weight * chosen.convex_delta
 
 
 def _convex_start(chosen: Chosen) -> Chosen:
     dropped = {prior.weight for prior in PRIORS if not (prior.is_convex and prior.is_on_values)}
-    return chosen.scaled(dropped, 0).changed(convex_weight=chosen.start_weight)
+    return chosen.scaled(dropped, 0).changed(
+        convex_weight=chosen.start_weight,
+        hessian_weight=chosen.start_hessian_weight,
+        sparsity_weight=chosen.start_sparsity_weight or chosen.sparsity_weight,
+    )
 
 
 def _softened(chosen: Chosen) -> Chosen:

@@ -113,18 +113,14 @@ class _Judge:
         self.estimate = estimate_for(fit, penalties)
         self.scales, self.convex = surveyed(self.estimate, penalties, x0, bounds)
         self.scores: dict[Setting, float] = {}
-        self._errors: dict[Setting, NDArray[np.float64]] = {}
         self._penalties = penalties
         self._bounds = bounds
         self._bar = bar
 
     def score(self, setting: Setting) -> float:
         if setting not in self.scores:
-            effort = _TRIAL if self.scores else _FIRST_TRIAL
-            pairs = zip(self.estimate.fits, self.convex, strict=True)
-            solutions: list[Solution] = [self.solved(fit, setting, x, effort).x for fit, x in pairs]
-            self._errors[setting] = self.estimate.errors(solutions)
-            score = float(self._errors[setting].mean())
+            solutions = self._solutions(setting)
+            score = float(self.estimate.errors(solutions).mean())
             if setting.is_convex and all(score < other for other in self.scores.values()):
                 self.convex = solutions
             self.scores[setting] = score
@@ -132,7 +128,7 @@ class _Judge:
         return self.scores[setting]
 
     def errors(self, setting: Setting) -> NDArray[np.float64]:
-        return self._errors[setting]
+        return self.estimate.errors(self._solutions(setting))
 
     def edge_height(self, index: int) -> float:
         return sizes_at(self._penalties[index], self.convex[0]).edge
@@ -154,6 +150,11 @@ class _Judge:
             x = minimised(objective, x, self._bounds, effort.early, atol).x
         objective = self.objective(fit, setting)
         return minimised(objective, x, self._bounds, effort.last, atol, show=show)
+
+    def _solutions(self, setting: Setting) -> list[Solution]:
+        effort = _TRIAL if self.scores else _FIRST_TRIAL
+        pairs = zip(self.estimate.fits, self.convex, strict=True)
+        return [self.solved(fit, setting, x, effort).x for fit, x in pairs]
 
     def _terms(self, setting: Setting, wider: float = 1.0) -> list[Term]:
         terms = []

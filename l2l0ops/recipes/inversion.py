@@ -1,0 +1,139 @@
+"""The problem of inverting an operator of which nothing is known."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from l2l0ops._misfit import Misfit
+from l2l0ops.objective.term import as_objective
+from l2l0ops.recipes.problem import Evidence, Problem
+from l2l0ops.recipes.report import Panels
+from l2l0ops.tuning.fit_check import Sign, Symptom
+from l2l0ops.tuning.general.anchored import AnchoredModel
+from l2l0ops.tuning.general.criteria import require_enough
+from l2l0ops.tuning.general.inversion_search import (
+    InversionCriterion,
+    InversionSearch,
+    searched_terms,
+)
+from l2l0ops.tuning.general.survey import Survey, sizes_at, survey
+from l2l0ops.tuning.general.unknowns import root_mean_square
+from l2l0ops.tuning.model import Solution, image_of
+from l2l0ops.tuning.noise import noise_deviation
+from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
+from l2l0ops.tuning.priors import priors_in
+from l2l0ops.tuning.search import Scales
+
+_LEAST_NOISE = 1e-4  # Of the data's size.
+# If this share of a result's variation, or less, is not in x0, then x0 is a picture of it.
+_LITTLE_CHANGE = 0.5
+_OFTEN_AT_A_BOUND = 0.02
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Inversion(Problem):
+    """``fixed`` is what the user set, and ``smooth`` a solution with a quadratic penalty."""
+
+    model: AnchoredModel
+    fixed: Parameters
+    smooth: NDArray[Any]
+    plain_name: ClassVar[str] = "Smooth least squares"
+
+    def start(self) -> NDArray[Any]:
+        return self.smooth
+
+    def criterion(self) -> InversionCriterion:
+        settled = self.settled
+        require_enough(as_objective(self.model.data_term(settled.noise, settled.outlier_delta)))
+        return InversionCriterion(self.model, settled, self.fixed)
+
+    def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit:
+        x = image_of(evidence.solution)
+        limits = [limit for limit in self.model.bounds_with(evidence.chosen) if limit is not None]
+        if sum(np.mean(x == np.asarray(at, x.dtype)) for at in limits) > _OFTEN_AT_A_BOUND:
+            cause = "and the result rests on its bounds, which may shut the true values out"
+            return Misfit(f"{symptom.seen}, {cause}", "widen the bounds, and check Op's sign")
+        if symptom.sign is Sign.SIZE and self.model.poisson:
+            cause = "so y varies more than counts do"
+            return Misfit(f"{symptom.seen}, {cause}", "divide y by its gain, or leave out poisson")
+        if symptom.sign is Sign.SIZE and self.fixed.noise is not None:
+            cause = "so there is probably more noise than was given"
+            return Misfit(f"{symptom.seen}, {cause}", "raise noise, or leave it out")
+        return Misfit(
+            f"{symptom.seen}, so y holds something that Op cannot make, such as an offset, "
+            "another blur or wavelet, or noise that neighbours share",
+            "correct Op, subtract that part from y, or give those samples a weight of zero",
+        )
+
+    def panels(self, images: dict[str, NDArray[Any]], solution: Solution, chosen: Chosen) -> Panels:
+        _, residual, spacing = super().panels(images, solution, chosen)
+        shown = {name: np.abs(x) if np.iscomplexobj(x) else x for name, x in images.items()}
+        residual = residual.real.ravel() if len(spacing) == 1 else np.atleast_2d(residual.real)
+        return Panels(shown, residual, spacing)
+
+
+def inversion_problem(model: AnchoredModel, fixed: Parameters) -> Inversion:
+    """The problem, with its noise and its scales measured."""
+    noise = fixed.noise or (_searched_noise(model) if priors_in(fixed) else _noise(model))
+    # Any δ will do, since a survey ignores it.
+    rough = overlaid(Chosen(noise=noise, convex_delta=1.0), fixed)
+    if model.x0 is not None and fixed.relative_to_x0 is None:
+        rough = rough.changed(relative_to_x0=_is_near_x0(model, rough))
+    (scale,), smooth = _survey(model, rough)
+    rules = Parameters(
+        noise=noise,
+        convex_delta=0.1 * scale.size,
+        relative_to_x0=rough.relative_to_x0 or None,
+    )
+    return Inversion(
+        model=model,
+        given=overlaid(rules, fixed),
+        scales=Scales(unit=scale.size, contrast=scale.size, strength=scale.slope * scale.size),
+        search=InversionSearch,
+        fixed=fixed,
+        smooth=image_of(smooth),
+    )
+
+
+def _survey(model: AnchoredModel, chosen: Chosen) -> Survey:
+    """With total variation alone."""
+    fit = as_objective(model.data_term(chosen.noise, chosen.outlier_delta))
+    return survey(fit, searched_terms(model, chosen)[:1], model.x0, model.solver_bounds)
+
+
+def _is_near_x0(model: AnchoredModel, rough: Chosen) -> bool:
+    """Whether x0 has the result's detail, as an earlier image has and a background has not."""
+    (change,), smooth = _survey(model, rough.changed(relative_to_x0=True))
+    whole = sizes_at(searched_terms(model, rough)[0], smooth)
+    return change.size < _LITTLE_CHANGE * whole.mean
+
+
+def _searched_noise(model: AnchoredModel) -> float:
+    """The user's weights count against the noise, so it is worth a search of its own."""
+    problem = inversion_problem(model, Parameters(nonconvex_weight=0))
+    search = InversionSearch(problem.criterion(), problem.given, problem.scales, lambda: None)
+    return Chosen.of(search.run()).noise
+
+
+def _noise(model: AnchoredModel) -> float:
+    """The most that white noise can be: the roughness of the data where they are smoothest."""
+    y = model.y
+    size = root_mean_square(y if model.weights is None else y * np.sqrt(model.weights))
+    if model.poisson:
+        return math.sqrt(size) or 1.0
+    roughness = _roughness(y, model.weights)
+    if model.x0 is not None:
+        roughness = min(roughness, _roughness(y - model.predicted(model.x0), model.weights))
+    return max(roughness, _LEAST_NOISE * size) or 1.0
+
+
+def _roughness(y: NDArray[Any], weights: NDArray[Any] | None) -> float:
+    shape = (-1, *np.atleast_1d(y.squeeze()).shape[-3:])
+    values = y.real.reshape(shape)
+    if weights is not None:
+        weights = weights.reshape(shape)
+        values = np.where(weights > 0, values, np.nan)
+    return noise_deviation(values, weights) * (math.sqrt(2) if np.iscomplexobj(y) else 1.0)

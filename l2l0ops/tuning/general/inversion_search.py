@@ -1,0 +1,177 @@
+"""The general search, over the table of priors: for an operator of which nothing is known."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from l2l0ops.objective.term import Objective, Term, as_objective
+from l2l0ops.tuning.general.anchored import AnchoredModel
+from l2l0ops.tuning.general.criteria import estimate_for, surveyed
+from l2l0ops.tuning.general.penalties import hyperbolic_weight
+from l2l0ops.tuning.general.survey import sizes_at
+from l2l0ops.tuning.general.walk import Setting, best_convex, best_with_edges, has_earned
+from l2l0ops.tuning.model import Solution
+from l2l0ops.tuning.parameters import Chosen, Parameters, given_in, overlaid
+from l2l0ops.tuning.priors import PRIORS, SPARSITY_DELTA
+from l2l0ops.tuning.schedule import Effort
+from l2l0ops.tuning.search import Scales, Search
+
+#: The priors that a `Setting` ranges over, by the names of their weights.
+SEARCHED = ("convex_weight", "hessian_weight", "sparsity_weight", "anchor_weight")
+_GRADIENT, _HESSIAN, _VALUES, _ANCHOR = range(len(SEARCHED))
+# Beside its l2-l0 form, this share of a convex penalty stays, and keeps specks away.
+_CONVEX_SHARE = 0.1
+_LEAST_ANCHOR = 0.25
+
+
+def searched_terms(model: AnchoredModel, chosen: Chosen) -> list[Term]:
+    """The term of each prior in `SEARCHED`, whatever its weight."""
+    by_weight = {prior.weight: prior for prior in PRIORS}
+    return [model.penalty(by_weight[name], chosen) for name in SEARCHED]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _TrialModel(AnchoredModel):
+    """A model whose data term a criterion has changed."""
+
+    fit: Objective
+
+    def data_term(self, noise: float, outlier_delta: float) -> Objective:
+        return self.fit
+
+
+class InversionCriterion:
+    """The estimate of error that the operator allows, and the scales that the search starts from.
+
+    ``fixed`` is what the user set, and ``settled`` adds what the recipe measured.
+    """
+
+    def __init__(self, model: AnchoredModel, settled: Chosen, fixed: Parameters) -> None:
+        fit = as_objective(model.data_term(settled.noise, settled.outlier_delta))
+        self.fixed = fixed
+        self.penalties = searched_terms(model, settled)
+        # The data term is already divided by the noise.
+        self.estimate = estimate_for(fit, self.penalties, None if fixed.noise is None else 1.0)
+        self.scales, self.starts = surveyed(
+            self.estimate, self.penalties, model.x0, model.solver_bounds, smoothing=1
+        )
+        shared = {field.name: getattr(model, field.name) for field in fields(model)}
+        self.models = [_TrialModel(**shared, fit=each) for each in self.estimate.fits]
+
+    def score(self, solutions: Sequence[Any]) -> float:
+        return float(self.estimate.errors(solutions).mean())
+
+
+class InversionSearch(Search):
+    """Total variation or sparsity leads, other priors join if they help, and then l2-l0."""
+
+    first_trial = Effort(tolerance=0.01, start=0, early=0, last=150)
+    trial = Effort(tolerance=0.01, start=0, early=10, last=60)
+    final = Effort(tolerance=0.003, soft=60, start=200, early=20, last=400)
+
+    def __init__(
+        self,
+        criterion: InversionCriterion,
+        given: Parameters,
+        scales: Scales,
+        on_trial: Callable[[], None],
+    ) -> None:
+        super().__init__(criterion, given, scales, on_trial)
+        self._general = criterion
+        self._fixed = criterion.fixed
+
+    def run(self) -> Parameters:
+        fixed = self._fixed
+        leaders = [k for k in (_GRADIENT, _VALUES) if getattr(fixed, SEARCHED[k]) != 0]
+        openings = [_alone(index) for index in leaders or [_HESSIAN]]
+        best = best_convex(self, openings)
+        for index, weight in (_GRADIENT, fixed.nonconvex_weight), (_VALUES, fixed.support_weight):
+            if weight == 0 or (weight is None and fixed.nonconvex_weight == 0):
+                continue
+            if best.octaves[index] is None:
+                if weight is None:
+                    continue
+                best = best.with_octaves(index, 0.0)
+            candidate = best_with_edges(self, best, index, self._general.scales[index])
+            if weight or has_earned(self, candidate, best):
+                best = candidate
+        return self._with_lowest_noise(self._chosen(best), self.score(best))
+
+    def score(self, setting: Setting) -> float:
+        return self._score(self._chosen(setting), is_start=setting.is_convex)
+
+    def errors(self, setting: Setting) -> NDArray[np.float64]:
+        return self._general.estimate.errors(self._solutions(self._chosen(setting)))
+
+    def edge_height(self, index: int) -> float:
+        convex: Solution = self.convex[0]
+        return sizes_at(self._general.penalties[index], convex).edge
+
+    def _chosen(self, setting: Setting) -> Chosen:
+        """The parameters at a point of the search. What the user fixed stays."""
+        fixed = self._fixed
+        chosen = self._convex(setting)
+        values = given_in(fixed)
+        if not setting.is_convex:
+            chosen = chosen.changed(start_hessian_weight=chosen.hessian_weight)
+        if edges := setting.edges[_GRADIENT]:
+            chosen = chosen.changed(nonconvex_weight=edges.cost, nonconvex_delta=edges.delta)
+            chosen = chosen.scaled(["convex_weight"], _CONVEX_SHARE)
+        elif fixed.nonconvex_weight:  # Until then the search is for its start.
+            del values["nonconvex_weight"]
+            values["convex_weight"] = fixed.start_weight or chosen.convex_weight
+        if edges := setting.edges[_VALUES]:
+            chosen = chosen.changed(support_weight=edges.cost, support_delta=edges.delta)
+            chosen = chosen.changed(start_sparsity_weight=chosen.sparsity_weight)
+            chosen = chosen.scaled(["sparsity_weight"], _CONVEX_SHARE)
+        else:
+            values.pop("support_weight", None)
+        return overlaid(chosen, Parameters(**values))
+
+    def _convex(self, setting: Setting) -> Chosen:
+        scales = self._general.scales
+        slopes = [setting.slope(index, scale) for index, scale in enumerate(scales)]
+        widths = {_GRADIENT: 1, _HESSIAN: 1, _VALUES: SPARSITY_DELTA}
+        # The priors share one δ, which follows the gradient's sizes unless the values lead alone.
+        leader = _GRADIENT if slopes[_GRADIENT] or not slopes[_VALUES] else _VALUES
+        delta = self._fixed.convex_delta or setting.delta(scales[leader]) / widths[leader]
+        weights = {
+            SEARCHED[index]: hyperbolic_weight(slopes[index], width * delta, scales[index].size)
+            for index, width in widths.items()
+        }
+        anchor = slopes[_ANCHOR] / scales[_ANCHOR].size
+        if self._general.models[0].x0 is not None:
+            # No score can judge what the data do not see. So a usual departure from x0 is charged
+            # at least as much as a usual argument of the other priors.
+            charge = sum(slopes[index] * scales[index].size for index in widths)
+            anchor = max(anchor, _LEAST_ANCHOR * charge / scales[_ANCHOR].size ** 2)
+        return Chosen.of(self._given).changed(
+            **weights,
+            convex_delta=delta,
+            anchor_weight=anchor,
+            start_weight=weights["convex_weight"],
+            nonconvex_weight=0,
+            support_weight=0,
+        )
+
+    def _with_lowest_noise(self, chosen: Chosen, score: float) -> Chosen:
+        """The same objective, with the error of its predictions as the noise if that is less.
+
+        Rough data pass for noise until something has predicted them.
+        """
+        names = [field.name for field in fields(chosen) if field.name.endswith("_weight")]
+        is_free = not any(getattr(self._fixed, name) for name in [*names, "noise"])
+        is_squares = chosen.outlier_delta == np.inf and not self._general.models[0].poisson
+        if not (is_free and is_squares and 0 < 2 * score < 1):
+            return chosen
+        restated = chosen.scaled(names, 1 / (2 * score)).scaled(["noise"], np.sqrt(2 * score))
+        self.trials[restated] = score
+        self._on_trial()
+        return restated
+
+
+def _alone(index: int) -> Setting:
+    return Setting.opening([0.0 if k == index else None for k in range(len(SEARCHED))])

@@ -1,0 +1,176 @@
+"""`invert` on operators of every kind, against the truth and against plain least squares."""
+
+import warnings
+
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse
+import xarray as xr
+from matplotlib.figure import Figure
+
+import l2l0ops as lo
+from tests.benchmarks import own_problems
+
+STEPS = np.repeat([0.0, 3.0, 1.0, 2.0], 40)
+
+
+def error(x, truth):
+    return np.linalg.norm(x - truth) / np.linalg.norm(truth)
+
+
+def measured(rows, truth=STEPS, noise=0.5):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(rows, truth.size))
+    return matrix, rng.normal(matrix @ truth.ravel(), noise)
+
+
+def test_an_overdetermined_problem_beats_least_squares_and_reports_its_noise():
+    matrix, y = measured(500)
+    x, details = lo.invert(matrix, y, full_output=True)
+    assert error(x, STEPS) < 0.3 * error(np.linalg.lstsq(matrix, y)[0], STEPS)
+    assert details.parameters.noise == pytest.approx(0.5, rel=0.15)
+    np.testing.assert_allclose(lo.invert(matrix, y, parameters=details.parameters), x, atol=1e-4)
+    assert any(trial.parameters == details.parameters for trial in details.trials)
+
+
+def test_spikes_get_the_prior_on_values():
+    spikes = np.where(np.arange(300) % 37 == 5, 2.0, 0.0)
+    x, details = lo.invert(*measured(120, spikes), full_output=True)
+    assert details.parameters.support_weight > 0
+    assert error(x, spikes) < 0.08
+
+
+@pytest.mark.parametrize(("of_operator", "of_data"), [(1e6, 1e-6), (1e-6, 1e6)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_units_do_not_matter(of_operator, of_data, dtype):
+    matrix, y = (each.astype(dtype) for each in measured(110))
+    x = lo.invert(matrix * dtype(of_operator), y * dtype(of_data))
+    assert x.dtype == dtype
+    assert error(x * of_operator / of_data, lo.invert(matrix, y)) < 1e-3
+
+
+@pytest.mark.parametrize("phase", [1, np.exp(0.7j)], ids=["real image", "complex image"])
+def test_complex_data(phase):
+    truth = phase * np.outer(STEPS[::8], STEPS[::8])
+    rng = np.random.default_rng(0)
+    is_real = np.isrealobj(truth)
+    Op = pylops.signalprocessing.FFT2D(truth.shape, real=is_real, dtype=truth.dtype)
+    y = Op @ truth + rng.normal(0, 0.1, Op.dimsd) + 1j * rng.normal(0, 0.1, Op.dimsd)
+    kept = rng.random(Op.dimsd) < 0.6
+    kept[:5, :5] = kept[-4:, :5] = True
+    x, details = lo.invert(Op, y, weights=kept, full_output=True)
+    assert x.dtype == truth.dtype
+    assert error(x, truth) < 0.02
+    assert details.plot(Figure()).axes
+
+
+def test_a_sparse_matrix_on_a_volume_with_channels_last():
+    truth = np.zeros((8, 8, 8, 2))
+    truth[2:6, 2:, 3:] = [1.0, -2.0]
+    rng = np.random.default_rng(0)
+    matrix = scipy.sparse.random_array((500, truth.size), density=0.02, rng=rng)
+    x = lo.invert(
+        matrix, rng.normal(matrix @ truth.ravel(), 0.05), dims=truth.shape, channel_axis=-1
+    )
+    assert error(x, truth) < 0.03
+
+
+def test_the_background_supplies_what_a_wavelet_cannot_see():
+    case = own_problems.impedance(0, dims=(80, 24))
+    x = lo.invert(case.Op, case.y, x0=case.x0)
+    assert abs(np.mean(x - case.x0)) < 0.01
+    assert case.quality(x) > case.quality(case.x0) + 3
+
+
+def test_an_earlier_image_fills_what_is_not_seen_and_gives_its_labels():
+    rng = np.random.default_rng(0)
+    earlier = xr.DataArray(rng.normal(size=(32, 32)), {"z": np.arange(32)}, ("z", "x"))
+    truth = earlier.values.copy()
+    truth[4:12, 4:12] += 1
+    y = rng.normal(truth, 0.05)
+    y[16:] = np.nan
+    with pytest.warns(UserWarning, match="512 of the 1024 samples in y"):
+        x = lo.invert(pylops.Identity(truth.shape), y, x0=earlier)
+    assert x.dims == earlier.dims
+    assert np.abs(x - truth)[16:].max() < 0.05
+    assert np.std(x - truth) < 0.02
+    assert '"relative_to_x0": true' in x.attrs["l2l0ops_parameters"]
+
+
+def test_counts():
+    truth = 20 + 40 * np.outer(STEPS[::5], STEPS[::5] > 0.5)
+    Op = lo.Blur(truth.shape, np.ones((3, 3)) / 9)
+    counts = np.random.default_rng(0).poisson(Op @ truth)
+    assert error(lo.invert(Op, counts, poisson=True), truth) < 0.4 * error(counts, truth)
+
+
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        {"nonconvex_weight": 0},
+        {"nonconvex_weight": 3.0},
+        {"support_weight": 0.01},
+        {"convex_weight": 0, "noise": 0.5},
+        {"convex_delta": 0.02, "hessian_weight": 0},
+    ],
+    ids=str,
+)
+def test_what_the_user_fixes_stays(fixed):
+    x, details = lo.invert(*measured(200), parameters=fixed, full_output=True)
+    assert {name: getattr(details.parameters, name) for name in fixed} == fixed
+    assert error(x, STEPS) < 0.1
+
+
+def test_a_stopped_search_goes_on_to_the_same_answer(tmp_path):
+    matrix, y = measured(110)
+    products = []
+
+    def counted(x):
+        products.append(None)
+        if len(products) == stop:
+            raise KeyboardInterrupt
+        return matrix @ x
+
+    Op = own_problems.operator(counted, lambda z: matrix.T @ z, STEPS.shape, y.shape)
+    stop = 0
+    expected = lo.invert(Op, y)
+    stop = len(products) + len(products) // 2
+    with pytest.raises(lo.Interrupted):
+        lo.invert(Op, y, checkpoint=tmp_path / "run.npz")
+    np.testing.assert_array_equal(lo.invert(Op, y, checkpoint=tmp_path / "run.npz"), expected)
+
+
+def test_data_that_the_operator_cannot_make_are_a_misfit():
+    case = own_problems.reflectivity(0, dims=(4, 250))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", lo.MisfitWarning)
+        lo.invert(case.Op, case.y)
+    twice = pylops.VStack([pylops.Identity(160)] * 2)
+    y = np.random.default_rng(0).normal(np.concatenate([STEPS, STEPS + 1]), 0.1)
+    with pytest.warns(lo.MisfitWarning, match="something that Op cannot make"):
+        lo.invert(twice, y)
+
+
+def test_too_little_noise_is_named():
+    with pytest.warns(lo.MisfitWarning, match="more noise than was given"):
+        lo.invert(*measured(500, noise=2), parameters={"noise": 0.2})
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"y": np.zeros(7)}, r"y must have shape \(110,\)"),
+        ({"dims": (3, 5)}, "dims must hold the 160 elements"),
+        ({"dims": (2, 2, 2, 20)}, "1 to 3 axes"),
+        ({"x0": np.zeros(9)}, r"x0 must have shape \(160,\)"),
+        ({"poisson": True}, "must hold counts"),
+        ({"weights": np.arange(110) < 9}, "too few to tune on: 9 samples"),
+        ({"Op": np.zeros((110, 160))}, "do not depend on the unknown"),
+        ({"spacing": (1, 2)}, "spacing must be one number or 1"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    matrix, y = measured(110)
+    with pytest.raises(ValueError, match=message):
+        lo.invert(**{"Op": matrix, "y": y} | change)
