@@ -120,7 +120,9 @@ def cropped(args: argparse.Namespace, scan: "xr.Dataset") -> "xr.Dataset":
     kept = range(total)[args.columns]
     if not kept or (args.columns.stop or 0) > total:
         raise ValueError(f"--columns must lie within 0:{total}, got {_as_text(args.columns)}")
-    scan = scan.isel(column=args.columns).assign_attrs(first_column=kept.start)
+    own = _unreversed(args.columns, scan.attrs)
+    kept = range(total)[own]
+    scan = scan.isel(column=own).assign_attrs(first_column=kept.start)
     if "center" in scan.attrs:
         if not kept.start - 0.5 <= scan.attrs["center"] <= kept.stop - 0.5:
             raise ValueError(
@@ -189,6 +191,7 @@ def _in_own_columns(open_beam: "OpenBeam", sinogram: "xr.DataArray") -> "OpenBea
     """A slice of the file's columns, as one of the cropped and binned ones that lie within it."""
     if not isinstance(open_beam, slice):
         return open_beam
+    open_beam = _unreversed(open_beam, sinogram.attrs)
     first = sinogram.attrs.get("first_column", 0)
     step = sinogram.attrs.get("bin", 1)
     columns = sinogram.sizes["column"]
@@ -200,6 +203,15 @@ def _in_own_columns(open_beam: "OpenBeam", sinogram: "xr.DataArray") -> "OpenBea
             f"{first}:{first + step * columns}"
         )
     return slice(start, stop)
+
+
+def _unreversed(columns: slice, attrs: "dict[str, int]") -> slice:
+    """A slice of the file's columns, in a scan whose reader may have reversed them."""
+    if "reversed_columns" not in attrs:
+        return columns
+    total = attrs["reversed_columns"]
+    start, stop, _ = columns.indices(total)
+    return slice(total - stop, total - start)
 
 
 def _as_text(chosen: slice, *, with_step: bool = False) -> str:

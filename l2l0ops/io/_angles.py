@@ -117,7 +117,9 @@ def stored_angles(values: NDArray[Any], unit: str | None) -> AngleList:
     return AngleList(np.array(values, dtype=np.float64).ravel(), unit)
 
 
-def to_radians(angles: NDArray[Any], unit: str | None, notes: list[str]) -> NDArray[np.float64]:
+def to_radians(
+    angles: NDArray[Any], unit: str | None, notes: list[str], usual: str | None = None
+) -> NDArray[np.float64]:
     """Convert from ``unit``. Without one, the span of the angles must leave no doubt."""
     finite = angles[np.isfinite(angles)]
     if not finite.size:
@@ -127,7 +129,10 @@ def to_radians(angles: NDArray[Any], unit: str | None, notes: list[str]) -> NDAr
     if span == 0 and finite.size > 1:
         raise ContentError(f"all {finite.size} angles equal {finite[0]:g}; pass --angles")
     likely = _likely_unit(finite)
-    if unit is None:
+    if unit is None and likely is None and usual:
+        unit = usual
+        notes.append(f"the angles are taken as {unit}, the format's default (--angle-unit)")
+    elif unit is None:
         if likely is None:
             raise ContentError(
                 f"the angles have no unit, and {extent}, which could be either; "

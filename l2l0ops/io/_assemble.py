@@ -17,6 +17,7 @@ from l2l0ops.io._lazy import check_array, count_bytes, lazy_variable
 from l2l0ops.io._pairing import angles_in_names, frame_order
 from l2l0ops.io._quantity import QUANTITIES, infer_quantity
 from l2l0ops.io._scan_axes import confirm_axes, infer_axes
+from l2l0ops.io._view_labels import motion_coords
 
 _ADVICE = "read a part with --rows or --views"
 _WIDEST_DETECTOR = 100_000
@@ -85,8 +86,18 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
         confirm_axes(_sample(variables["projections"]), stored.shape, coverage=coverage)
     quantity = _quantity(found, request, variables, notes)
     geometry = _geometry(found, request, axes, sizes["row"], notes)
+    coords |= motion_coords(found, geometry, sizes["column"], request.views, frames.size, notes)
+    if found.frame_numbers is not None and "flats" in variables and not request.flats:
+        coords["frame_number"] = ("angle", found.frame_numbers[request.views])
+        coords["flat_number"] = ("flat", found.flat_numbers)
+    for dim in found.mirrored:
+        notes.append(
+            f"the {dim}s are reversed, since the file says that they were flipped; "
+            "options still count them as the file does"
+        )
+    overridden = (*GEOMETRY_KEYS, *["center_from"] * ("center" in request.geometry))
     attrs = {
-        **{name: value for name, value in found.attrs.items() if name not in GEOMETRY_KEYS},
+        **{name: value for name, value in found.attrs.items() if name not in overridden},
         "quantity": quantity,
         **for_rows(geometry, rows, rows=sizes["row"]),
         "assumptions": "\n".join(dict.fromkeys(notes)),
@@ -94,7 +105,17 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
     }
     known = {name: value for name, value in attrs.items() if value not in (None, "")}
     warn_of_unused(notes, path, stacklevel=4)
-    return xr.Dataset(variables, coords, known)
+    return _unmirrored(xr.Dataset(variables, coords, known), found.mirrored)
+
+
+def _unmirrored(scan: xr.Dataset, dims: tuple[str, ...]) -> xr.Dataset:
+    scan = scan.isel(dict.fromkeys(dims, slice(None, None, -1)))
+    for dim, name in (("column", "center"), ("row", "center_row")):
+        if dim in dims and name in scan.attrs:
+            scan.attrs[name] = scan.sizes[dim] - 1 - scan.attrs[name]
+    if "column" in dims:
+        scan.attrs["reversed_columns"] = scan.sizes["column"]
+    return scan
 
 
 def _standing_notes(found: ScanContents, request: Request) -> list[str]:
@@ -164,7 +185,9 @@ def _radians(
             f"{found.gap}, so a view may be missing; if none is, give --angles a step or a file"
         )
     notes += [found.gap] if found.gap else []
-    radians = to_radians(angles.spread(count, notes), request.angle_unit or angles.unit, notes)
+    usual = found.usual_angle_unit if request.angles is None else None
+    unit = request.angle_unit or angles.unit
+    radians = to_radians(angles.spread(count, notes), unit, notes, usual)
     for view in range(count)[request.views]:
         if not np.isfinite(radians[view]):
             raise ContentError(f"angles must be finite, but view {view} has {radians[view]}")
@@ -176,6 +199,9 @@ def _reference(
 ) -> xr.Variable:
     """Return the flats or the darks, laid out as the projections are."""
     check_array(frames.stored, name)
+    if not frames.stored.shape:
+        level = np.broadcast_to(frames.stored[()], (1, len(rows), sizes["column"]))
+        return xr.Variable((name.removesuffix("s"), "row", "column"), level)
     shape = frames.stored.shape
     detector = tuple(axis for axis in axes if axis != "angle")
     usual = [axes, detector, SCAN_DIMS, SCAN_DIMS[1:], ("angle", "column"), ("column",)]

@@ -27,7 +27,7 @@ USUAL_NAMES = {
 
 
 class Unused(str):
-    """A note on metadata that would change the result, but is not used. It is also a warning."""
+    """A note that is also a warning: metadata that would change the result are not used."""
 
 
 def warn_of_unused(notes: Iterable[str], path: Path, *, stacklevel: int) -> None:
@@ -38,7 +38,7 @@ def warn_of_unused(notes: Iterable[str], path: Path, *, stacklevel: int) -> None
 
 @dataclasses.dataclass
 class Frames:
-    """Detector frames in a stored array."""
+    """Detector frames in a stored array. Flats and darks may be one level, with no axes."""
 
     stored: Stored
     #: The stored axes, named from SCAN_DIMS (also for flats and darks), if the file says.
@@ -58,12 +58,21 @@ class ScanContents:
     darks: Frames | None = None
     angles: NDArray[Any] | None = None
     angle_unit: str | None = None
+    #: The format's default, for angles that could be in either unit.
+    usual_angle_unit: str | None = None
     #: Why the file's angles could not be read: an error only if the user gives none.
     why_no_angles: str | None = None
     #: Whether the first stored axis counts pages or files, which are normally views.
     paged: bool = False
     #: Where the numbering of the files jumps, if it does.
     gap: str | None = None
+    #: For each projection, where the sample or the detector was: see `_view_labels`.
+    motion: dict[str, NDArray[np.float64]] = dataclasses.field(default_factory=dict)
+    #: When each projection and each flat was taken, on any one scale.
+    frame_numbers: NDArray[Any] | None = None
+    flat_numbers: NDArray[Any] | None = None
+    #: The axes, of "row" and "column", along which the frames are stored backwards.
+    mirrored: tuple[str, ...] = ()
     #: The numbers that differ in the names of the files, which may be their angles.
     name_fields: list[Field] = dataclasses.field(default_factory=list)
     #: The pixel size in mm along stored axes, counted from the last, which is -1.

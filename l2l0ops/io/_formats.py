@@ -4,7 +4,17 @@ import errno
 from collections.abc import Callable
 from pathlib import Path
 
-from l2l0ops.io import _folder, _hdf5_layouts, _matlab, _netcdf, _numpy, _picture, _tiff
+from l2l0ops.io import (
+    _exchange,
+    _folder,
+    _hdf5_layouts,
+    _matlab,
+    _netcdf,
+    _nexus,
+    _numpy,
+    _picture,
+    _tiff,
+)
 from l2l0ops.io._contents import Frames, ImageContents, ScanContents
 from l2l0ops.io._errors import ContentError, HoldsScanError
 from l2l0ops.io._parts import split_part
@@ -61,8 +71,8 @@ def _picture_scan(path: Path) -> ScanContents:
 
 _Readers = tuple[Callable[..., ScanContents], Callable[..., ImageContents] | None]
 _READERS: dict[str, _Readers] = {
-    "Data Exchange": (_hdf5_layouts.data_exchange_scan, None),
-    "NeXus": (_hdf5_layouts.nexus_scan, None),
+    "Data Exchange": (_exchange.scan, None),
+    "NeXus": (_nexus.scan, None),
     "HDF5": (_hdf5_layouts.plain_scan, _hdf5_layouts.plain_image),
     "netCDF": (_netcdf.scan, _netcdf.image),
     "Zarr": (_netcdf.scan, _netcdf.image),
@@ -77,7 +87,7 @@ _READERS: dict[str, _Readers] = {
 
 
 # The formats whose readers take a part as a second argument.
-_WITH_PARTS = ("TIFF",)
+_WITH_PARTS = ("TIFF", "NeXus", "HDF5")
 
 
 def scan_contents(path: Path) -> ScanContents:

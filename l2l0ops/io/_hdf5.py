@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import posixpath
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,44 @@ def follow(group: h5py.Group, name: str) -> Any:
             raise ContentError(_broken_link(node, part, link))
         node = child
     return node
+
+
+def groups(parent: h5py.Group, nx_class: str) -> Iterator[h5py.Group]:
+    """Yield the children of a NeXus class, passing over broken links."""
+    for name, child in parent.items():
+        if isinstance(child, h5py.Group):
+            # Files written by hand often have the standard names, but no classes.
+            by_name = "NXdetector" if "image_key" in child else "NX" + name.rstrip("0123456789")
+            declared = text(child.attrs.get("NX_class"))
+            if nx_class in ((declared,) if declared else (by_name, "NX" + name)):
+                yield child
+
+
+def numbers(group: h5py.Group | None, name: str) -> NDArray[np.float64]:
+    """Return the values of an optional dataset in a row. There are none if it is not numeric."""
+    dataset = None if group is None else group.get(name)
+    if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "biuf":
+        return np.zeros(0)
+    return values(dataset).astype(np.float64).ravel() if dataset.size else np.zeros(0)
+
+
+def number(group: h5py.Group | None, *names: str) -> float | None:
+    """Return the first of ``names`` that holds one finite value, perhaps repeated."""
+    for name in names:
+        found = np.unique(numbers(group, name))
+        if found.size == 1 and np.isfinite(found[0]):
+            return float(found[0])
+    return None
+
+
+def energy(group: h5py.Group | None, *names: str) -> float | None:
+    """Return the first of ``names`` that holds a photon energy, in keV."""
+    for name in names:
+        if group is not None and (found := numbers(group, name)).size:
+            scale = {"kev": 1.0, "ev": 1e-3}.get(units(group[name]).lower(), 0)
+            if 0 < (value := scale * float(np.median(found))) < math.inf:
+                return value
+    return None
 
 
 def text(value: Any) -> str:

@@ -29,6 +29,7 @@ from l2l0ops.io._image_axes import image_dims
 from l2l0ops.io._lazy import Stored, check_array
 from l2l0ops.io._scan_axes import axes_from_labels
 from l2l0ops.io._units import angle_unit_in, millimetres_in
+from l2l0ops.io._view_labels import DETECTOR_MOTION, SAMPLE_MOTION
 
 
 def scan(path: Path) -> ScanContents:
@@ -51,6 +52,11 @@ def scan(path: Path) -> ScanContents:
         if (angles := dataset[name] if name else coords.get("angle")) is not None:
             contents.angles = angles.to_numpy()
             contents.angle_unit = angle_unit_in(angles.attrs.get("units", angles.name))
+        for label in {*SAMPLE_MOTION, *DETECTOR_MOTION} & dataset.variables.keys():
+            contents.motion[str(label)] = dataset[label].to_numpy().astype(np.float64).ravel()
+        if {"frame_number", "flat_number"} <= dataset.variables.keys():
+            contents.frame_numbers = dataset["frame_number"].to_numpy().ravel()
+            contents.flat_numbers = dataset["flat_number"].to_numpy().ravel()
         for axis, size in (("row", "cell_height"), ("column", "cell_width")):
             if (coord := coords.get(axis)) is None:
                 continue

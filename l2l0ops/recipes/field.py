@@ -11,6 +11,7 @@ from scipy import ndimage
 from l2l0ops._misfit import users_stacklevel
 from l2l0ops._validation import integer
 from l2l0ops.recipes.measurement import Measurement
+from l2l0ops.recipes.posing import over_the_whole_rise
 from l2l0ops.tomography import Grid
 from l2l0ops.tomography.coverage import field_radius, resized, view_directions
 from l2l0ops.tomography.geometry import default_grid, read_grid, read_views
@@ -46,6 +47,8 @@ def grid_of(field: Field | dict[str, Any], scan: Measurement) -> dict[str, Any]:
         offset = voxels.middle() * ((1, -1, 1) if is_flipped else 1)
         return Grid(voxels.shape, spacing=np.abs(voxels.step).tolist(), offset=offset.tolist())
     grid = default_grid(scan.proj_geom)
+    if scan.is_moving:
+        grid = over_the_whole_rise(grid, scan.proj_geom)
     voxels = read_grid(grid)
     if field.size is not None:
         size = _whole_size(scan) if field.size == "whole" else field.size

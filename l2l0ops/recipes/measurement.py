@@ -10,14 +10,26 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from l2l0ops._validation import float_array, one_of, positive, real_number
-from l2l0ops.recipes.mending import Mending, OpenBeam, Repairs, level_air, mask_unusable, straighten
+from l2l0ops.recipes.mending import (
+    Mending,
+    OpenBeam,
+    Repairs,
+    level_air,
+    mask_unusable,
+    straighten,
+    undo_stated_roll,
+)
+from l2l0ops.recipes.motion import Motion, confirmed, is_moving, steadied
 from l2l0ops.recipes.picture import channel_index, checked_weights, is_labelled, masked
+from l2l0ops.recipes.posing import posed
 from l2l0ops.tomography import ConeBeam, FanBeam, ParallelBeam, preprocessing
 from l2l0ops.tomography.angles import checked_angles
 from l2l0ops.tomography.geometry import read_views, sinogram_shape
 from l2l0ops.tomography.geometry.views import circular_vectors
+from l2l0ops.tomography.preprocessing.columns import in_file
 
 _DIMS = ("row", "angle", "column")
+_HARMLESS_COLUMNS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +52,8 @@ class Measurement:
         What is known or was found about the scan.
     repairs
         What was mended, and what could not be.
+    is_moving
+        Whether ``proj_geom`` holds movements that the scan's labels record.
     """
 
     values: NDArray[np.float32]
@@ -51,6 +65,7 @@ class Measurement:
     is_mirrored: bool = False
     attrs: dict[str, Any] = field(default_factory=dict)
     repairs: Repairs = field(default_factory=Repairs)
+    is_moving: bool = False
 
     @property
     def axis_column(self) -> float:
@@ -133,14 +148,35 @@ def read_measurement(
         )
 
     angles = angles_of(sinogram, angles, values.shape[2])
-    if mending.align and mending.tilt and not mending.is_first_version:
-        straighten(values, weights, angles, attrs, repairs)
-    attrs |= _center_of(values, angles, attrs, center)
+    motion = None
+    pose = dict(attrs)
+    if mending.is_first_version:
+        pose = {}
+        if attrs.pop("center_from", None):
+            del attrs["center"]
+    elif is_labelled(sinogram) and is_moving(sinogram):
+        motion = confirmed(Motion.of(sinogram, attrs), values[0], angles, repairs.notes)
+    elif not attrs.get("axis_tilt"):
+        if undo_stated_roll(values, weights, attrs):
+            del pose["axis_roll"]
+        if mending.align and mending.tilt and not pose.get("axis_roll"):
+            straighten(values, weights, angles, attrs, repairs)
+    attrs |= _center_of(values, angles, attrs, center, motion, repairs.notes)
     proj_geom, row_pitch = _beam(angles, values.shape[1], values.shape[3], attrs)
+    proj_geom = posed(proj_geom, angles, motion, pose)
     is_3d = len(sinogram_shape(proj_geom)) == 3
     proj_geom = _mirrored(proj_geom) if is_3d else proj_geom
     return Measurement(
-        values, weights, proj_geom, has_rows, channel, row_pitch, is_3d, attrs, repairs
+        values,
+        weights,
+        proj_geom,
+        has_rows,
+        channel,
+        row_pitch,
+        is_3d,
+        attrs,
+        repairs,
+        motion is not None,
     )
 
 
@@ -220,8 +256,10 @@ def angles_of(sinogram: Any, angles: Any, views: int) -> NDArray[np.float64]:
         angles = sinogram["angle"]
     if angles is None:
         raise ValueError("angles must be given in radians, one for each view, got None")
-    if str(getattr(angles, "attrs", {}).get("units", "")).lower().startswith("deg"):
-        angles = np.deg2rad(np.asarray(angles))
+    unit = str(getattr(angles, "attrs", {}).get("units", "")).lower()
+    if unit.startswith(("deg", "rad")):  # Several turns in a stated unit need no warning.
+        stated = float_array("angles", angles).astype(np.float64)
+        angles = (np.deg2rad(stated) if unit.startswith("deg") else stated) % (2 * np.pi)
     radians = checked_angles(angles)
     if len(radians) != views:
         raise ValueError(
@@ -232,24 +270,52 @@ def angles_of(sinogram: Any, angles: Any, views: int) -> NDArray[np.float64]:
 
 
 def _center_of(
-    values: NDArray[Any], angles: NDArray[Any], attrs: dict[str, Any], center: Any
+    values: NDArray[Any],
+    angles: NDArray[Any],
+    attrs: dict[str, Any],
+    center: Any,
+    motion: Motion | None,
+    notes: list[str],
 ) -> dict[str, Any]:
-    import xarray
-
+    """The centre as given, or else as found. One from a file's header must agree with the views."""
     columns = values.shape[3]
+    header = attrs.pop("center_from", None)
+    is_given = center is not None or not header
     center = attrs.get("center") if center is None else center
-    if center is not None:
+    if center is not None and is_given:
         if not -0.5 <= real_number("center", center) <= columns - 0.5:
             raise ValueError(f"center must be a column from 0 to {columns - 1}, got {center}")
         return {"center": float(center)}
-    middle = (columns - 1) / 2
+    expected = (columns - 1) / 2 if center is None else float(center)
     if np.nanmax(values) == np.nanmin(values):
-        return {"center": middle}
-    labelled = xarray.DataArray(values.mean(axis=0), dims=_DIMS, attrs=attrs)
-    found, uncertainty = preprocessing.find_center(labelled, angles)
-    # Many scans are aligned or simulated exactly, and an estimate would only add its error.
-    center = middle if abs(found - middle) <= 2 * uncertainty else found
-    return {"center": center, "center_uncertainty": uncertainty}
+        return {"center": expected}
+    with warnings.catch_warnings():
+        if center is not None:  # Where the views cannot tell, the header stands.
+            warnings.simplefilter("ignore", UserWarning)
+        found, uncertainty = _find_center(values.mean(axis=0), angles, attrs, motion)
+    if center is None:
+        # Many scans are aligned or simulated exactly, and an estimate would only add its error.
+        center = expected if abs(found - expected) <= 2 * uncertainty else found
+        return {"center": center, "center_uncertainty": uncertainty}
+    if abs(found - expected) <= max(3 * uncertainty, _HARMLESS_COLUMNS):
+        return {"center": expected}
+    column, _ = in_file(attrs, expected, 0)
+    notes.append(f"{header} puts the axis on column {column:.2f}, but the views overrule it")
+    return {"center": found, "center_uncertainty": uncertainty}
+
+
+def _find_center(
+    stack: NDArray[Any], angles: NDArray[Any], attrs: dict[str, Any], motion: Motion | None
+) -> tuple[float, float]:
+    import xarray
+
+    if motion is not None:
+        source_row = attrs.get("center_row", (len(stack) - 1) / 2)
+        is_cone = attrs.get("beam") == "cone"
+        stack, is_shown = steadied(motion, stack, source_row if is_cone else None)
+        angles = angles[is_shown]
+        attrs = attrs | {"center_row": (len(stack) - 1) / 2}
+    return preprocessing.find_center(xarray.DataArray(stack, dims=_DIMS, attrs=attrs), angles)
 
 
 def _beam(

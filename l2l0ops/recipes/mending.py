@@ -14,6 +14,7 @@ from l2l0ops.tomography.preprocessing import air, tilt, unusable
 Values = NDArray[np.float32]
 OpenBeam = Literal["auto", "flats"] | float | slice
 
+_SMALL_ROLL = math.radians(1)
 _NO_LOGARITHM = Misfit(
     "The object reads lower than the air around it, so the data look like transmission or counts, "
     "and not line integrals",
@@ -144,12 +145,30 @@ def straighten(
     )
     if found is None:
         return
+    _turn(values, weights, attrs, found)
+    repairs.notes.append(tilt_note(found.slope, attrs))
+
+
+def undo_stated_roll(values: Values, weights: Values | None, attrs: dict[str, float]) -> bool:
+    """Turn the views by a small ``axis_roll``, since upright views project much faster."""
+    roll = real_number("axis_roll", attrs.get("axis_roll", 0))
+    if not roll or (abs(roll) > _SMALL_ROLL and values.shape[1] > 1):
+        return False
+    aspect = cell_aspect(attrs)
+    lean = tilt.Tilt(math.tan(roll) / aspect, math.sin(roll) * math.cos(roll) * aspect)
+    _turn(values, weights, attrs, lean)
+    return True
+
+
+def _turn(
+    values: Values, weights: Values | None, attrs: dict[str, float], found: tilt.Tilt
+) -> None:
+    rows = values.shape[1]
     heights = np.arange(rows) - attrs.get("center_row", (rows - 1) / 2)
     for stack in values.swapaxes(1, 2):
         stack[...] = tilt.straightened(stack, heights, found)
     for stack in () if weights is None else weights.swapaxes(1, 2):
         stack[...] = np.nan_to_num(tilt.straightened(stack, heights, found)).clip(0)
-    repairs.notes.append(tilt_note(found.slope, attrs))
 
 
 def source_distance(attrs: dict[str, float]) -> float | None:

@@ -25,6 +25,7 @@ from l2l0ops.recipes.mending import (
     source_distance,
     tilt_note,
 )
+from l2l0ops.recipes.motion import is_moving
 from l2l0ops.recipes.picture import SLABS_ATTRIBUTE, channel_index, is_labelled, recorded
 from l2l0ops.recipes.reconstruction import (
     Reconstruction,
@@ -54,7 +55,10 @@ def scan_obstacle(scan: Any) -> str | None:
     """Why a labelled scan or sinogram cannot go in slabs, if it cannot."""
     if scan.sizes.get("row", 1) == 1:
         return "it has one row"
-    is_cone = {**_frames(scan).attrs, **scan.attrs}.get("beam") == "cone"
+    attrs = {**_frames(scan).attrs, **scan.attrs}
+    if is_moving(scan) or attrs.get("axis_roll") or attrs.get("axis_tilt"):
+        return "the sample moves from view to view, or its axis leans"
+    is_cone = attrs.get("beam") == "cone"
     return "the rays of a cone beam cross many slices" if is_cone else None
 
 
