@@ -140,11 +140,30 @@ def _transmission(
         divide(counts, average(bright)[0] - dark)
     else:
         runs, shares = flats_in_time(bright, *times)
-        for view, share in zip(counts, shares, strict=True):
-            divide(view, np.tensordot(share, runs, 1) - dark)
-        if len(runs) > 1:
+        if len(runs) > 1 and _air_follows(counts, runs - dark, shares):
+            for view, share in zip(counts, shares, strict=True):
+                divide(view, np.tensordot(share, runs, 1) - dark)
             notes.append(f"the flats were interpolated in time between {len(runs)} runs of them")
+        else:
+            divide(counts, average(bright)[0] - dark)
     return notes
+
+
+def _air_follows(counts: Array, beams: Array, shares: Array) -> bool:
+    """False if air is plainly steadier under the mean flat than under flats that drift."""
+    views = slice(None, None, max(1, len(counts) // 32))
+    rows = slice(None, None, max(1, counts.shape[1] // 16))
+    seen = counts[views, rows]
+    drifting = np.tensordot(shares[views], beams[:, rows], 1)
+    steady = drifting.mean(axis=0)
+    is_air = np.all((seen > 0.9 * steady) & (drifting > 0), axis=0)
+    if not is_air.any():
+        return True
+    spreads = [
+        np.median(np.var(seen[:, is_air] / beam[..., is_air], axis=0))
+        for beam in (steady, drifting)
+    ]
+    return bool(spreads[0] > spreads[1] / 2)
 
 
 def _times(scan: xr.Dataset) -> tuple[Array, Array] | None:
