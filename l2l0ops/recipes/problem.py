@@ -14,6 +14,7 @@ from l2l0ops.recipes.report import Panels
 from l2l0ops.tuning.fit_check import Limits, Symptom
 from l2l0ops.tuning.model import Model, Solution, image_of
 from l2l0ops.tuning.parameters import Chosen, Parameters
+from l2l0ops.tuning.schedule import Effort
 from l2l0ops.tuning.search import Criterion, Scales, Search
 
 
@@ -75,6 +76,14 @@ class Problem(ABC):
     @abstractmethod
     def criterion(self) -> Criterion | None:
         """What the search scores by, or None if the data are too few or too clean to judge by."""
+
+    def start_for(self, chosen: Chosen) -> Solution:
+        """`start`, or a better one that needs the parameters."""
+        return self.start()
+
+    def effort(self) -> Effort:
+        """How long the final solve goes on."""
+        return self.search.final
 
     def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
         """The likely cause of a failed check, and the remedy; None if ``misfits`` has said it."""

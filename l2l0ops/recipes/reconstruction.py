@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from l2l0ops._memory import require_memory
 from l2l0ops.recipes.field import Field, grid_of, warn_if_cropped
+from l2l0ops.recipes.head_start import head_start, is_dense, polishing
 from l2l0ops.recipes.measurement import Measurement
 from l2l0ops.recipes.mending import Mending
 from l2l0ops.recipes.problem import Problem
@@ -23,6 +24,7 @@ from l2l0ops.tuning.model import Solution
 from l2l0ops.tuning.noise import line_noise
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.scan_search import ScanSearch
+from l2l0ops.tuning.schedule import Effort
 from l2l0ops.tuning.search import Scales
 
 _VOLUMES_IN_MEMORY, _SINOGRAMS_IN_MEMORY = 9, 12
@@ -44,18 +46,34 @@ class Reconstruction(Problem):
         ASTRA's ``vol_geom`` of the part that the user sees.
     peak
         The largest line integral that is not a spike.
+    is_dense
+        Whether the scan is large and has so many views that `head_start` suits it.
     """
 
     tomogram: Tomogram
     grid: dict[str, Any]
     peak: float
+    is_dense: bool = False
     plain_name: ClassVar[str] = "Filtered back-projection"
 
     def start(self) -> NDArray[Any]:
         return self.tomogram.start(self.model, self.settled.noise)
 
+    def start_for(self, chosen: Chosen) -> NDArray[Any]:
+        if not self.is_dense:
+            return self.start()
+        return head_start(self.tomogram, chosen, self.scales.contrast)
+
+    def effort(self) -> Effort:
+        return polishing(self.tomogram, self.search.final) if self.is_dense else self.search.final
+
     def criterion(self) -> HeldOutError | None:
-        return self.tomogram.cross_validation(self.given) if self.peak else None
+        if not self.peak:
+            return None
+        guess = self.search.guess(self.given, self.scales)
+        return self.tomogram.cross_validation(
+            guess, self.scales.contrast if self.is_dense else None
+        )
 
     def findings(self, solution: Solution, chosen: Chosen) -> dict[str, Any]:
         attrs = self.tomogram.scan.attrs
@@ -84,7 +102,8 @@ def reconstruction_problem(
     peak = _peak(scan.values)
     if field == Field() and margin is None:
         warn_if_cropped(scan, peak)
-    tomogram, window = Tomogram(scan, vol_geom).with_margin(
+    engine = "native" if mending.is_first_version else "fastest"
+    tomogram, window = Tomogram(scan, vol_geom, engine).with_margin(
         peak, along_z=isinstance(field, Field), margin=margin
     )
     _require_memory(tomogram)
@@ -115,6 +134,7 @@ def reconstruction_problem(
         tomogram=tomogram,
         grid=vol_geom,
         peak=peak,
+        is_dense=bool(peak) and not mending.is_first_version and is_dense(tomogram),
     )
 
 

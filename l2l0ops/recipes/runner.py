@@ -177,11 +177,12 @@ class _Runner:
     def solve(self, chosen: Chosen, *, keep_convex: bool) -> Result:
         model = self._problem.model.under(chosen)
         checkpoint = self.progress.checkpoint
-        plan = stages(chosen, self._problem.search.final)
+        plan = stages(chosen, self._problem.effort())
+        self._latest = self._problem.start_for(chosen)
         for index in range(min(self.progress.stage, len(plan) - 1), len(plan)):
             stage = plan[index]
             self.progress.stage = index
-            solver = model.solver(stage.parameters)
+            solver = stage.solver(model)
             start: Any = model.completed(self.best_so_far())
             solver.setup(start, niter=stage.niter, tol=0, atol=stage.atol, checkpoint=checkpoint)
             # Each name that is let go frees a copy of what may be a whole volume.

@@ -2,14 +2,18 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pylops
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from l2l0ops.operators.repeated import Repeated
+from l2l0ops.recipes.head_start import head_start
 from l2l0ops.recipes.measurement import Measurement
+from l2l0ops.recipes.scan_patch import patch_of, reduction
 from l2l0ops.tomography import Projector, fbp, preprocessing
 from l2l0ops.tomography.coverage import (
     crossed_slices,
@@ -22,6 +26,7 @@ from l2l0ops.tomography.geometry import read_pair, read_views, select_views
 from l2l0ops.tomography.geometry.pairing import shadow
 from l2l0ops.tuning.cross_validation import HeldOutError, held_out_views
 from l2l0ops.tuning.model import Model
+from l2l0ops.tuning.parameters import Chosen
 
 # An object wider than the detector is modelled out to this many radii of the field of view.
 _OVERHANG = 1.3
@@ -36,6 +41,7 @@ class Tomogram:
 
     scan: Measurement
     vol_geom: dict[str, Any]
+    engine: str = "fastest"
 
     @property
     def leading(self) -> tuple[int, ...]:
@@ -48,9 +54,22 @@ class Tomogram:
     def _is_3d(self) -> bool:
         return "GridSliceCount" in self.vol_geom
 
+    @cached_property
+    def operator(self) -> pylops.LinearOperator:
+        projector = Projector(self.vol_geom, self.scan.proj_geom, engine=self.engine)
+        return Repeated(projector, self.leading) if self.leading else projector
+
+    def projected(self, image: NDArray[Any]) -> NDArray[Any]:
+        """The views of an image, in the shape of the scan's values."""
+        return self.operator.matvec(image.ravel()).reshape(self.scan.values.shape)
+
+    def cut_out(self, scan: Measurement, vol_geom: dict[str, Any]) -> "Tomogram":
+        """A small part, whose data owe nothing to whatever lies outside its grid."""
+        return Tomogram(scan, vol_geom, self.engine)
+
     def model(self) -> Model:
-        scan, projector = self.scan, Projector(self.vol_geom, self.scan.proj_geom)
-        Op = Repeated(projector, self.leading) if self.leading else projector
+        scan = self.scan
+        Op = self.operator
         y, weights = scan.values.reshape(Op.dimsd), scan.weights
         if not (known := np.isfinite(scan.values)).all():
             y, weights = np.nan_to_num(y), known * (np.float32(1) if weights is None else weights)
@@ -59,7 +78,7 @@ class Tomogram:
             spacing.insert(0, scan.row_pitch * spacing[-1])
         return Model(Op, y, None if weights is None else weights.reshape(y.shape), tuple(spacing))
 
-    def back_projection(self) -> NDArray[Any]:
+    def back_projection(self, window: str = "hann") -> NDArray[Any]:
         """FBP or FDK. Orbits that have no such formula start from zero."""
         grid, views = read_pair(self.vol_geom, self.scan.proj_geom)
         image = np.zeros((*self.leading, *grid.shape), np.float32)
@@ -67,7 +86,7 @@ class Tomogram:
         sinograms = np.swapaxes(filled, 1, 2).reshape(-1, *views.shape)
         try:
             for each, sinogram in zip(image.reshape(-1, *grid.shape), sinograms, strict=True):
-                each[...] = fbp(sinogram, self.vol_geom, self.scan.proj_geom, filter="hann")
+                each[...] = fbp(sinogram, self.vol_geom, self.scan.proj_geom, filter=window)
         except ValueError:
             if not self._is_3d:
                 raise
@@ -119,9 +138,14 @@ class Tomogram:
             return self, (...,)
         return replace(self, vol_geom=resized(self.vol_geom, before, after)), (..., *window)
 
-    def cross_validation(self, given: Any) -> HeldOutError | None:
-        """The criterion of a search, on a few rows if they can stand for the rest."""
+    def cross_validation(self, guess: Chosen, contrast: float | None) -> HeldOutError | None:
+        """The criterion of a search, on a few rows if they can stand for the rest.
+
+        A dense scan, whose ``contrast`` is given, has a head start and is cut down to a patch.
+        """
         part = self._few_rows()
+        if contrast is not None and reduction(part) > 1:
+            part = patch_of(part, head_start(part, guess, contrast))
         views = read_views(part.scan.proj_geom)
         is_level = np.allclose(views.source[:, :-2], 0)
         period = np.pi if is_level and not views.divergent else 2 * np.pi
@@ -132,8 +156,11 @@ class Tomogram:
             warnings.simplefilter("ignore", UserWarning)
             training, held_out = part._views(~held), part._views(held).model()
             model = training.model()
-            start = training.start(model, given.noise)
-            return HeldOutError(model, start, held_out, given.outlier_delta)
+            if contrast is None:
+                start = training.start(model, guess.noise)
+            else:
+                start = head_start(training, guess, contrast)
+            return HeldOutError(model, start, held_out, guess.outlier_delta)
 
     def _views(self, chosen: NDArray[np.bool_]) -> "Tomogram":
         return self._part(np.s_[:, :, chosen], select_views(self.scan.proj_geom, chosen))

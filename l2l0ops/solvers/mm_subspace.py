@@ -321,6 +321,7 @@ def _describe(run: Descent, reason: StopReason) -> str:
     what = {
         StopReason.TOL: "Converged to tol",
         StopReason.ATOL: "Converged to atol",
+        StopReason.SETTLED: "Converged, as the image stopped improving,",
         StopReason.NITER: "Not converged: stopped",
         StopReason.STALLED: "Stalled" + ("" if run.cause else " at the limit of rounding"),
         StopReason.COST_ROSE: "The cost rose: stopped",

@@ -20,6 +20,8 @@ class StopReason(StrEnum):
     """Converged, as the gradient met the relative rule, or is exactly zero."""
     ATOL = "atol"
     """Converged, as the gradient met the paper's rule."""
+    SETTLED = "settled"
+    """Converged, as a recipe's cost has all but stopped falling."""
     NITER = "niter"
     """The iterations ran out."""
     STALLED = "stalled"
@@ -57,8 +59,8 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether the gradient met ``tol`` or ``atol``."""
-        return self.reason in (StopReason.TOL, StopReason.ATOL)
+        """Whether the gradient met ``tol`` or ``atol``, or a recipe's image settled."""
+        return self.reason in (StopReason.TOL, StopReason.ATOL, StopReason.SETTLED)
 
     def to_xarray(self, dims: "Sequence[str] | None" = None) -> "xarray.Dataset":
         """The result as a dataset of ``x``, ``cost`` and ``gradient_norm``.

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from l2l0ops._compile.jit import thread_count
 from l2l0ops.tomography.geometry import Grid, Views, Voxels
+from l2l0ops.tomography.geometry.views import as_proj_geom
 from l2l0ops.tomography.native import native_engine
 
 # The views are split in the same way for any number of threads, so sums round in the same way.
@@ -85,7 +86,7 @@ class _Handle:
     def __init__(self, astra: ModuleType, kernel: str, grid: Voxels, views: Views) -> None:
         self._table = astra.projector3d if kernel == "cuda3d" else astra.projector
         self._image_shape, self._sinogram_shape = grid.shape, views.shape
-        self._id = astra.create_projector(kernel, _proj_geom(views), _vol_geom(grid))
+        self._id = astra.create_projector(kernel, as_proj_geom(views), _vol_geom(grid))
         # At exit, another thread might still be projecting.
         weakref.finalize(self, self._table.delete, self._id).atexit = False
 
@@ -181,19 +182,3 @@ def _refuse_oblong_pixels(engine: str, grid: Voxels) -> None:
 
 def _vol_geom(grid: Voxels) -> dict[str, Any]:
     return Grid(grid.shape, spacing=np.abs(grid.step).tolist(), offset=grid.middle().tolist())
-
-
-def _proj_geom(views: Views) -> dict[str, Any]:
-    """The views in vector form, made of the plain types that ASTRA insists on."""
-    middle = views.corner + (np.array(views.cells) - 1) / 2 @ views.steps
-    parts = np.concatenate([views.source[:, None], middle[:, None], views.steps[:, ::-1]], axis=1)
-    vectors = np.ascontiguousarray(parts[..., ::-1]).reshape(len(views), -1)
-    if len(views.cells) == 1:
-        kind = "fanflat_vec" if views.divergent else "parallel_vec"
-        return {"type": kind, "DetectorCount": views.cells[0], "Vectors": vectors}
-    return {
-        "type": "cone_vec" if views.divergent else "parallel3d_vec",
-        "DetectorRowCount": views.cells[0],
-        "DetectorColCount": views.cells[1],
-        "Vectors": vectors,
-    }

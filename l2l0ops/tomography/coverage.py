@@ -1,5 +1,6 @@
 """Which part of space a scan's rays cross, and grids and scans cut or grown to match."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 from l2l0ops.tomography.geometry import Grid, Views, Voxels, read_grid, read_views
 from l2l0ops.tomography.geometry.entries import Geometry
+from l2l0ops.tomography.geometry.views import as_proj_geom
 
 
 def resized(vol_geom: Geometry, before: Any, after: Any) -> dict[str, Any]:
@@ -20,14 +22,8 @@ def resized(vol_geom: Geometry, before: Any, after: Any) -> dict[str, Any]:
 def select_rows(proj_geom: Geometry, rows: range) -> dict[str, Any]:
     """A 3D geometry with only a run of its detector's rows."""
     views = read_views(proj_geom)
-    middle = views.corner + np.array([np.mean(rows), (views.cells[1] - 1) / 2]) @ views.steps
-    vectors = (views.source, middle, views.steps[:, 1], views.steps[:, 0])
-    return {
-        "type": "cone_vec" if views.divergent else "parallel3d_vec",
-        "DetectorRowCount": len(rows),
-        "DetectorColCount": views.cells[1],
-        "Vectors": np.hstack([vector[:, ::-1] for vector in vectors]),
-    }
+    corner = views.corner + rows.start * views.steps[:, 0]
+    return as_proj_geom(replace(views, cells=(len(rows), views.cells[1]), corner=corner))
 
 
 def field_radius(grid: Voxels, views: Views) -> float:

@@ -14,9 +14,9 @@ from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.poisson import Poisson
 from l2l0ops.functions.potentials import Hyperbolic
 from l2l0ops.objective.term import Objective, Term, as_objective
-from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.priors import Prior, priors_in
+from l2l0ops.tuning.stage_solver import StageSolver
 
 #: The image's name among several unknowns.
 IMAGE = "image"
@@ -171,13 +171,13 @@ class Model:
             lower = 0.0 if upper is None else np.minimum(upper, 0.0)
         return lower, upper
 
-    def solver(self, chosen: Chosen) -> MMSubspace:
+    def solver(self, chosen: Chosen) -> StageSolver:
         limits = {IMAGE: self.bounds_with(chosen)} | {e.name: e.bounds for e in self.extras}
         limits = {name: pair for name, pair in limits.items() if is_bounded(pair)}
         options: dict[str, Any] = {}
         if limits:
             options["bounds"] = limits if self.extras else limits[IMAGE]
-        return MMSubspace(self.objective(chosen), preconditioner="auto", **options)
+        return StageSolver(self.objective(chosen), preconditioner="auto", **options)
 
     def completed(self, start: Solution) -> Solution:
         """``start``, with zeros for the extras that it lacks."""

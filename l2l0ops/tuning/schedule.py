@@ -6,18 +6,23 @@ from l2l0ops.tuning.continuation import FACTORS
 from l2l0ops.tuning.model import Model, Solution
 from l2l0ops.tuning.parameters import Chosen, Parameters
 from l2l0ops.tuning.priors import PRIORS, SPARSITY_DELTA, priors_in
+from l2l0ops.tuning.stage_solver import StageSolver
 
 _SOFTER = 8
 
 
 class Effort(NamedTuple):
-    """When stages end: by the gradient over the convex penalty's slope, or by iterations."""
+    """When stages end: by the gradient over the convex penalty's slope, or by iterations.
+
+    With ``settled``, also once an iteration gains less than that times the slope.
+    """
 
     tolerance: float
     start: int
     early: int
     last: int
     soft: int = 0
+    settled: float = 0.0
 
 
 TRIAL = Effort(tolerance=0.02, start=0, early=8, last=40)
@@ -29,6 +34,12 @@ class Stage(NamedTuple):
     parameters: Chosen
     niter: int
     atol: float
+    least_gain: float = 0.0
+
+    def solver(self, model: Model) -> StageSolver:
+        solver = model.solver(self.parameters)
+        solver.least_gain = self.least_gain
+        return solver
 
 
 def is_convex(parameters: Parameters) -> bool:
@@ -47,7 +58,8 @@ def stages(chosen: Chosen, effort: Effort) -> list[Stage]:
     if deltas:
         plan += [Stage(chosen.scaled(deltas, wider), effort.early, atol) for wider in FACTORS[:-1]]
     plan.append(Stage(chosen, effort.last, atol))
-    return [stage for stage in plan if stage.niter]
+    least_gain = effort.settled * _slope(chosen)
+    return [stage._replace(least_gain=least_gain) for stage in plan if stage.niter]
 
 
 def trial_solution(model: Model, chosen: Chosen, convex: Solution, effort: Effort) -> Solution:
@@ -55,7 +67,7 @@ def trial_solution(model: Model, chosen: Chosen, convex: Solution, effort: Effor
     model = model.under(chosen)
     x: Any = model.completed(convex)
     for stage in stages(chosen, effort):
-        x = model.solver(stage.parameters).solve(x, niter=stage.niter, tol=0, atol=stage.atol).x
+        x = stage.solver(model).solve(x, niter=stage.niter, tol=0, atol=stage.atol).x
     return x
 
 

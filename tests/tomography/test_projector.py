@@ -12,6 +12,7 @@ from scipy.ndimage import center_of_mass
 
 from l2l0ops.tomography import ConeBeam, FanBeam, Grid, ParallelBeam, Projector, astra_engines
 from l2l0ops.tomography.geometry import read_pair
+from l2l0ops.tomography.geometry.views import as_proj_geom
 from l2l0ops.tomography.phantom import random_phantom
 from tests.tomography.scans import adjoint_error, error, scans_3d, turn
 
@@ -253,7 +254,7 @@ def test_astra_gets_back_the_3d_geometry(name):
     vol_geom, proj_geom = Grid((4, 6, 8), spacing=(1, 2, 3), offset=(1, 2, 3)), scans_3d()[name]
     grid, views = read_pair(vol_geom, proj_geom)
     assert astra_engines._vol_geom(grid) == vol_geom
-    rebuilt = astra_engines._proj_geom(views)
+    rebuilt = as_proj_geom(views)
     np.testing.assert_allclose(rebuilt.pop("Vectors"), proj_geom.pop("Vectors"), atol=1e-12)
     assert rebuilt == proj_geom
 

@@ -29,6 +29,25 @@ def ray_weights(views: Views) -> NDArray[np.float64]:
     return _fan_weights(views) if views.divergent else _parallel_weights(views)
 
 
+def is_complete(views: Views, directions: float) -> bool:
+    """Whether a level orbit sees every line, from this many directions in a half turn."""
+    if len(views.cells) == 2:
+        heights = views.source[:, 0] / np.linalg.norm(views.source, axis=1)
+        climb = np.ptp(heights) if views.divergent else np.abs(heights).max()
+        tilt = np.abs(views.steps[:, 1, 0]) / np.linalg.norm(views.steps[:, 1], axis=1)
+        if climb > 1e-3 or tilt.max() > 0.05:
+            return False
+    angles = np.arctan2(views.source[:, -2], views.source[:, -1])
+    lines = _coverage(angles, np.pi)
+    # Opposite rays of a fan do not coincide, so it needs half a turn more than its own width.
+    orbit = _coverage(angles, 2 * np.pi if views.divergent else np.pi)
+    return bool(
+        not len(lines.wedges)
+        and orbit.arcs.sum() >= np.pi * (1.1 if views.divergent else 0.99)
+        and len(views) * np.pi / orbit.arcs.sum() >= directions
+    )
+
+
 def _parallel_weights(views: Views) -> NDArray[np.float64]:
     to_column = views.matrices()[:, 0]
     pitch = 1 / np.linalg.norm(to_column[:, :2], axis=1, keepdims=True)

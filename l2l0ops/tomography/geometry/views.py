@@ -161,3 +161,19 @@ def select_views(proj_geom: Geometry, indices: Any) -> dict[str, Any]:
         raise ValueError(f"indices must pick a list of the {total} views, got {indices!r}")
     key = "ProjectionAngles" if proj_geom["type"] in _CIRCULAR_TYPES else "Vectors"
     return {**proj_geom, key: np.asarray(proj_geom[key], dtype=np.float64)[chosen]}
+
+
+def as_proj_geom(views: Views) -> dict[str, Any]:
+    """The views in vector form, made of the plain types that ASTRA insists on."""
+    middle = views.corner + (np.array(views.cells) - 1) / 2 @ views.steps
+    parts = np.concatenate([views.source[:, None], middle[:, None], views.steps[:, ::-1]], axis=1)
+    vectors = np.ascontiguousarray(parts[..., ::-1]).reshape(len(views), -1)
+    if len(views.cells) == 1:
+        kind = "fanflat_vec" if views.divergent else "parallel_vec"
+        return {"type": kind, "DetectorCount": views.cells[0], "Vectors": vectors}
+    return {
+        "type": "cone_vec" if views.divergent else "parallel3d_vec",
+        "DetectorRowCount": views.cells[0],
+        "DetectorColCount": views.cells[1],
+        "Vectors": vectors,
+    }

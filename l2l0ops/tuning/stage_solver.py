@@ -1,0 +1,34 @@
+"""The solver of a recipe's stages, which also stops once the image has stopped improving."""
+
+from l2l0ops.solvers.mm_subspace import MMSubspace
+from l2l0ops.solvers.result import StopReason
+
+# One iteration may gain little by chance, and the first ones have no memory yet.
+_WINDOW = 2
+_LEAST_ITERATIONS = 4
+
+
+class StageSolver(MMSubspace):
+    """The gradient of a sharp penalty stays large in flat regions long after they look flat.
+
+    The cost tells sooner that nothing more will show.
+
+    Attributes
+    ----------
+    least_gain
+        Stop when an iteration lowers the cost by less than this. 0 switches the rule off.
+    """
+
+    least_gain = 0.0
+
+    @property
+    def reason(self) -> StopReason | None:
+        reason = super().reason
+        if reason in (None, StopReason.NITER) and self._has_settled():
+            return StopReason.SETTLED
+        return reason
+
+    def _has_settled(self) -> bool:
+        if not self.least_gain or len(self.cost) <= _LEAST_ITERATIONS:
+            return False
+        return bool(self.cost[-1 - _WINDOW] - self.cost[-1] < _WINDOW * self.least_gain)

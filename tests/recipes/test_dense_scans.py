@@ -1,0 +1,102 @@
+"""Large scans with many views: the head start, the early stop and the search on a patch."""
+
+import numpy as np
+import pytest
+
+import l2l0ops as lo
+from l2l0ops.recipes.field import Field
+from l2l0ops.recipes.head_start import head_start
+from l2l0ops.recipes.measurement import read_measurement
+from l2l0ops.recipes.mending import Mending
+from l2l0ops.recipes.reconstruction import reconstruction_problem
+from l2l0ops.tomography.analytic.weights import is_complete
+from l2l0ops.tomography.geometry import read_views
+from l2l0ops.tomography.phantom import shepp_logan
+from tests.tomography.scans import error, moved, turn
+
+FAR = {"source_origin": 900, "origin_detector": 450}
+
+
+def simulated(proj_geom, vol_geom, noise=0.02):
+    """Exact line integrals with a peak of 2, and the image that has them."""
+    head = shepp_logan(vol_geom)
+    clean = head.sinogram(proj_geom)
+    scale = 2 / clean.max()
+    sinogram = scale * clean + np.random.default_rng(0).normal(0, noise, clean.shape)
+    return sinogram.astype(np.float32), scale * head.image(vol_geom)
+
+
+def posed(sinogram, proj_geom, vol_geom, weights=None):
+    scan = read_measurement(sinogram, None, None, proj_geom, weights, None)
+    problem = reconstruction_problem(scan, vol_geom, lo.Parameters(), Mending(rings=False))
+    return problem, problem.search.guess(problem.given, problem.scales)
+
+
+@pytest.mark.parametrize(
+    ("proj_geom", "vol_geom", "weight"),
+    [
+        (lo.ParallelBeam(turn(260, 180), columns=384), lo.Grid((371, 371)), None),
+        (
+            lo.FanBeam(turn(400), columns=420, cell_width=3, **FAR),
+            lo.Grid((384,) * 2, spacing=2),
+            9,
+        ),
+        (lo.ParallelBeam(turn(90, 180), columns=96, rows=20), lo.Grid((20, 96, 96)), None),
+    ],
+    ids=["parallel", "weighted fan", "stack"],
+)
+def test_the_head_start_is_near_the_solution(proj_geom, vol_geom, weight):
+    sinogram, _ = simulated(proj_geom, vol_geom)
+    problem, guess = posed(sinogram, proj_geom, vol_geom, weight)
+    assert problem.is_dense
+    start = head_start(problem.tomogram, guess, problem.scales.contrast)
+    solution = problem.model.solver(guess).solve(start, niter=40, tol=0).x
+    assert error(start, solution) < 0.4 * error(problem.start(), solution)
+
+
+def test_stopping_early_costs_no_quality():
+    angles = turn(360, 180)
+    sinogram, truth = simulated(lo.ParallelBeam(angles, columns=512), lo.Grid((512, 512)))
+    image, details = lo.reconstruct(sinogram, angles, full_output=True)
+    assert details.result.reason == "settled"
+    assert details.result.converged
+    assert details.result.niter <= 12
+    assert (np.diff(details.result.cost) <= 0).all()
+    solver = lo.MMSubspace(details.objective, preconditioner="auto")
+    converged = solver.solve(details.result.x, niter=60, tol=0).x
+    assert error(details.result.x, truth) < 10 ** (0.2 / 20) * error(converged, truth)
+    plain = lo.fbp(
+        sinogram, lo.Grid((512, 512)), lo.ParallelBeam(angles, columns=512), filter="hann"
+    )
+    assert error(image, truth) < 0.6 * error(plain, truth)
+
+
+@pytest.mark.parametrize("size", [512, 1024])
+def test_the_search_sees_a_patch_as_strongly_as_the_whole(size):
+    geometry = lo.ParallelBeam(turn(size * 3 // 4, 180), columns=size), lo.Grid((size, size))
+    sinogram, _ = simulated(*geometry)
+    sinogram[:, 200] = np.nan
+    with pytest.warns(UserWarning, match="masked"):
+        problem, guess = posed(sinogram, *geometry)
+    criterion = problem.criterion()
+    (training,) = criterion.models
+    assert training.Op.dims == (160, 160)
+    assert training.y.size < 25_000
+    # A fifth of the views is held out. Traced rays alias, which adds a little.
+    assert training.gain == pytest.approx(0.8**0.5 * problem.model.gain, rel=0.15)
+    residual = training.standard_residual(training.predicted(criterion.starts[0]), guess.noise)
+    assert np.nanstd(residual) == pytest.approx(1, abs=0.15)
+
+
+def test_only_a_level_orbit_that_sees_every_line_is_complete():
+    def complete(proj_geom):
+        return is_complete(read_views(proj_geom), 50)
+
+    cone = lo.ConeBeam(turn(120), columns=20, rows=9, center=9, **FAR)
+    assert complete(lo.ParallelBeam(turn(60, 180), columns=20))
+    assert complete(cone)
+    assert not complete(lo.ParallelBeam(turn(40, 180), columns=20))
+    assert not complete(lo.ParallelBeam(turn(200, 150), columns=20))
+    assert not complete(lo.FanBeam(turn(200, 180), columns=20, **FAR))
+    assert not complete(moved(cone, climb=30))
+    assert not complete(moved(cone, lean=0.4))
