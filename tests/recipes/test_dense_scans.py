@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import l2l0ops as lo
-from l2l0ops.recipes.field import Field
 from l2l0ops.recipes.head_start import head_start
 from l2l0ops.recipes.measurement import read_measurement
 from l2l0ops.recipes.mending import Mending

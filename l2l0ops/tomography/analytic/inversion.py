@@ -12,7 +12,7 @@ from l2l0ops._threads import fft_workers
 from l2l0ops._validation import float_array, one_of
 from l2l0ops.tomography.analytic.ramp import WINDOWS, RampFilter
 from l2l0ops.tomography.analytic.smearing import smear
-from l2l0ops.tomography.analytic.weights import ray_weights
+from l2l0ops.tomography.analytic.weights import ray_weights, refuse_unless_circular
 from l2l0ops.tomography.angles import checked_angles
 from l2l0ops.tomography.fourier import Fourier, is_faster
 from l2l0ops.tomography.geometry import Views, Voxels, read_pair
@@ -23,7 +23,6 @@ from l2l0ops.tomography.threads import blocks, in_threads
 
 _VIEWS_AT_ONCE = 8
 _ROWS_AT_ONCE = 32
-_LARGEST_TILT = np.deg2rad(5)
 
 
 def fbp(
@@ -106,7 +105,7 @@ def _back_projector(
 
 def _feldkamp(data: NDArray[Any], grid: Voxels, views: Views, window: str) -> NDArray[Any]:
     """Filter each detector row as if its fan lay in the plane of the orbit."""
-    _refuse_unless_circular(views)
+    refuse_unless_circular(views)
     weights = ray_weights(_level_row(views).plane())
     filtered, wide = _prepare(grid, views, window)
     matrices = wide.in_indices(grid).matrices()
@@ -144,23 +143,3 @@ def _level_row(views: Views) -> Views:
     middle = views.corner[:, 0] + (views.cells[1] - 1) / 2 * views.steps[:, 1, 0]
     rows = (views.source[:, 0] - middle) / views.steps[:, 0, 0]
     return replace(views, corner=views.corner + rows[:, None] * views.steps[:, 0])
-
-
-def _refuse_unless_circular(views: Views) -> None:
-    def elevation(vectors: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.arctan2(np.abs(vectors[:, 0]), np.linalg.norm(vectors[:, 1:], axis=1))
-
-    tilts = [elevation(views.steps[:, 1]), np.pi / 2 - elevation(views.steps[:, 0])]
-    tilt = np.max(tilts if views.divergent else [*tilts, elevation(views.source)])
-    if tilt > _LARGEST_TILT:
-        raise ValueError(
-            f"fbp needs a scan about the z axis with level detector rows, but proj_geom is tilted "
-            f"by {np.rad2deg(tilt):.3g} degrees. Reconstruct it iteratively instead"
-        )
-    row_height = cell_size_at(np.zeros(3), views)[0]
-    climb = np.ptp(views.source[:, 0]) / row_height
-    if views.divergent and climb > max(2, 0.05 * views.cells[0]):
-        raise ValueError(
-            f"fbp needs a circular orbit, but the source in proj_geom climbs by {climb:.3g} "
-            "detector rows. Reconstruct it iteratively instead"
-        )

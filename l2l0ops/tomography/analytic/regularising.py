@@ -137,7 +137,7 @@ def _advance(
     factors: Array,
     limit: float,
     values_limit: float,
-    z_step: float,
+    z_step: np.float32,
 ) -> None:
     """ADMM's step in the Douglas-Rachford form, which keeps v, the split variable plus its dual.
 
@@ -174,7 +174,7 @@ def _clip_factors(differences: Array, z: int, y: int, limit: float, factor: Arra
 
 
 @helper
-def _relax(state: Array, factor: Array, ahead: Array, here: Array, step: float) -> None:
+def _relax(state: Array, factor: Array, ahead: Array, here: Array, step: np.float32) -> None:
     for k in range(len(ahead)):
         state[k] += _RELAXATION * (step * (ahead[k] - here[k]) - state[k] + factor[k] * state[k])
 
@@ -186,7 +186,7 @@ def _clip(value: float, limit: float) -> float:
 
 @Kernel
 def _gather(
-    out: Array, differences: Array, values: Array, factors: Array, limit: float, z_step: float
+    out: Array, differences: Array, values: Array, factors: Array, limit: float, z_step: np.float32
 ) -> None:
     """The penalties' side of the linear system: ∇ᵀ(v − 2 clip v), and the same for the values."""
     slices, height, _ = out.shape
@@ -207,6 +207,6 @@ def _gather(
 
 
 @helper
-def _add(line: Array, state: Array, factor: Array, scale: float) -> None:
+def _add(line: Array, state: Array, factor: Array, scale: np.float32) -> None:
     for k in range(len(line)):
         line[k] += scale * state[k] * factor[k]

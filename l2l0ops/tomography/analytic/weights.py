@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops.tomography.geometry import Views
+from l2l0ops.tomography.geometry.pairing import cell_size_at
 
+_LARGEST_TILT = np.deg2rad(5)
 _SAME_ANGLE = 1e-5
 _NARROWEST_WEDGE = np.deg2rad(5)
 _FADE_AT_A_WEDGE = np.deg2rad(30)
@@ -32,10 +34,9 @@ def ray_weights(views: Views) -> NDArray[np.float64]:
 def is_complete(views: Views, directions: float) -> bool:
     """Whether a level orbit sees every line, from this many directions in a half turn."""
     if len(views.cells) == 2:
-        heights = views.source[:, 0] / np.linalg.norm(views.source, axis=1)
-        climb = np.ptp(heights) if views.divergent else np.abs(heights).max()
-        tilt = np.abs(views.steps[:, 1, 0]) / np.linalg.norm(views.steps[:, 1], axis=1)
-        if climb > 1e-3 or tilt.max() > 0.05:
+        try:
+            refuse_unless_circular(views)
+        except ValueError:
             return False
     angles = np.arctan2(views.source[:, -2], views.source[:, -1])
     lines = _coverage(angles, np.pi)
@@ -135,3 +136,23 @@ def _fade_at_edges(lateral: NDArray[np.float64], *, mirrored: bool = False) -> N
 
 def _rise(t: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.sin(np.pi / 2 * np.clip(t, 0, 1)) ** 2
+
+
+def refuse_unless_circular(views: Views) -> None:
+    def elevation(vectors: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.arctan2(np.abs(vectors[:, 0]), np.linalg.norm(vectors[:, 1:], axis=1))
+
+    tilts = [elevation(views.steps[:, 1]), np.pi / 2 - elevation(views.steps[:, 0])]
+    tilt = np.max(tilts if views.divergent else [*tilts, elevation(views.source)])
+    if tilt > _LARGEST_TILT:
+        raise ValueError(
+            f"fbp needs a scan about the z axis with level detector rows, but proj_geom is tilted "
+            f"by {np.rad2deg(tilt):.3g} degrees. Reconstruct it iteratively instead"
+        )
+    row_height = cell_size_at(np.zeros(3), views)[0]
+    climb = np.ptp(views.source[:, 0]) / row_height
+    if views.divergent and climb > max(2, 0.05 * views.cells[0]):
+        raise ValueError(
+            f"fbp needs a circular orbit, but the source in proj_geom climbs by {climb:.3g} "
+            "detector rows. Reconstruct it iteratively instead"
+        )
