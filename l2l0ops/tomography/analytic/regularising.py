@@ -9,7 +9,6 @@ where the sinc is the blur of a pixel. The cosine transform diagonalises B, C an
 takes two transforms and two passes for an iteration: a fifth of an iteration on the data.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,25 +64,23 @@ def regularised(ramp_fbp: NDArray[Any], problem: Surrogate) -> Array:
     # Fitted to the quickest convergence, from 500 to 100,000 photons.
     penalty = 4 * slope**0.75
 
-    transform = {
-        "axes": (0, 1, 2) if len(x) > 1 else (1, 2),
-        "overwrite_x": True,
-        "workers": fft_workers(x.size),
-    }
+    axes = (0, 1, 2) if len(x) > 1 else (1, 2)
+    transform = {"axes": axes, "overwrite_x": True, "workers": fft_workers(x.size)}
     ramp, in_plane, along_z = _symbols(x.shape, problem, penalty)
     data = scipy.fft.dctn(x, **transform)
     for plane, least in zip(data, along_z[0], strict=True):
         plane *= ramp * (in_plane[0] >= least)
-    differences = np.zeros((len(transform["axes"]), *x.shape), np.float32)
+    differences = np.zeros((len(axes), *x.shape), np.float32)
     values = np.zeros_like(data)
     factors = np.empty_like(data)
     x = np.zeros_like(data)
-    limits = np.float32([slope, problem.sparsity / problem.contrast / _VALUES_SHARE]) / penalty
+    limit = np.float32(slope / penalty)
+    values_limit = np.float32(problem.sparsity / problem.contrast / _VALUES_SHARE / penalty)
     z_step = np.float32(1 / problem.thickness)
     for iteration in range(_ITERATIONS):
         if iteration:
-            _advance(x, differences, values, factors, limits[0], limits[1], z_step, work=x.size)
-            _gather(x, differences, values, factors, limits[1], z_step, work=x.size)
+            _advance(x, differences, values, factors, limit, values_limit, z_step, work=x.size)
+            _gather(x, differences, values, factors, values_limit, z_step, work=x.size)
             x = scipy.fft.dctn(x, **transform)
         _divide(x, data, in_plane, along_z, work=x.size)
         x = scipy.fft.idctn(x, **transform)
@@ -135,8 +132,8 @@ def _advance(
     differences: Array,
     values: Array,
     factors: Array,
-    limit: float,
-    values_limit: float,
+    limit: np.float32,
+    values_limit: np.float32,
     z_step: np.float32,
 ) -> None:
     """ADMM's step in the Douglas-Rachford form, which keeps v, the split variable plus its dual.
@@ -163,14 +160,14 @@ def _advance(
 
 
 @helper
-def _clip_factors(differences: Array, z: int, y: int, limit: float, factor: Array) -> None:
+def _clip_factors(differences: Array, z: int, y: int, limit: np.float32, factor: Array) -> None:
     factor[:] = 0
     for axis in range(len(differences)):
         line = differences[axis, z, y]
         for k in range(len(line)):
             factor[k] += line[k] * line[k]
     for k in range(len(factor)):
-        factor[k] = limit / max(math.sqrt(factor[k]), limit)
+        factor[k] = limit / max(np.sqrt(factor[k]), limit)
 
 
 @helper
@@ -180,13 +177,18 @@ def _relax(state: Array, factor: Array, ahead: Array, here: Array, step: np.floa
 
 
 @helper
-def _clip(value: float, limit: float) -> float:
+def _clip(value: np.float32, limit: np.float32) -> np.float32:
     return min(max(value, -limit), limit)
 
 
 @Kernel
 def _gather(
-    out: Array, differences: Array, values: Array, factors: Array, limit: float, z_step: np.float32
+    out: Array,
+    differences: Array,
+    values: Array,
+    factors: Array,
+    limit: np.float32,
+    z_step: np.float32,
 ) -> None:
     """The penalties' side of the linear system: ∇ᵀ(v − 2 clip v), and the same for the values."""
     slices, height, _ = out.shape

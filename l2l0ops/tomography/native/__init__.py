@@ -11,6 +11,7 @@ Engine     Geometry                               Built from
 `Fan`      2D fan beam                            `sheaves`, `fan`, `taps`
 `Stack`    3D parallel beam, a row for each slice `bands`, or `Parallel` for each slice
 `Upright`  3D, detector columns along z           `planes`, `bands`, `even`, `taps`
+`Thin`     the same, with a few rows              `planes`, `bands`
 `Oblique`  any other 3D geometry                  scalar loops
 ========== ====================================== ========================================
 """
@@ -25,13 +26,14 @@ from l2l0ops.tomography.native.oblique import Oblique
 from l2l0ops.tomography.native.parallel_beam import Parallel
 from l2l0ops.tomography.native.planes import find_planes
 from l2l0ops.tomography.native.stack import Stack, is_stack
+from l2l0ops.tomography.native.thin import Thin, is_thin
 from l2l0ops.tomography.native.upright import Upright
 from l2l0ops.tomography.native.window import LONGEST_AXIS
 
 
 def native_engine(
     grid: Voxels, views: Views, dtype: np.dtype[Any]
-) -> Parallel | Fan | Stack | Upright | Oblique:
+) -> Parallel | Fan | Stack | Thin | Upright | Oblique:
     """The fastest kernels that can handle this geometry."""
     if max(*grid.shape, *views.cells) > LONGEST_AXIS:
         raise ValueError(
@@ -43,4 +45,6 @@ def native_engine(
     if is_stack(grid, views):
         return Stack(grid, views, dtype)
     planes = find_planes(grid, views)
-    return Oblique(grid, views, dtype) if planes is None else Upright(grid, views, planes, dtype)
+    if planes is None:
+        return Oblique(grid, views, dtype)
+    return (Thin if is_thin(grid, views, planes) else Upright)(grid, views, planes, dtype)

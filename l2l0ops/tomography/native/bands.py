@@ -20,12 +20,14 @@ BLOCK = 256
 _MARGIN = 3
 
 
-def bands(tasks: int, shape: tuple[int, ...], axis: int, dtype: np.dtype[Any]) -> Array:
+def bands(
+    tasks: int, shape: tuple[int, ...], axis: int, dtype: np.dtype[Any], lines: int = BAND
+) -> Array:
     """Empty bands across ``axis`` of the slices: one for each task that will have work."""
-    tasks = min(tasks, -(-shape[1 + axis] // BAND))
+    tasks = min(tasks, -(-shape[1 + axis] // lines))
     # An odd number of pixels keeps the lines from competing for the same cache sets.
     width = (shape[2 - axis] + 2 * _MARGIN) | 1
-    return aligned_zeros((tasks, BAND, width, whole_vectors(shape[0])), dtype)
+    return aligned_zeros((tasks, lines, width, whole_vectors(shape[0])), dtype)
 
 
 def rows_last(sinogram: Array, pitch: int) -> Array:

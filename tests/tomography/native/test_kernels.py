@@ -16,14 +16,17 @@ from l2l0ops.tomography import ConeBeam, FanBeam, Grid, ParallelBeam, Projector
 from l2l0ops.tomography.native import (
     Oblique,
     Stack,
+    Thin,
     Upright,
     fan_beam,
     parallel_beam,
     stack,
+    thin,
     upright,
 )
 from tests.tomography.scans import adjoint_error, error, joseph, moved, scans_3d, turn
 
+FAR = {"source_origin": 200, "origin_detector": 50}
 seeds = st.integers(0, 2**32 - 1)
 cell_sizes = st.sampled_from([0.03, 0.2, 0.5, 0.7, 1.0, 1.4, 2.0, 5.0, 40.0])
 few_wide_cells = pytest.mark.filterwarnings("ignore:the rays are")
@@ -115,6 +118,15 @@ def test_any_3d_geometry(seed):
     assert isinstance(check(vol_geom, proj_geom, rng)._engine, Oblique)
 
 
+@pytest.mark.parametrize(
+    ("rows", "slices", "below"), [(1, 3, 0), (4, 6, 2), (7, 40, 30), (8, 2, 9)]
+)
+def test_a_few_rows_of_a_cone_beam(rows, slices, below, rng):
+    proj_geom = ConeBeam(turn(5) + 0.2, columns=30, rows=rows, center_row=-below, **FAR)
+    vol_geom = Grid((slices, 70, 81), offset=(0.8 * (below + rows / 2), 0, 0))
+    assert isinstance(check(vol_geom, proj_geom, rng)._engine, Thin)
+
+
 def test_rays_along_z(rng):
     vectors = np.array([[0, 0, 1, 0.2, 0.1, 0, 1, 0, 0, 0, 1, 0.0]])
     proj_geom = {"type": "parallel3d_vec", "DetectorRowCount": 4, "DetectorColCount": 5}
@@ -191,6 +203,7 @@ def one_case_for_each_kernel():
         (Grid((130, 140)), fan),
         (Grid((32, 40, 50)), ParallelBeam(turn(30), columns=60, rows=32)),
         (Grid((30, 36, 40)), scans_3d(12)["cone_vec"]),
+        (Grid((5, 70, 80)), ConeBeam(turn(9), columns=90, rows=3, **FAR)),
     ]
 
 
@@ -200,7 +213,7 @@ def test_result_does_not_depend_on_how_the_work_is_split(case, rng, monkeypatch)
     x, y = rng.normal(size=R.dims), rng.normal(size=R.dimsd)
     results = []
     for tasks in (1, 3, 8):
-        for module in (parallel_beam, fan_beam, stack, upright):
+        for module in (parallel_beam, fan_beam, stack, thin, upright):
             monkeypatch.setattr(module, "thread_count", lambda work, tasks=tasks: tasks)
         results.append(np.append(R @ x, R.H @ y))
     np.testing.assert_array_equal(results[0], results[1])
