@@ -20,9 +20,10 @@ from l2l0ops.tomography.coverage import view_directions
 from l2l0ops.tomography.geometry import read_pair, read_views
 from l2l0ops.tomography.geometry.pairing import cell_size_at
 from l2l0ops.tuning.cross_validation import HeldOutError
-from l2l0ops.tuning.model import Solution
+from l2l0ops.tuning.model import Solution, image_of
 from l2l0ops.tuning.noise import line_noise
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
+from l2l0ops.tuning.scan_model import ScanModel
 from l2l0ops.tuning.scan_search import ScanSearch
 from l2l0ops.tuning.schedule import Effort
 from l2l0ops.tuning.search import Scales
@@ -50,6 +51,7 @@ class Reconstruction(Problem):
         Whether the scan is large and has so many views that `head_start` suits it.
     """
 
+    model: ScanModel
     tomogram: Tomogram
     grid: dict[str, Any]
     peak: float
@@ -74,6 +76,9 @@ class Reconstruction(Problem):
         return self.tomogram.cross_validation(
             guess, self.scales.contrast if self.is_dense else None
         )
+
+    def image(self, solution: Solution, chosen: Chosen) -> NDArray[Any]:
+        return np.ascontiguousarray(self.model.as_seen(image_of(solution), chosen)[self.window])
 
     def findings(self, solution: Solution, chosen: Chosen) -> dict[str, Any]:
         attrs = self.tomogram.scan.attrs

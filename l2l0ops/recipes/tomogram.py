@@ -23,10 +23,11 @@ from l2l0ops.tomography.coverage import (
     view_directions,
 )
 from l2l0ops.tomography.geometry import read_pair, read_views, select_views
-from l2l0ops.tomography.geometry.pairing import shadow
+from l2l0ops.tomography.geometry.pairing import cell_size_at, shadow
 from l2l0ops.tuning.cross_validation import HeldOutError, held_out_views
 from l2l0ops.tuning.model import Model
 from l2l0ops.tuning.parameters import Chosen
+from l2l0ops.tuning.scan_model import ScanModel
 
 # An object wider than the detector is modelled out to this many radii of the field of view.
 _OVERHANG = 1.3
@@ -67,16 +68,19 @@ class Tomogram:
         """A small part, whose data owe nothing to whatever lies outside its grid."""
         return Tomogram(scan, vol_geom, self.engine)
 
-    def model(self) -> Model:
+    def model(self) -> ScanModel:
         scan = self.scan
         Op = self.operator
         y, weights = scan.values.reshape(Op.dimsd), scan.weights
         if not (known := np.isfinite(scan.values)).all():
             y, weights = np.nan_to_num(y), known * (np.float32(1) if weights is None else weights)
-        spacing = np.abs(read_pair(self.vol_geom, scan.proj_geom)[0].step).tolist()
+        grid, views = read_pair(self.vol_geom, scan.proj_geom)
+        spacing = np.abs(grid.step).tolist()
+        cells = min(spacing[-2:]) / float(cell_size_at(grid.middle(), views)[-1])
         if scan.has_rows and not self._is_3d:
             spacing.insert(0, scan.row_pitch * spacing[-1])
-        return Model(Op, y, None if weights is None else weights.reshape(y.shape), tuple(spacing))
+        weights = None if weights is None else weights.reshape(y.shape)
+        return ScanModel(Op, y, weights, tuple(spacing), cells_per_pixel=round(cells, 3))
 
     def back_projection(self, window: str = "hann") -> NDArray[Any]:
         """FBP or FDK. Orbits that have no such formula start from zero."""

@@ -1,22 +1,20 @@
 """An estimate of a reconstruction's error, from views that it was not given."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from l2l0ops.tuning.model import Model
+from l2l0ops.tuning.model import Model, Solution
+from l2l0ops.tuning.parameters import Chosen
+from l2l0ops.tuning.resolution import PIXEL_BLUR, best_blur, blurred
+from l2l0ops.tuning.scan_model import ScanModel
 
 _ONE_IN = 5
 _WEDGE = np.radians(25)
 _BESIDE_WEDGE = 0.05  # The share of the views that is held out on each side.
-# A pixel's width and the projector's interpolation blur a view by a variance of 1/4 cell². Unless
-# that is undone, the best score goes to an image that overshoots at its edges. Scans that
-# were simulated from pixels have that blur too, so both forms are tried.
-_SHARPENING = (-1 / 8, 5 / 4, -1 / 8)
 # A view understates fine errors in the image, and a full ramp filter would overstate the noise.
 _RAMP_POWER = 0.25
 
@@ -39,21 +37,42 @@ def held_out_views(directions: NDArray[np.float64], period: float) -> NDArray[np
     return np.asarray(held[index])
 
 
+class Verdict(NamedTuple):
+    """The error, and the variance in pixels² by which the scan is softer than its model."""
+
+    error: float
+    blur: float
+
+
 class HeldOutError:
     """The mean square error in the held-out views, with outliers counted in proportion."""
 
     def __init__(
-        self, training: Model, start: NDArray[Any], held_out: Model, outlier_delta: float
+        self, training: Model, start: NDArray[Any], held_out: ScanModel, outlier_delta: float
     ) -> None:
         self.models: Sequence[Model] = [training]
         self.starts: Sequence[NDArray[Any]] = [start]
         self._held_out, self._outlier_delta = held_out, outlier_delta
 
-    def score(self, solutions: Sequence[NDArray[Any]]) -> float:
-        model = self._held_out
-        seen = model.Op.matvec(solutions[0].ravel()).reshape(model.y.shape)
-        sharpened = ndimage.correlate1d(seen, _SHARPENING, mode="nearest")
-        return min(self._error(seen), self._error(sharpened))
+    def score(self, solutions: Sequence[Solution]) -> float:
+        return self._judge(self._held_out, solutions[0]).error
+
+    def under(self, chosen: Chosen, solutions: Sequence[Solution]) -> Verdict:
+        """The verdict on a solution whose model depended on ``chosen``."""
+        return self._judge(self._held_out.under(chosen), solutions[0])
+
+    def _judge(self, model: Model, solution: Solution) -> Verdict:
+        """Views are compared at the blur that suits them best.
+
+        Otherwise the best score would go to an image that overshoots at its edges, or smears them.
+        """
+        seen = model.predicted(solution)
+        scale = self._held_out.cells_per_pixel**2
+
+        def error(variance: float) -> float:
+            return self._error(blurred(seen, max(variance * scale, -PIXEL_BLUR)))
+
+        return Verdict(*best_blur(error))
 
     def _error(self, seen: NDArray[Any]) -> float:
         model = self._held_out

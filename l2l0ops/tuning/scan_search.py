@@ -1,13 +1,16 @@
 """The search for tomography: total variation, then what l2-l0 terms and the Hessian add to it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from l2l0ops.tuning.parameters import Parameters, overlaid
+from l2l0ops.tuning.cross_validation import HeldOutError
+from l2l0ops.tuning.model import Solution
+from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
+from l2l0ops.tuning.resolution import modelled_variance, resolution_of
 from l2l0ops.tuning.schedule import Effort
-from l2l0ops.tuning.search import Search, convex_guess, support_delta
+from l2l0ops.tuning.search import Criterion, Scales, Search, convex_guess, support_delta
 
 # From few views the score is nearly flat in the weight, and creeps down long after the image has
 # stopped improving. So each doubling or halving of the first guess must lower it by this factor.
@@ -24,6 +27,8 @@ _SOME_GAIN = 0.98
 _SUPPORT_RATIOS = (10, 30)
 # The shares of the total variation that stay, and that go to the Hessian.
 _HESSIAN_SHARES = ((0.65, 0.25), (0.25, 0.5))
+# In pixels. An image can mimic a blur with soft edges, so only a trial shows whether there is one.
+_RESOLUTIONS = (0.9, 1.3, 1.9, 2.8, 4.0)
 
 
 class ScanSearch(Search):
@@ -33,20 +38,68 @@ class ScanSearch(Search):
     trial = Effort(tolerance=0.02, soft=0, start=0, early=4, last=26)
     final = Effort(tolerance=0.005, soft=40, start=60, early=10, last=250)
 
+    def __init__(
+        self, criterion: Criterion, given: Parameters, scales: Scales, on_trial: Callable[[], None]
+    ) -> None:
+        super().__init__(criterion, given, scales, on_trial)
+        self._blurs: dict[Chosen, float] = {}
+
     def run(self) -> Parameters:
         given = self._given
         guess = partial(convex_guess, given, self._scales)
         base = self._along(guess, 8, is_start=True, toll=_TOLL)
-        best = overlaid(base, given)
+        best = self._shapes(base)
+        if given.nonnegative is None:
+            best = self._while_better(best, [replace(best, nonnegative=True)])
+        if given.resolution is None:
+            for width in _RESOLUTIONS:
+                wider = replace(best, resolution=width)
+                if self._while_better(best, [wider]) is best:
+                    break
+                best = wider
+            best = self._with_own_blur(best)
+        return best
+
+    def _shapes(self, base: Chosen) -> Parameters:
+        given = self._given
+        best: Parameters = overlaid(base, given)
         if given.nonconvex_weight != 0:
-            mixture = self._with_edges(base, _CONVEX_SHARE, heavier=0.5)
+            mixtures = [self._with_edges(base, _CONVEX_SHARE, heavier=0.5), self._smooth(base)]
+            mixture = min(mixtures, key=self._score)
             best = mixture if given.nonconvex_weight else self._while_better(best, [mixture])
             best = self._hard_edges(base, best)
             compact = (self._with_support(best, ratio) for ratio in _SUPPORT_RATIOS)
             best = self._while_better(best, compact)
-        if best.support_weight:  # The Hessian would leave too little outline to hold it back.
+        # More of the Hessian would leave too little outline to hold a support term back.
+        if best.support_weight or best.hessian_weight:
             return best
         return self._while_better(best, (self._with_hessian(best, *s) for s in _HESSIAN_SHARES))
+
+    def _judged(self, chosen: Chosen, solutions: list[Solution]) -> float:
+        assert isinstance(self._criterion, HeldOutError)
+        error, self._blurs[chosen] = self._criterion.under(chosen, solutions)
+        return error
+
+    def _with_own_blur(self, best: Parameters) -> Parameters:
+        """``best`` with the whole blur that its held-out views show."""
+        chosen = Chosen.of(best)
+        if not (chosen.isotropic or chosen.resolution):  # Its edges fall between pixels.
+            return best
+        if chosen not in self._blurs:  # Its score came from a checkpoint.
+            self._judged(chosen, self._solutions(chosen))
+        variance = modelled_variance(chosen.resolution) + self._blurs[chosen]
+        return replace(best, resolution=resolution_of(variance))
+
+    def _smooth(self, base: Chosen) -> Parameters:
+        """l2-l0 that clears haze from even regions, and the Hessian for slopes and outlines."""
+        jump = _HEIGHT / 2 * self._scales.contrast
+        guess = base.changed(
+            convex_weight=0.3 * base.start_weight,
+            hessian_weight=0.15 * base.start_weight,
+            nonconvex_weight=1.5 * self._slope(base) * jump,
+            nonconvex_delta=jump / 4,
+        )
+        return overlaid(guess, self._given)
 
     def _while_better(self, plain: Parameters, candidates: Iterable[Parameters]) -> Parameters:
         best = plain

@@ -1,0 +1,95 @@
+"""The blur of a scan: in its model, and in the image that is returned."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pylops
+from numpy.typing import NDArray
+from scipy import ndimage, optimize
+
+from l2l0ops.operators.base import ImageOperator
+
+#: A pixel's width and the projector's interpolation blur a view by this variance, in pixels².
+PIXEL_BLUR = 0.25
+# Further variances that are tried on predicted views. The negative ones undo the pixels' blur.
+_VARIANCES = (-0.25, -0.16, -0.08, 0.0, 0.08, 0.16, 0.3, 0.45, 0.65, 0.9, 1.2)
+_START = _VARIANCES.index(0.0)
+# Exact line integrals of a sharp object match the views of its best image at this variance.
+_SHARP = -0.08
+# Of two images that predict views within this factor of each other, the softer claims less.
+_TOLERANCE = 1.05
+_MOST_DOUBT = 0.41
+_LEAST_VARIANCE = 0.05
+
+
+class BlurredViews(ImageOperator):
+    """``projector``, and then a Gaussian blur of ``variance`` cells² along the detector's rows."""
+
+    shift_invariant = True
+
+    def __init__(self, projector: pylops.LinearOperator, variance: float) -> None:
+        super().__init__(projector.dims, projector.dimsd, projector.dtype)
+        self._projector = projector
+        self._variance = variance
+        if hasattr(projector, "proj_geom"):  # It lets the preconditioner pad its transforms.
+            self.proj_geom = projector.proj_geom
+
+    def _forward(self, x: NDArray[Any]) -> NDArray[Any]:
+        return blurred(self._projector.matvec(x.ravel()).reshape(self.dimsd), self._variance)
+
+    def _backward(self, z: NDArray[Any]) -> NDArray[Any]:
+        return self._projector.rmatvec(blurred(z, self._variance).ravel())
+
+
+def blurred(values: NDArray[Any], variance: float, axis: int = -1) -> NDArray[Any]:
+    """A Gaussian filter, which is its own adjoint. A small negative variance sharpens."""
+    return ndimage.correlate1d(values, _kernel(variance), axis) if variance else values
+
+
+def best_blur(error: Callable[[float], float]) -> tuple[float, float]:
+    """The least ``error`` for any further variance, and the variance that the image should get.
+
+    That is the largest one which the views cannot tell from the best.
+    """
+    error = lru_cache(error)
+    best = _START
+    step = 1 if error(_VARIANCES[best + 1]) < error(_VARIANCES[best]) else -1
+    while 0 <= best + step < len(_VARIANCES):
+        if error(_VARIANCES[best + step]) >= error(_VARIANCES[best]):
+            break
+        best += step
+    least = error(_VARIANCES[best])
+    softest = _VARIANCES[best]
+    for variance in _VARIANCES[best + 1 :]:
+        if variance > _VARIANCES[best] + _MOST_DOUBT or error(variance) > _TOLERANCE * least:
+            break
+        softest = variance
+    return least, softest - _SHARP
+
+
+def modelled_variance(resolution: float) -> float:
+    """The part of a scan's blur that the projector does not have already."""
+    variance = resolution**2 - PIXEL_BLUR
+    return variance if variance > _LEAST_VARIANCE else 0.0
+
+
+def resolution_of(variance: float) -> float:
+    return round(math.sqrt(variance), 2) if variance > _LEAST_VARIANCE else 0.0
+
+
+@lru_cache(maxsize=64)
+def _kernel(variance: float) -> NDArray[np.float64]:
+    """Samples of a Gaussian have too little variance when it is narrow, so its width is fitted."""
+    if variance <= 0.25:
+        return np.array([variance / 2, 1 - variance, variance / 2])
+    reach = math.ceil(3.5 * math.sqrt(variance))
+    squares = np.arange(-reach, reach + 1) ** 2
+
+    def samples(spread: float) -> NDArray[np.float64]:
+        heights = np.exp(-squares / (2 * spread))
+        return np.asarray(heights / heights.sum())
+
+    return samples(optimize.brentq(lambda v: samples(v) @ squares - variance, 0.1, 2 * variance))

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pylops.utils import dottest
+from scipy import ndimage
+
+import l2l0ops as lo
+from l2l0ops.tuning.resolution import BlurredViews, blurred
+
+from .faulty_scans import exact_scan, half_turn, noisy, percent
+
+
+@pytest.mark.parametrize("variance", [0.1, 0.3, 4.0])
+def test_the_blur_has_its_variance_and_an_adjoint(variance):
+    kernel = blurred(np.eye(41)[20], variance)
+    assert_allclose(kernel @ (np.arange(41) - 20) ** 2, variance)
+    beam = lo.ParallelBeam(half_turn(5), columns=12)
+    assert dottest(BlurredViews(lo.Projector(lo.Grid((12, 12)), beam, dtype="float64"), variance))
+
+
+def test_a_soft_scan_gives_an_image_that_is_just_as_soft():
+    sinogram, truth = exact_scan(128, 16)
+    soft = noisy(ndimage.gaussian_filter1d(sinogram, 1.5), 0.003)
+    seen = ndimage.gaussian_filter(truth, 1.5)
+    image, details = lo.reconstruct(soft, half_turn(16), full_output=True)
+    unmodelled = lo.reconstruct(soft, half_turn(16), parameters={"resolution": 0})
+    assert details.parameters.resolution == pytest.approx(1.5, abs=0.35)
+    assert percent(image, seen) < 0.7 * percent(unmodelled, seen)
+
+
+def test_a_sharp_scan_is_not_blurred():
+    _, details = lo.reconstruct(noisy(exact_scan()[0]), half_turn(60), full_output=True)
+    assert not details.parameters.resolution
