@@ -12,6 +12,7 @@ from l2l0ops.tomography.geometry import Views, Voxels, read_pair
 from l2l0ops.tomography.geometry.pairing import cell_size_at
 from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.priors import SPARSITY_DELTA
+from l2l0ops.tuning.resolution import modelled_variance
 from l2l0ops.tuning.schedule import Effort
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ def head_start(tomogram: "Tomogram", chosen: Chosen, contrast: float) -> NDArray
     slope = max(chosen.start_weight, chosen.convex_weight) / chosen.convex_delta
     slope *= min(thickness, 1) / spread
     sparsity = chosen.sparsity_weight / (SPARSITY_DELTA * chosen.convex_delta)
-    blur = (chosen.resolution or 0.0) * cell / pixel
+    blur = math.sqrt(modelled_variance(chosen.resolution))
     problem = Surrogate(
         slope=slope / gain,
         sparsity=sparsity / gain,

@@ -1,8 +1,8 @@
 """The problem of reconstructing a scan, with its scales taken from the data."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from l2l0ops.recipes.head_start import head_start, is_dense, polishing
 from l2l0ops.recipes.measurement import Measurement
 from l2l0ops.recipes.mending import Mending
 from l2l0ops.recipes.problem import Problem
+from l2l0ops.recipes.surroundings import find_reach, without_surroundings
 from l2l0ops.recipes.tomogram import Tomogram
 from l2l0ops.tomography import preprocessing
 from l2l0ops.tomography.coverage import view_directions
@@ -33,6 +34,13 @@ _VOLUMES_IN_MEMORY, _SINOGRAMS_IN_MEMORY = 9, 12
 _LEAST_NOISE, _LEAST_OUTLIER = 0.002, 0.05
 _CORNER = 0.002  # The δ of the total variation, over the contrast.
 _STRENGTH, _SPARSITY = 1.2, 0.6
+
+
+class Shared(NamedTuple):
+    """What all slabs of a volume must have alike: see `Tomogram.with_margin` and `find_reach`."""
+
+    margin: int
+    reach: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +63,7 @@ class Reconstruction(Problem):
     tomogram: Tomogram
     grid: dict[str, Any]
     peak: float
+    shared: Shared
     is_dense: bool = False
     plain_name: ClassVar[str] = "Filtered back-projection"
 
@@ -94,24 +103,34 @@ def reconstruction_problem(
     given: Parameters,
     mending: Mending,
     *,
-    margin: int | None = None,
+    shared: Shared | None = None,
 ) -> Reconstruction:
     """The problem for ``scan``, which is cleaned in place."""
     vol_geom = grid_of(field, scan)
     _require_memory(Tomogram(scan, vol_geom))
     scan = _cleaned(scan, mending.rings, given.outlier_delta != math.inf)
     scan.attrs["remove_rings"] = int(mending.rings)  # netCDF has no booleans.
-    if scan.repairs.notes:
-        scan.attrs["corrections"] = "\n".join(scan.repairs.notes)
 
     peak = _peak(scan.values)
-    if field == Field() and margin is None:
+    if field == Field() and shared is None:
         warn_if_cropped(scan, peak)
     engine = "native" if mending.is_first_version else "fastest"
+    reach = shared.reach if shared else 0.0 if mending.is_first_version else find_reach(scan, peak)
     tomogram, window = Tomogram(scan, vol_geom, engine).with_margin(
-        peak, along_z=isinstance(field, Field), margin=margin
+        peak,
+        along_z=isinstance(field, Field),
+        margin=shared and shared.margin,
+        is_surrounded=bool(reach),
     )
     _require_memory(tomogram)
+    if reach:
+        tomogram = replace(tomogram, scan=without_surroundings(scan, tomogram.vol_geom, reach))
+        scan.repairs.notes.append(
+            f"the object reaches about {reach:g} times as far as the field of view, and its "
+            "outer part was estimated on a coarse grid; all values share that estimate's error"
+        )
+    if scan.repairs.notes:
+        scan.attrs["corrections"] = "\n".join(scan.repairs.notes)
     model = tomogram.model()
     noise = given.noise or max(line_noise(scan.values, scan.weights), _LEAST_NOISE * peak) or 1.0
     spread = math.sqrt(model.channels)
@@ -121,7 +140,7 @@ def reconstruction_problem(
         noise / model.gain * spread,
         contrast * spread,
         _STRENGTH * spread**2,
-        _SPARSITY * spread,
+        0.0 if reach else _SPARSITY * spread,  # It would drain the field into the margin.
         width / min(model.spacing),
     )
     rules = Parameters(
@@ -139,6 +158,7 @@ def reconstruction_problem(
         tomogram=tomogram,
         grid=vol_geom,
         peak=peak,
+        shared=Shared(int(window[-1].start) if isinstance(window[-1], slice) else 0, reach),
         is_dense=bool(peak) and not mending.is_first_version and is_dense(tomogram),
     )
 

@@ -31,6 +31,8 @@ from l2l0ops.tuning.scan_model import ScanModel
 
 # An object wider than the detector is modelled out to this many radii of the field of view.
 _OVERHANG = 1.3
+# With a coarse grid beyond, fine pixels reach only far enough to take up its errors.
+_BUFFER = 1.12
 # Line integrals above this share of the largest are the object's, and not noise or drift.
 _SHADOW = 0.05
 _SEARCHED_ROWS = 4
@@ -110,12 +112,13 @@ class Tomogram:
         return image
 
     def with_margin(
-        self, peak: float, *, along_z: bool, margin: int | None = None
+        self, peak: float, *, along_z: bool, margin: int | None = None, is_surrounded: bool = False
     ) -> tuple["Tomogram", tuple[Any, ...]]:
         """A grid that holds the whole object, and the index of this one within it.
 
         Whatever rays cross outside the grid would otherwise pile up as a bright rim. A slab is
-        given the ``margin`` of its volume, in pixels along y and x.
+        given the ``margin`` of its volume, in pixels along y and x. If the object
+        ``is_surrounded``, what lies farther out is left to `without_surroundings`.
         """
         grid, views = read_pair(self.vol_geom, self.scan.proj_geom)
         sinogram = self.scan.values.mean(axis=0)
@@ -125,7 +128,9 @@ class Tomogram:
             columns = np.arange(views.cells[-1])
             misses_grid = (is_object & ((columns < low) | (columns > high))).any(axis=(0, 2))
             reach = float(misses_grid.mean() > 0.02)
-            if peak > 0 and preprocessing.is_truncated(sinogram.swapaxes(0, 1)):
+            if is_surrounded:
+                reach = _BUFFER
+            elif peak > 0 and preprocessing.is_truncated(sinogram.swapaxes(0, 1)):
                 reach = _OVERHANG
             radius = reach * field_radius(grid, views) / np.abs(grid.step)
             before = np.ceil(np.maximum(radius - np.divide(grid.shape, 2), 0)).astype(int)

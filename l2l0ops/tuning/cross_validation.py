@@ -1,11 +1,13 @@
 """An estimate of a reconstruction's error, from views that it was not given."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from l2l0ops.tuning.model import Model, Solution
 from l2l0ops.tuning.parameters import Chosen
@@ -53,15 +55,16 @@ class HeldOutError:
         self.models: Sequence[Model] = [training]
         self.starts: Sequence[NDArray[Any]] = [start]
         self._held_out, self._outlier_delta = held_out, outlier_delta
+        self._wild = 2 * float(ndimage.minimum_filter1d(np.abs(held_out.y), 3).max())
 
     def score(self, solutions: Sequence[Solution]) -> float:
-        return self._judge(self._held_out, solutions[0]).error
+        return self._judge(self._held_out, solutions[0], 0.0).error
 
     def under(self, chosen: Chosen, solutions: Sequence[Solution]) -> Verdict:
         """The verdict on a solution whose model depended on ``chosen``."""
-        return self._judge(self._held_out.under(chosen), solutions[0])
+        return self._judge(self._held_out.under(chosen), solutions[0], chosen.noise)
 
-    def _judge(self, model: Model, solution: Solution) -> Verdict:
+    def _judge(self, model: Model, solution: Solution, noise: float) -> Verdict:
         """Views are compared at the blur that suits them best.
 
         Otherwise the best score would go to an image that overshoots at its edges, or smears them.
@@ -72,11 +75,14 @@ class HeldOutError:
         def error(variance: float) -> float:
             return self._error(blurred(seen, max(variance * scale, -PIXEL_BLUR)))
 
-        return Verdict(*best_blur(error))
+        known = 1.0 if model.weights is None else float(np.mean(model.weights > 0))
+        return Verdict(*best_blur(error, known * noise**2))
 
     def _error(self, seen: NDArray[Any]) -> float:
         model = self._held_out
         residual = (seen - model.y).astype(float)
+        if self._outlier_delta < math.inf:  # A wild sample would drown all that the others say.
+            residual[np.abs(model.y) > self._wild] = 0
         residual *= 1 if model.weights is None else np.sqrt(model.weights)
         residual /= (1 + (residual / self._outlier_delta) ** 2) ** 0.25
         emphasis = np.arange(1, residual.shape[-1] + 1) ** _RAMP_POWER

@@ -19,8 +19,9 @@ _VARIANCES = (-0.25, -0.16, -0.08, 0.0, 0.08, 0.16, 0.3, 0.45, 0.65, 0.9, 1.2)
 _START = _VARIANCES.index(0.0)
 # Exact line integrals of a sharp object match the views of its best image at this variance.
 _SHARP = -0.08
-# Of two images that predict views within this factor of each other, the softer claims less.
-_TOLERANCE = 1.05
+# Of two images that predict views about as well, the softer claims less. This is a share of the
+# error that is not noise.
+_TOLERANCE = 0.08
 _MOST_DOUBT = 0.41
 _LEAST_VARIANCE = 0.05
 
@@ -49,10 +50,11 @@ def blurred(values: NDArray[Any], variance: float, axis: int = -1) -> NDArray[An
     return ndimage.correlate1d(values, _kernel(variance), axis) if variance else values
 
 
-def best_blur(error: Callable[[float], float]) -> tuple[float, float]:
+def best_blur(error: Callable[[float], float], floor: float) -> tuple[float, float]:
     """The least ``error`` for any further variance, and the variance that the image should get.
 
-    That is the largest one which the views cannot tell from the best.
+    That is the largest one which the views cannot tell from the best. ``floor`` is the error
+    that noise alone would give.
     """
     error = lru_cache(error)
     best = _START
@@ -62,9 +64,10 @@ def best_blur(error: Callable[[float], float]) -> tuple[float, float]:
             break
         best += step
     least = error(_VARIANCES[best])
+    tolerated = least + _TOLERANCE * max(least - floor, 0)
     softest = _VARIANCES[best]
     for variance in _VARIANCES[best + 1 :]:
-        if variance > _VARIANCES[best] + _MOST_DOUBT or error(variance) > _TOLERANCE * least:
+        if variance > _VARIANCES[best] + _MOST_DOUBT or error(variance) > tolerated:
             break
         softest = variance
     return least, softest - _SHARP

@@ -123,3 +123,11 @@ def test_a_half_acquisition_says_that_it_is_cropped_and_can_be_had_whole():
 def test_bad_options_are_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         lo.reconstruct(EXACT, half_turn(60), **option)
+
+
+def test_a_slit_that_the_flats_show_too_is_masked_for_its_noise():
+    sinogram = noisy(EXACT)
+    sinogram[:, -5:] = noisy(np.zeros((60, 5)), 0.7)
+    is_masked = np.isnan(measured(sinogram).values.squeeze()).all(axis=0)
+    assert is_masked[-5:].all()
+    assert is_masked.sum() <= 7

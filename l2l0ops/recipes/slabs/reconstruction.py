@@ -29,6 +29,7 @@ from l2l0ops.recipes.motion import is_moving
 from l2l0ops.recipes.picture import SLABS_ATTRIBUTE, channel_index, is_labelled, recorded
 from l2l0ops.recipes.reconstruction import (
     Reconstruction,
+    Shared,
     reconstruction_bytes,
     reconstruction_problem,
 )
@@ -139,11 +140,11 @@ def reconstruct_in_slabs(
         volume = _straightened(sinogram, weights, found, layout)
         survey = survey._replace(digest=f"{survey.digest} {found.slope:.3g}")
     problem, sample_labels = problem_of(*volume.load((spread,)), given, center=center)
-    margin = int(problem.window[-1].start) if isinstance(problem.window[-1], slice) else 0
+    margin = problem.shared.margin
     labelled = sample_labels.present(
         np.zeros(problem.model.Op.dims, np.float32)[problem.window], Parameters()
     )
-    problem_of = partial(problem_of, center=labelled.attrs["center"], margin=margin)
+    problem_of = partial(problem_of, center=labelled.attrs["center"], shared=problem.shared)
     if adjacent is not None:  # The penalty couples neighbours, so its search needs them.
         problem, _ = problem_of(*volume.load((adjacent,)), problem.given)
     parameters, misfits = choose(problem, show=show)
@@ -251,14 +252,14 @@ def _problem(
     mending: Mending,
     field: Field,
     center: float | None,
-    margin: int | None = None,
+    shared: Shared | None = None,
 ) -> tuple[Reconstruction, ScanLabels]:
     is_weighted = weights is not None
     weights = scheme or without_unknown(sinogram.values, weights)
     channel = 3 if sinogram.ndim == 4 else None
     scan = read_measurement(sinogram, angles, center, None, weights, channel, mending)
     scan.attrs["weights"] = scheme or ("given" if is_weighted else "none")
-    problem = reconstruction_problem(scan, field, given, mending, margin=margin)
+    problem = reconstruction_problem(scan, field, given, mending, shared=shared)
     return problem, ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
 
 

@@ -121,4 +121,8 @@ def _noisy_width(noise: Array, profiles: Array) -> int:
     usual = max(float(np.quantile(middle, 0.75)), floor)
     is_calm = noise[: columns // 4] <= 2 * usual
     width = int(np.argmax(is_calm))
-    return width if median(noise[: max(width, 1)]) > _NOISY * usual / 2 else 0
+    if not width or not median(noise[:width]) > _NOISY * usual / 2:
+        return 0
+    # An object's edge is rough too, but never reads less than air does.
+    air = min(0.0, float(np.nanquantile(profiles[:, width:], 0.05)))
+    return width if np.mean(~(profiles[:, :width] > air - usual)) > 0.1 else 0
