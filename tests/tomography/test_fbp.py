@@ -4,6 +4,7 @@ import xarray as xr
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from l2l0ops.tomography import ConeBeam, FanBeam, Grid, ParallelBeam, fbp
+from l2l0ops.tomography.analytic import inversion
 from l2l0ops.tomography.geometry import default_grid
 from l2l0ops.tomography.phantom import Phantom, random_phantom
 from tests.tomography.scans import error, moved, scans_3d, turn
@@ -172,3 +173,14 @@ def test_slices_beyond_a_parallel_beam_stay_empty():
     proj_geom = ParallelBeam(turn(8, 180), columns=9, rows=2)
     volume = fbp(np.ones((2, 8, 9)), Grid((6, 3, 3)), proj_geom)
     np.testing.assert_array_equal(volume.any(axis=(1, 2)), [0, 0, 1, 1, 0, 0])
+
+
+@pytest.mark.parametrize(("height", "dtype"), [(0.3, "f4"), (1.5, "f4"), (4.0, "f8")])
+def test_upright_and_tilted_detectors_are_back_projected_alike(height, dtype, rng, monkeypatch):
+    vol_geom = Grid((37, 20, 33), spacing=(0.9, 1, 1.1), offset=(2, 1, -1))
+    distances = {"source_origin": 45, "origin_detector": 20}
+    proj_geom = ConeBeam(turn(29), columns=40, rows=21, cell_height=height, center=17, **distances)
+    sinogram = rng.uniform(size=(21, 29, 40)).astype(dtype)
+    found = fbp(sinogram, vol_geom, proj_geom)
+    monkeypatch.setattr(inversion, "can_smear_upright", lambda views: False)
+    assert error(found, fbp(sinogram, vol_geom, proj_geom)) < 2e-5

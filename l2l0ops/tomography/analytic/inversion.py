@@ -12,6 +12,12 @@ from l2l0ops._threads import fft_workers
 from l2l0ops._validation import float_array, one_of
 from l2l0ops.tomography.analytic.ramp import WINDOWS, RampFilter
 from l2l0ops.tomography.analytic.smearing import smear
+from l2l0ops.tomography.analytic.upright_smearing import (
+    can_smear_upright,
+    fill_panel,
+    panels_for,
+    smear_upright,
+)
 from l2l0ops.tomography.analytic.weights import ray_weights, refuse_unless_circular
 from l2l0ops.tomography.angles import checked_angles
 from l2l0ops.tomography.fourier import Fourier, is_faster
@@ -21,7 +27,7 @@ from l2l0ops.tomography.geometry.pairing import cell_size_at, shadow
 from l2l0ops.tomography.native.stack import is_stack
 from l2l0ops.tomography.threads import blocks, in_threads
 
-_VIEWS_AT_ONCE = 8
+_VIEWS_AT_ONCE = 24
 _ROWS_AT_ONCE = 32
 
 
@@ -110,17 +116,46 @@ def _feldkamp(data: NDArray[Any], grid: Voxels, views: Views, window: str) -> ND
     filtered, wide = _prepare(grid, views, window)
     matrices = wide.in_indices(grid).matrices()
 
-    def batch(first: int) -> tuple[NDArray[Any], NDArray[np.float64]]:
-        chosen = slice(first, first + _VIEWS_AT_ONCE)
-        direction = views[chosen].rays()[1]
-        cosine = np.linalg.norm(direction[1:], axis=0) / np.linalg.norm(direction, axis=0)
-        factors = (cosine * weights[chosen, None]).astype(data.dtype)
-        return filtered(data[:, chosen].transpose(1, 0, 2) * factors), matrices[chosen]
+    turns = blocks(len(views), _VIEWS_AT_ONCE)
+    threads = fft_workers(data.size)
 
+    def filtered_view(view: int) -> NDArray[Any]:
+        factors = _cosines(views, view, data.dtype) * weights[view].astype(data.dtype)
+        return filtered(data[:, view] * factors)
+
+    def batch(chosen: slice) -> tuple[NDArray[Any], NDArray[np.float64]]:
+        panels = in_threads(filtered_view, range(len(views))[chosen], threads)
+        return np.stack(panels), matrices[chosen]
+
+    def upright_batch(chosen: slice) -> tuple[NDArray[Any], NDArray[np.float64]]:
+        numbers = range(len(views))[chosen]
+        in_threads(
+            lambda view: fill_panel(panels[view - chosen.start], filtered_view(view)),
+            numbers,
+            threads,
+        )
+        return panels[: len(numbers)], matrices[chosen]
+
+    if can_smear_upright(views):
+        panels = panels_for(_VIEWS_AT_ONCE, wide, data.dtype)
+        return smear_upright(grid, wide, map(upright_batch, turns), data.dtype)
     # Voxels near the source see past the end rows, which is where a long object goes on.
     overhang = np.inf if views.divergent else 0.5
-    batches = map(batch, range(0, len(views), _VIEWS_AT_ONCE))
-    return smear(grid.shape, batches, overhang, data.dtype).copy()
+    return smear(grid.shape, map(batch, turns), overhang, data.dtype).copy()
+
+
+def _cosines(views: Views, view: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """For each (row, column), the cosine of its ray's angle to the plane of the orbit."""
+    frame = views[view : view + 1].frames()[0]
+    frame /= np.linalg.norm(frame[:, 2])
+    if not views.divergent:
+        return np.linalg.norm(frame[1:, 2]).astype(dtype)
+    rows, columns = (np.arange(count) for count in views.cells)
+    down = np.outer(frame[:, 0], rows).astype(dtype)
+    across = (np.outer(frame[:, 1], columns) + frame[:, 2:]).astype(dtype)
+    z, y, x = np.square(down[:, :, None] + across[:, None])
+    level = x + y
+    return np.sqrt(level / (level + z))
 
 
 def _prepare(

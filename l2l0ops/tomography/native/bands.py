@@ -12,7 +12,7 @@ from l2l0ops._compile.jit import Kernel, helper
 from l2l0ops.tomography.native.layout import Array, aligned_zeros, clear, transpose, whole_vectors
 from l2l0ops.tomography.native.window import FRACTION_BITS, fixed_point, fraction, lines_met
 
-BAND = 16
+BAND = 32
 #: Threads take this many neighbouring rays at a time.
 BLOCK = 256
 

@@ -122,7 +122,7 @@ def test_any_3d_geometry(seed):
     ("rows", "slices", "below"), [(1, 3, 0), (4, 6, 2), (7, 40, 30), (8, 2, 9)]
 )
 def test_a_few_rows_of_a_cone_beam(rows, slices, below, rng):
-    proj_geom = ConeBeam(turn(5) + 0.2, columns=30, rows=rows, center_row=-below, **FAR)
+    proj_geom = ConeBeam(turn(5) + 0.2, columns=30, rows=rows, center=14, center_row=-below, **FAR)
     vol_geom = Grid((slices, 70, 81), offset=(0.8 * (below + rows / 2), 0, 0))
     assert isinstance(check(vol_geom, proj_geom, rng)._engine, Thin)
 
