@@ -28,7 +28,7 @@ from l2l0ops.tomography.native.layout import Array, aligned_zeros, transpose
 from l2l0ops.tomography.native.window import FRACTION_BITS, fixed_point, fraction
 
 # Lines of voxels along y and x that take each view together, while its columns are in the cache.
-_TILE = 6
+_TILE = 16
 
 
 def smear_upright(
