@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from l2l0ops._arrays import to_host
+
 
 def real_number(name: str, value: Any, *, allow_infinite: bool = False) -> float:
     """Return ``value`` as a float, refusing NaN, booleans, text and arrays."""
@@ -71,7 +73,7 @@ def float_array(
     count as NaN. The result may share memory with ``value``, so never write to it.
     """
     try:
-        array = np.asarray(value)
+        array = to_host(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array: {error}") from None
     if array.dtype.kind not in ("biufc" if allow_complex else "biuf"):

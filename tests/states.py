@@ -6,7 +6,7 @@ from l2l0ops.objective.state import ObjectiveState
 
 
 def state_at(F, x=None, fused=True):
-    state = ObjectiveState(F._parts, F.dims, F.dtype, 2, choose_backend(HOST, fused))
+    state = ObjectiveState(F._parts, F._unknowns.each, F.dtype, 2, choose_backend(HOST, fused))
     if x is not None:
         state.move_to(x)
         state.restart()

@@ -10,6 +10,7 @@ from l2l0ops.functions.base import as_double
 from l2l0ops.objective.backend import Evaluator, Formula, Fusion, Model, Slope, Slots
 from l2l0ops.objective.loss import BlockLoss, Loss, Majorant
 from l2l0ops.objective.part import Part
+from l2l0ops.operators.joint import Unknown
 
 # Factors within this range cannot overflow single precision before they meet a vector.
 _SINGLE_RANGE = 1e30
@@ -64,11 +65,13 @@ class ArrayBackend:
     def evaluator(self, part: Part, dtype: DType) -> Evaluator:
         return ArrayLoss(part.loss, self.device, dtype)
 
-    def fuse(self, parts: Sequence[Part], dims: tuple[int, ...], dtype: DType) -> Fusion | None:
+    def fuse(
+        self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType
+    ) -> Fusion | None:
         return None
 
     def bytes_needed(
-        self, parts: Sequence[Part], dims: tuple[int, ...], dtype: DType, slots: int
+        self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType, slots: int
     ) -> int:
         return sum(recurrence_bytes(part, dtype, slots) for part in parts)
 

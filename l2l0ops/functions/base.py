@@ -1,5 +1,6 @@
 """What the solver needs to know about a function."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, cast
@@ -7,7 +8,8 @@ from typing import Any, ClassVar, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from l2l0ops._arrays import Array, Device, dtype_of, is_foreign
+from l2l0ops._arrays import Array, Device, dtype_of, is_foreign, namespace_of, reshaped, size_of
+from l2l0ops._origin import origin_of, remembering
 
 Curvature = float | NDArray[Any] | Callable[[NDArray[Any]], NDArray[Any]]
 """A multiple of the identity, a diagonal, or the product with a symmetric matrix."""
@@ -86,20 +88,41 @@ def as_double(t: ArrayLike) -> NDArray[Any]:
     return t.astype(np.promote_types(t.dtype, np.float64), copy=False)
 
 
-def frozen(array: NDArray[Any]) -> NDArray[Any]:
-    """A read-only copy, so that later edits by the caller cannot change a problem."""
+def frozen(array: NDArray[Any], given: object = None) -> NDArray[Any]:
+    """A read-only copy, so that later edits by the caller cannot change a problem.
+
+    It remembers the labels and the device of what it was ``given`` as.
+    """
     if array.flags.writeable or not array.flags.owndata:
         array = array.copy()
         array.flags.writeable = False
-    return array
+    return remembering(array, origin_of(given))
+
+
+def arrays_of(function: Function) -> dict[str, Array]:
+    """A function's parameters that have a value for each element."""
+    attributes = getattr(function, "__dict__", {}).items()
+    return {name: each for name, each in attributes if isinstance(each, np.ndarray) and each.ndim}
+
+
+def with_arrays(function: Function, transform: Callable[[str, Array], Array]) -> Function:
+    """``function``, or a copy in which ``transform(name, array)`` has replaced its arrays."""
+    arrays = arrays_of(function)
+    changed = {name: transform(name, array) for name, array in arrays.items()}
+    if all(changed[name] is array for name, array in arrays.items()):
+        return function
+    function = copy.copy(function)
+    vars(function).update(changed)
+    return function
 
 
 def fitted(name: str, array: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
     """``array`` as ``shape``, where one of them may be flat. Other reshapes hide mistakes."""
+    shape = tuple(shape)
     if array.shape == shape:
         return array
-    if array.size == np.prod(shape) and (array.ndim == 1 or len(shape) <= 1):
-        return array.reshape(shape)
+    if size_of(array) == np.prod(shape) and (array.ndim == 1 or len(shape) <= 1):
+        return reshaped(array, shape)
     hint = "; is it transposed?" if array.shape == shape[::-1] else ""
     raise ValueError(f"{name} must have shape {shape}, got {array.shape}{hint}")
 
@@ -110,5 +133,5 @@ def broadcast(name: str, array: NDArray[Any], shape: tuple[int, ...]) -> NDArray
         array.ndim == len(shape)
         and all(have in (1, want) for have, want in zip(array.shape, shape, strict=True))
     ):
-        return np.broadcast_to(array, shape)
+        return namespace_of(array).broadcast_to(array, shape)
     return fitted(name, array, shape)

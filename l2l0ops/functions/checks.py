@@ -33,7 +33,7 @@ def check_gradient(function: Any, at: ArrayLike | None = None, *, rtol: float = 
     if isinstance(function, Function):
         point, differentiate = _points(function, at), function.derivative
     else:
-        point = rng.standard_normal(function.dims) if at is None else _points(function, at)
+        point = _image(function, at, rng)
         differentiate = function.gradient
     gradient = np.asarray(differentiate(point)).reshape(point.shape)
     if isinstance(function, Function) and function.separable:
@@ -117,6 +117,14 @@ def _points(function: Any, at: ArrayLike | None) -> NDArray[Any]:
         return np.random.default_rng(1).standard_normal(16)
     sizes = getattr(function, "delta", 1.0) * np.geomspace(1.1e-3, 1.1e3, 61)
     return np.concatenate([-sizes, sizes])
+
+
+def _image(objective: Any, at: ArrayLike | None, rng: np.random.Generator) -> NDArray[Any]:
+    if not isinstance(objective.dims, dict):
+        return rng.standard_normal(objective.dims) if at is None else _points(objective, at)
+    if at is None:  # Named unknowns are tested as the one vector that the solver makes of them.
+        return rng.standard_normal(objective._unknowns.size)
+    return as_double(objective._flattened("at", at))
 
 
 def _moves(point: NDArray[Any]) -> Iterator[NDArray[Any]]:

@@ -37,7 +37,7 @@ class Box(_Distance):
             bound = float_array(name, open_side if given is None else given, allow_non_finite=True)
             bad = np.isnan(bound) | (bound == -open_side)
             refuse_where(name, bound, bad, f"must be finite or {open_side}")
-            object.__setattr__(self, name, frozen(bound) if bound.ndim else float(bound))
+            object.__setattr__(self, name, frozen(bound, given) if bound.ndim else float(bound))
         lower, upper = np.broadcast_arrays(self.lower, self.upper)
         named_upper = f"upper ({self.upper})" if np.ndim(self.upper) == 0 else "upper"
         refuse_where("lower", lower, lower > upper, f"must not exceed {named_upper}")

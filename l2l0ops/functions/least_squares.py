@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._validation import float_array, refuse_where
 from l2l0ops.functions.base import Curvature, Function, as_double, broadcast, frozen
-from l2l0ops.operators.linear_map import LinearMap, is_operator
+from l2l0ops.operators.adapters import is_operator
+from l2l0ops.operators.linear_map import LinearMap
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +32,8 @@ class LeastSquares(Function):
 
     def __post_init__(self) -> None:
         if self.weights is not None and not is_operator(self.weights):
-            weights = frozen(float_array("weights", self.weights, allow_complex=True))
-            object.__setattr__(self, "weights", weights)
+            weights = float_array("weights", self.weights, allow_complex=True)
+            object.__setattr__(self, "weights", frozen(weights, self.weights))
             if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
                 self._diagonal(weights.shape)
 

@@ -32,7 +32,7 @@ class Poisson(Function):
     floor: float = 0.1
 
     def __post_init__(self) -> None:
-        counts = frozen(float_array("counts", self.counts))
+        counts = frozen(float_array("counts", self.counts), self.counts)
         refuse_where("counts", counts, counts < 0, "must not be negative")
         object.__setattr__(self, "counts", counts)
         if positive("floor", self.floor) >= 1:

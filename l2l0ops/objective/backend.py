@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from l2l0ops._arrays import Array, Device, DType
 from l2l0ops.objective.part import Part
+from l2l0ops.operators.joint import Unknown
 
 Model = NDArray[np.float64]
 """A majorant over some directions D: its matrix DᵀA D, with its slope Dᵀ∇F as a last row."""
@@ -110,10 +111,12 @@ class Backend(Protocol):
     def evaluator(self, part: Part, dtype: DType) -> Evaluator:
         """The part's loss, as a function of its residual."""
 
-    def fuse(self, parts: Sequence[Part], dims: tuple[int, ...], dtype: DType) -> Fusion | None:
+    def fuse(
+        self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType
+    ) -> Fusion | None:
         """Those of ``parts`` that need no residual, if any."""
 
     def bytes_needed(
-        self, parts: Sequence[Part], dims: tuple[int, ...], dtype: DType, slots: int
+        self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType, slots: int
     ) -> int:
         """The memory that the parts take during a run, beyond what they already hold."""

@@ -22,6 +22,13 @@ class AxisGroups:
         self.axes = tuple(sorted(axes))
         self.shape = tuple(length for axis, length in enumerate(dimsd) if axis not in axes)
 
+    def squeezed(self, values: NDArray[Any]) -> NDArray[Any]:
+        """A value for each summand, less the grouped axes if it has them with the length one."""
+        has_axes = values.ndim == len(self.shape) + len(self.axes)
+        if has_axes and self.shape and all(values.shape[axis] == 1 for axis in self.axes):
+            return values.squeeze(self.axes)
+        return values
+
     def total(self, elements: NDArray[Any]) -> NDArray[Any]:
         """The sum over each group."""
         return np.asarray(elements.sum(axis=self.axes))

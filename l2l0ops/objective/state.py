@@ -1,7 +1,7 @@
 """An objective during a run. The solver sees this, and cannot tell fused terms from others."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from l2l0ops._arrays import Array, DType, to_host
 from l2l0ops.objective.backend import Backend, Model
 from l2l0ops.objective.part import Part
 from l2l0ops.objective.part_state import PartState
+from l2l0ops.operators.joint import Unknown
 
 GRADIENT_SLOT = 0
 
@@ -29,19 +30,19 @@ class ObjectiveState:
     def __init__(
         self,
         parts: Sequence[Part],
-        dims: tuple[int, ...],
+        unknowns: Sequence[Unknown],
         dtype: DType,
         slots: int,
         backend: Backend,
     ) -> None:
         self.parts = parts
-        self.dims = dims
+        self.unknowns = unknowns
         self.dtype = dtype
         self.backend = backend
         self.size = parts[0].operator.shape[1]
         self.x = backend.zeros(self.size, dtype)
         self.columns = backend.slots(slots, self.size, dtype)
-        self._fusion = backend.fuse(parts, dims, dtype)
+        self._fusion = backend.fuse(parts, unknowns, dtype)
         self.fused_parts = self._fusion.parts if self._fusion else []
         others = [part for part in parts if part not in self.fused_parts]
         self._states = [PartState(part, dtype, slots, backend) for part in others]
@@ -56,6 +57,14 @@ class ObjectiveState:
     def has_recurrences(self) -> bool:
         """Whether anything is kept by recurrence, and so can drift."""
         return bool(self._states)
+
+    def is_at(self, x: object) -> bool:
+        """Whether ``x`` is a flat array that equals the iterate."""
+        if getattr(x, "shape", None) != self.x.shape:
+            return False
+        device = self.backend.device
+        differs = not device.xp.all(device.put(cast(Array, x)) == self.x)
+        return not self.backend.total(np.array([float(differs)]))[0]
 
     def move_to(self, x: Array) -> None:
         """Set the iterate. The residuals follow at the next :meth:`restart`."""

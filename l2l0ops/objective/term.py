@@ -1,16 +1,34 @@
 """Terms, and the objective that is their sum."""
 
-from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, field
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from l2l0ops._validation import float_array, refuse_where
-from l2l0ops.functions.base import Function, fitted, frozen
+from l2l0ops._arrays import Array, DType, to_host
+from l2l0ops._origin import Labels, origin_of, remembering
+from l2l0ops._validation import float_array, non_negative, refuse_where
+from l2l0ops.functions.base import Function, frozen
 from l2l0ops.functions.blocks import Blocks
-from l2l0ops.objective.part import Part, split_into_parts
+from l2l0ops.objective import labelling
+from l2l0ops.objective.part import Part
+from l2l0ops.objective.splitting import split_into_parts
+from l2l0ops.objective.unknowns import (
+    Solution,
+    Unknowns,
+    Values,
+    common_dims,
+    joined,
+    joint_map,
+    named_unknowns,
+    sole_unknown,
+)
+from l2l0ops.operators.adapters import Operator
+from l2l0ops.operators.joint import JointMap
 from l2l0ops.operators.linear_map import LinearMap
 
 
@@ -18,66 +36,77 @@ class _SumOfParts:
     """What a term and an objective have in common."""
 
     _parts: tuple[Part, ...]
+    __array_ufunc__ = None  # So that a NumPy number times a term is left to the term.
 
     @property
-    def dims(self) -> tuple[int, ...]:
-        """The shape of x."""
-        sizes = {part.operator.shape[1] for part in self._parts}
-        shapes = {part.operator.dims for part in self._parts if len(part.operator.dims) > 1}
-        if len(sizes) > 1 or len(shapes) > 1:
-            found = ", ".join(f"{part.operator.dims} in {part}" for part in self._parts)
-            raise ValueError(f"every Op must act on the same dims, got {found}")
-        return shapes.pop() if shapes else (sizes.pop(),)
+    def dims(self) -> tuple[int, ...] | Any:
+        """The shape of x, or a dictionary of shapes if the unknowns are named."""
+        if self._is_named:
+            return {unknown.name: unknown.dims for unknown in self._unknowns.each}
+        return common_dims([part.operator for part in self._parts])
 
     @property
-    def dtype(self) -> np.dtype[Any]:
-        """The type of x, which is single precision only if every operator and every y is."""
-        types = [part.operator.dtype for part in self._parts]
-        for part in self._parts:
-            if part.y is not None:
-                # Complex data ask for a complex x only if the operator cannot make them itself.
-                has_complex_output = part.operator.output_dtype.kind == "c"
-                types.append(part.y.real.dtype if has_complex_output else part.y.dtype)
-        return np.result_type(*types)
+    def dtype(self) -> DType:
+        """The type of x, which is single precision only if every operator and every y is.
 
-    def value(self, x: ArrayLike) -> float:
+        With named unknowns it is the real type of their common precision.
+        """
+        return self._unknowns.dtype
+
+    def value(self, x: Values) -> float:
         """The cost at ``x``."""
         flat = self._flattened("x", x)
         return sum(part.loss.value(part.residual(flat)) for part in self._parts)
 
-    def gradient(self, x: ArrayLike) -> NDArray[Any]:
+    def gradient(self, x: Values) -> Solution:
         """The gradient at ``x``, in its shape. For complex x it is ∂/∂Re + i ∂/∂Im."""
         flat = self._flattened("x", x)
         total = np.zeros_like(flat)
         for part in self._parts:
             total += part.operator.adjoint(part.loss.majorant(part.residual(flat)).slope)
-        return total.reshape(np.shape(x))
+        is_flat = not isinstance(x, Mapping) and np.ndim(x) == 1
+        return total if is_flat else self._unknowns.shaped(total)
 
-    def __add__(self, other: Any) -> "Objective":
+    def __add__(self, other: "Term | Objective") -> "Objective":
         if not isinstance(other, Term | Objective):
             return NotImplemented
         return Objective([*as_objective(self).terms, *as_objective(other).terms])
 
-    def __radd__(self, other: Any) -> "Objective":
+    def __radd__(self, other: int) -> "Objective":
         # `sum` starts from the integer 0.
         return as_objective(self) if isinstance(other, int) and other == 0 else NotImplemented
 
-    def _flattened(self, name: str, x: ArrayLike) -> NDArray[Any]:
-        array = fitted(name, float_array(name, x, allow_complex=True), self.dims)
-        return array.astype(np.result_type(array, self.dtype), copy=False).ravel()
+    @property
+    def _is_named(self) -> bool:
+        return any(isinstance(part.operator, JointMap) for part in self._parts)
+
+    @cached_property
+    def _unknowns(self) -> Unknowns:
+        return joined(self._parts)[0] if self._is_named else sole_unknown(self._parts)
+
+    @cached_property
+    def _labels(self) -> dict[str | None, Labels]:
+        return labelling.labels_of_unknowns(as_objective(self).terms)
+
+    def _flattened(self, name: str, x: Values, *, zero_if_absent: bool = False) -> Array:
+        labels = next(iter(self._labels.values()), None)
+        return self._unknowns.flattened(name, x, labels, zero_if_absent=zero_if_absent)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Term(_SumOfParts):
     """weight · Σ function(Op x − y).
 
     Terms are immutable and keep copies of their arrays. ``+`` makes an :class:`Objective`,
-    and ``dataclasses.replace`` makes a variant.
+    a number times a term scales its weight, and ``dataclasses.replace`` makes a variant.
+    Labelled arrays (xarray's) are lined up by the names of their axes.
 
     Parameters
     ----------
     Op
-        Anything with ``shape``, ``matvec`` and ``rmatvec``, or a dense or sparse matrix.
+        Anything with ``shape``, ``matvec`` and ``rmatvec``, a dense or sparse matrix, or an ODL
+        operator. For several unknowns, a dictionary with an operator for each that takes part:
+        ``Op x`` is then the sum of their products.
     function
         A :class:`Function`, or :class:`Blocks` for a stacked operator. For complex values it
         sees the modulus.
@@ -95,32 +124,70 @@ class Term(_SumOfParts):
     mu
         The paper's single μ: a constant curvature for the whole term, weight included, in
         place of the function's own. It must be at least :attr:`lipschitz`.
+
+    Examples
+    --------
+    >>> import pylops
+    >>> import l2l0ops as lo
+    >>> fit = lo.Term(pylops.Identity(3), lo.LeastSquares(), y=[1.0, 2.0, 2.0])
+    >>> steps = lo.Term(lo.Differences(3), lo.Huber(1.0))
+    >>> (fit + 2 * steps).value([1.0, 2.0, 3.0])
+    2.5
     """
 
-    Op: Any
+    Op: Any  # Whatever was given, for the caller knows more of it than any type here could say.
     function: Function | Blocks
     _: KW_ONLY
-    y: Any = None
-    weight: Any = 1.0
+    y: Array | None = None
+    weight: float | Array = 1.0
     group_axis: int | tuple[int, ...] | None = None
-    groups: Any = None
+    groups: Array | None = None
     mu: float | None = None
     _parts: tuple[Part, ...] = field(init=False)
+
+    def __init__(
+        self,
+        Op: Operator | Mapping[str, Operator],
+        function: Function | Blocks,
+        *,
+        y: ArrayLike | None = None,
+        weight: ArrayLike = 1.0,
+        group_axis: int | tuple[int, ...] | None = None,
+        groups: ArrayLike | None = None,
+        mu: float | None = None,
+    ) -> None:
+        vars(self).update(Op=Op, function=function, y=y, weight=weight)
+        vars(self).update(group_axis=group_axis, groups=groups, mu=mu)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         if not isinstance(self.function, Function | Blocks):
             raise TypeError(
                 f"function must be an object such as LeastSquares(), got {self.function!r}"
             )
+        vars(self).update(labelling.alignment(self, labelling.own_labels(self)))
         weight = float_array("weight", self.weight)
         refuse_where("weight", weight, weight < 0, "must not be negative")
-        object.__setattr__(self, "weight", frozen(weight) if weight.ndim else float(weight))
+        kept = frozen(weight, self.weight) if weight.ndim else float(weight)
+        object.__setattr__(self, "weight", kept)
+        y = None
         if self.y is not None:
-            y = float_array("y", self.y, allow_complex=True, allow_non_finite=True)
-            object.__setattr__(self, "y", frozen(y))
+            y = frozen(float_array("y", self.y, allow_complex=True, allow_non_finite=True))
+            object.__setattr__(self, "y", frozen(y, self.y))
         if self.groups is not None:
-            object.__setattr__(self, "groups", frozen(np.asarray(self.groups)))
-        object.__setattr__(self, "_parts", split_into_parts(self, LinearMap(self.Op)))
+            object.__setattr__(self, "groups", frozen(to_host(self.groups), self.groups))
+        if isinstance(self.Op, Mapping):
+            object.__setattr__(self, "Op", dict(self.Op))
+        object.__setattr__(self, "_parts", split_into_parts(self, _operator(self.Op, y)))
+
+    def __mul__(self, factor: float) -> "Term":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        factor = non_negative("the factor of a term", factor)
+        weight = remembering(np.multiply(factor, self.weight), origin_of(self.weight))
+        return replace(self, weight=weight, mu=factor * self.mu if self.mu and factor else None)
+
+    __rmul__ = __mul__
 
     @property
     def lipschitz(self) -> float | None:
@@ -130,7 +197,8 @@ class Term(_SumOfParts):
         return max(known) if len(known) == len(constants) else None
 
     def __repr__(self) -> str:
-        fields = [type(self.Op).__name__, repr(self.function)]
+        operator = self._parts[0].operator if self._is_named else type(self.Op).__name__
+        fields = [str(operator), repr(self.function)]
         for name in ("y", "weight", "group_axis", "groups", "mu"):
             value = getattr(self, name)
             if isinstance(value, np.ndarray):
@@ -148,6 +216,14 @@ class Objective(_SumOfParts):
     ----------
     terms
         The terms, as a tuple.
+
+    Examples
+    --------
+    >>> import pylops
+    >>> import l2l0ops as lo
+    >>> near = [lo.Term(pylops.Identity(1), lo.LeastSquares(), y=[y]) for y in (1.0, 3.0)]
+    >>> lo.Objective(near).gradient([2.0])
+    array([0.])
     """
 
     terms: tuple[Term, ...]
@@ -156,16 +232,54 @@ class Objective(_SumOfParts):
         terms = tuple(terms)
         if not terms or not all(isinstance(term, Term) for term in terms):
             raise TypeError(f"terms must be one or more Term objects, got {terms!r}")
+        if labels := labelling.labels_of_unknowns(terms):
+            terms = tuple(_aligned(term, labels) for term in terms)
         object.__setattr__(self, "terms", terms)
         object.__setattr__(self, "_parts", tuple(part for term in terms for part in term._parts))
+        if self._is_named:
+            object.__setattr__(self, "_parts", joined(self._parts)[1])
         _ = self.dims  # Raises if the terms disagree.
+
+    def __mul__(self, factor: float) -> "Objective":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        return Objective(term * factor for term in self.terms)
+
+    __rmul__ = __mul__
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
 
 
-def as_objective(objective: Any) -> Objective:
+def as_objective(objective: object) -> Objective:
     """A term or an objective, as an objective."""
     if not isinstance(objective, Term | Objective):
         raise TypeError(f"objective must be a Term or a sum of terms, got {objective!r}")
     return Objective([objective]) if isinstance(objective, Term) else objective
+
+
+def _operator(Op: Operator | Mapping[str, Operator], y: Array | None) -> LinearMap:
+    if not isinstance(Op, Mapping):
+        return LinearMap(Op)
+    if not Op or not all(isinstance(name, str) for name in Op):
+        raise TypeError(f"the keys of Op must be the names of unknowns, got {list(Op)}")
+    members: dict[str | None, LinearMap] = {
+        name: LinearMap(each, name=f"Op[{name!r}]") for name, each in Op.items()
+    }
+    sizes = {member.shape[0] for member in members.values()}
+    shapes = {member.dimsd for member in members.values() if len(member.dimsd) > 1}
+    if len(sizes) > 1 or len(shapes) > 1:
+        found = ", ".join(f"{member.dimsd} for {name!r}" for name, member in members.items())
+        raise ValueError(f"the operators of one term must have the same dimsd, got {found}")
+    return joint_map(members, named_unknowns([(members, y)]))
+
+
+def _aligned(term: Term, labels: Mapping[str | None, Labels]) -> Term:
+    """``term`` with its labelled arrays in the order of the axes of its first labelled unknown."""
+    names = list(term.Op) if isinstance(term.Op, Mapping) else [None]
+    reference = next((labels[name] for name in names if name in labels), None)
+    own = labelling.own_labels(term)
+    if own is None or reference is None or not set(reference.dims) <= set(own.dims):
+        return term  # Its data lie on other axes.
+    changes = labelling.alignment(term, reference)
+    return replace(term, **changes) if changes else term  # type: ignore[arg-type]

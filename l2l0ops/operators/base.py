@@ -1,12 +1,23 @@
 """What this package's own operators share."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pylops
 from numpy.typing import DTypeLike, NDArray
 
 from l2l0ops._validation import array_shape, integer
+
+
+class Products(Protocol):
+    """All that an operator needs to have. ``dims``, ``dimsd`` and ``dtype`` are used if present."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def matvec(self, x: NDArray[Any], /) -> NDArray[Any]: ...
+
+    def rmatvec(self, z: NDArray[Any], /) -> NDArray[Any]: ...
 
 
 class ImageOperator(pylops.LinearOperator):

@@ -1,7 +1,7 @@
 """Convolution with a point-spread function, with a choice of what lies beyond the edge."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
@@ -9,9 +9,14 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from l2l0ops._validation import float_array, one_of
 from l2l0ops.operators.base import ImageOperator, dims_and_axes
 from l2l0ops.operators.fourier_filter import FourierFilter
-from l2l0ops.operators.row_filter import RowFilter, row_filters
 
 _PAD_MODES: dict[str, Any] = {"reflect": "symmetric", "periodic": "wrap", "zero": "constant"}
+
+
+class _Stage(Protocol):
+    def forward(self, x: NDArray[Any]) -> NDArray[Any]: ...
+
+    def backward(self, z: NDArray[Any]) -> NDArray[Any]: ...
 
 
 class Blur(ImageOperator):
@@ -56,7 +61,7 @@ class Blur(ImageOperator):
             raise ValueError("psf must not be all zeros")
         expanded = psf.reshape(psf.shape + (1,) * (len(dims) - psf.ndim))
         self._psf: NDArray[Any] = np.moveaxis(expanded, range(psf.ndim), axes).astype(np.float64)
-        self._stages: dict[np.dtype[Any], Sequence[RowFilter | FourierFilter]] = {}
+        self._stages: dict[np.dtype[Any], Sequence[_Stage]] = {}
 
     def _forward(self, x: NDArray[Any]) -> NDArray[Any]:
         return self._filter(x, transpose=False)
@@ -77,12 +82,16 @@ class Blur(ImageOperator):
             array = stage.backward(array) if transpose else stage.forward(array)
         return array
 
-    def _cheapest_stages(self, dtype: np.dtype[Any]) -> Sequence[RowFilter | FourierFilter]:
+    def _cheapest_stages(self, dtype: np.dtype[Any]) -> Sequence[_Stage]:
         sources = [
             _sources(length, span, self.boundary)
             for length, span in zip(self.dims, self._psf.shape, strict=True)
         ]
         kernel = np.flip(self._psf)
+        try:
+            from l2l0ops.operators.row_filter import row_filters
+        except ImportError:  # Without the compiler, the FFT gives the same result.
+            return [FourierFilter(kernel, sources, dtype)]
         return row_filters(kernel, sources, dtype) or [FourierFilter(kernel, sources, dtype)]
 
 

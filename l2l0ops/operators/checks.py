@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._validation import positive
+from l2l0ops.operators.adapters import Operator
 from l2l0ops.operators.linear_map import LinearMap
 
 
-def check_adjoint(Op: Any, *, rtol: float | None = None) -> None:
+def check_adjoint(Op: Operator, *, rtol: float | None = None) -> None:
     """Test on random vectors that ``Op`` is linear and that ``rmatvec`` is its transpose.
 
     The mismatch ⟨Op x, z⟩ − ⟨x, Opᴴ z⟩ is measured against ‖Op x‖‖z‖, with z chosen close to
@@ -26,11 +27,21 @@ def check_adjoint(Op: Any, *, rtol: float | None = None) -> None:
     ------
     ValueError
         If either test fails. The message gives the mismatch.
+
+    Examples
+    --------
+    >>> import l2l0ops as lo
+    >>> lo.check_adjoint(lo.Differences((8, 8)))
     """
     operator = LinearMap(Op)
     if rtol is None:
         rtol = 1e-5 if operator.epsilon > 1e-10 else 1e-9
-    rtol = positive("rtol", rtol)
+    check_transpose(operator, positive("rtol", rtol))
+
+
+def check_transpose(operator: LinearMap, rtol: float) -> None:
+    """Raise a ValueError unless the operator is linear, and its adjoint is its transpose."""
+    Op = operator.Op
     check_linearity(operator, rtol)
     rng = np.random.default_rng(0)
     for _ in range(3):

@@ -2,21 +2,22 @@
 
 import warnings
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pylops
-import scipy.sparse
-from numpy.typing import NDArray
 
-from l2l0ops._validation import float_array
-
-_TRUSTED = (pylops.Identity, pylops.FirstDerivative, pylops.SecondDerivative, pylops.Gradient)
+from l2l0ops._arrays import Array, DType
+from l2l0ops.operators import nodes
+from l2l0ops.operators.adapters import Operator, with_products
+from l2l0ops.operators.description import declared_shapes, describe
 
 
-def is_operator(candidate: Any) -> bool:
-    """Whether ``candidate`` is an operator or a sparse matrix, rather than an array."""
-    return hasattr(candidate, "matvec") or scipy.sparse.issparse(candidate)
+class _Types(NamedTuple):
+    """The types of x and of Op x, and whether the operator itself can take a complex x."""
+
+    dtype: DType
+    output_dtype: DType
+    takes_complex: bool
 
 
 class LinearMap:
@@ -32,69 +33,55 @@ class LinearMap:
         As in PyLops. The last two are flat when the operator has none.
     """
 
-    def __init__(self, Op: Any, *, name: str = "Op") -> None:
-        self.Op, self._name = Op, name
-        if hasattr(Op, "matvec"):
-            for attribute in ("shape", "rmatvec"):
-                if not hasattr(Op, attribute):
-                    raise TypeError(f"{name} has matvec but no {attribute}: got {Op!r}")
-            self._products = Op
-        else:
-            self._products = _Matrix(Op, name)
-        rows, columns = (int(length) for length in self._products.shape)
-        self.shape = (rows, columns)
-        self.dims = tuple(int(length) for length in getattr(Op, "dims", (columns,)))
-        self.dimsd = tuple(int(length) for length in getattr(Op, "dimsd", (rows,)))
+    def __init__(self, Op: Operator, *, name: str = "Op") -> None:
+        self.Op = Op
+        self._name = name
+        self._products = with_products(Op, name)
+        rows, columns = self._products.shape
+        self.shape = (int(rows), int(columns))
+        self.dims, self.dimsd = declared_shapes(self._products)
         declared = getattr(self._products, "dtype", None)
         self._declared = np.dtype(np.float64 if declared is None else declared)
 
-    @cached_property
-    def output_dtype(self) -> np.dtype[Any]:
-        """The type of ``Op x``. It takes a trial, since PyLops' ``dtype`` can be wrong."""
-        is_trusted = type(self.Op) in _TRUSTED or type(self.Op).__module__.startswith("l2l0ops.")
-        if is_trusted and self._declared.kind in "fc":
-            return self._declared
-        real = np.finfo(self._declared).dtype if self._declared.kind in "fc" else np.float64
-        is_complex = self._declared.kind == "c" and getattr(self.Op, "clinear", True)
-        trial = np.full(self.shape[1], 0.5, self._declared if is_complex else real)
-        image = self._trial("matvec", trial, self.shape[0])
-        if image.dtype.kind not in "fc":
-            raise TypeError(
-                f"{self._name} returns {image.dtype}, which truncates its results. "
-                'Build it with dtype="float64"'
-            )
-        if image.dtype.kind == "c":
-            self._trial("rmatvec", image, self.shape[1])
-            return np.result_type(real, np.complex64)
-        return np.result_type(real, np.float32)
+    def describe(self) -> nodes.Node:
+        """What the operator is made of now. Users may edit a diagonal between two solves."""
+        return describe(self._products)
 
-    @cached_property
-    def dtype(self) -> np.dtype[Any]:
+    @property
+    def dtype(self) -> DType:
         """The type of x. A real FFT has complex output, but takes real images."""
-        output = self.output_dtype
-        return output if getattr(self.Op, "clinear", True) else np.finfo(output).dtype
+        return self._types.dtype
 
-    def product_dtype(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
-        """The type in which to keep Op x, for an x of ``dtype``."""
-        return np.result_type(dtype, np.complex64) if self.output_dtype.kind == "c" else dtype
+    @property
+    def output_dtype(self) -> DType:
+        """The type of ``Op x``."""
+        return self._types.output_dtype
+
+    @property
+    def is_real_valued(self) -> bool:
+        """Whether ``Op x`` is real even for a complex x, as that of an inverse real FFT is."""
+        return self._types.takes_complex and self.output_dtype.kind != "c"
 
     @property
     def epsilon(self) -> float:
         """The relative rounding error of one number in a product."""
         return float(np.finfo(self.dtype).eps)
 
-    def forward(self, x: NDArray[Any]) -> NDArray[Any]:
-        """Op x."""
-        if x.dtype.kind == "c" and self.dtype.kind != "c":
-            if self.output_dtype.kind == "c":
-                raise TypeError(
-                    f"{self._name} maps real images to complex data, but x is complex. "
-                    "Build it with a complex dtype"
-                )
-            return self.forward(x.real).copy() + 1j * self.forward(x.imag)
-        return np.ravel(self._products.matvec(np.ascontiguousarray(x, self._input_type(x))))
+    def product_dtype(self, dtype: DType) -> DType:
+        """The type in which to keep Op x, for an x of ``dtype``."""
+        if self.is_real_valued:
+            return np.finfo(dtype).dtype
+        return np.result_type(dtype, np.complex64) if self.output_dtype.kind == "c" else dtype
 
-    def adjoint(self, z: NDArray[Any]) -> NDArray[Any]:
+    def forward(self, x: Array) -> Array:
+        """Op x."""
+        if x.dtype.kind == "c" and not self._types.takes_complex:
+            self.require_complex_linear()
+            return self.forward(x.real).copy() + 1j * self.forward(x.imag)
+        x = np.ascontiguousarray(x, np.result_type(x, self.dtype))
+        return np.ravel(self._products.matvec(x))
+
+    def adjoint(self, z: Array) -> Array:
         """Opᴴ z."""
         if z.dtype.kind == "c" and self.output_dtype.kind != "c":
             return self.adjoint(z.real).copy() + 1j * self.adjoint(z.imag)
@@ -102,10 +89,54 @@ class LinearMap:
         image = np.ravel(self._products.rmatvec(z))
         return image if self.dtype.kind == "c" else image.real
 
-    def _input_type(self, x: NDArray[Any]) -> np.dtype[Any]:
-        return np.result_type(x, self.dtype)
+    def require_complex_linear(self) -> None:
+        if self.output_dtype.kind == "c" and not self._types.takes_complex:
+            raise TypeError(
+                f"{self._name} maps real images to complex data, but x is complex. "
+                "Build it with a complex dtype"
+            )
 
-    def _trial(self, method: str, vector: NDArray[Any], length: int) -> NDArray[Any]:
+    def __str__(self) -> str:
+        return type(self.Op).__name__.strip("_")
+
+    @cached_property
+    def _types(self) -> _Types:
+        """It takes a trial, since PyLops' ``dtype`` can be wrong."""
+        declared, description = self._declared, self.describe()
+        if declared.kind in "fc" and _is_as_declared(description, self._products):
+            return _Types(declared, declared, declared.kind == "c")
+        real = np.finfo(declared).dtype if declared.kind in "fc" else np.dtype(np.float64)
+        real, complex_ = (np.result_type(real, least) for least in (np.float32, np.complex64))
+        is_complex_linear = getattr(self._products, "clinear", True) and not any(
+            isinstance(node, nodes.RealPart) for node in description.walk()
+        )
+        image = self._first_trial(real, may_refuse_complex=not is_complex_linear)
+        if image.dtype.kind not in "fc":
+            raise TypeError(
+                f"{self._name} returns {image.dtype}, which truncates its results. "
+                'Build it with dtype="float64"'
+            )
+        output = complex_ if image.dtype.kind == "c" else real
+        if is_complex_linear and output == real:
+            return _Types(real, real, False)
+        # Whatever the adjoint can return, x must be able to hold.
+        back = self._trial("rmatvec", _irregular(self.shape[0], output), self.shape[1])
+        is_complex = back.dtype.kind == "c"
+        needs_complex = is_complex and (is_complex_linear or bool(back.imag.any()))
+        takes_complex = needs_complex or (is_complex and output == real)
+        return _Types(complex_ if needs_complex else real, output, takes_complex)
+
+    def _first_trial(self, real: DType, may_refuse_complex: bool) -> Array:
+        rows, columns = self.shape
+        if self._declared.kind == "c":
+            try:
+                return self._trial("matvec", np.full(columns, 0.5, self._declared), rows)
+            except (TypeError, ValueError):
+                if not may_refuse_complex:
+                    raise
+        return self._trial("matvec", np.full(columns, 0.5, real), rows)
+
+    def _trial(self, method: str, vector: Array, length: int) -> Array:
         with warnings.catch_warnings():
             warnings.simplefilter("error", np.exceptions.ComplexWarning)
             try:
@@ -125,27 +156,15 @@ class LinearMap:
         return result
 
 
-class _Matrix:
-    """A dense or sparse matrix as an operator."""
+def _is_as_declared(description: nodes.Node, Op: object) -> bool:
+    """Whether the operator is known to keep to its ``dtype``, which spares a product."""
+    if isinstance(description, nodes.Diagonal):
+        return isinstance(description.values, float)
+    is_ours = type(Op).__module__.startswith("l2l0ops.") and hasattr(Op, "_matvec")
+    return is_ours or isinstance(description, nodes.Stencils)
 
-    def __init__(self, matrix: Any, name: str) -> None:
-        if scipy.sparse.issparse(matrix):
-            matrix = scipy.sparse.csr_array(matrix)
-            if matrix.nnz:
-                entries = float_array(f"the entries of {name}", matrix.data, allow_complex=True)
-                matrix = matrix.astype(entries.dtype, copy=False)
-        elif isinstance(matrix, list | tuple) or hasattr(matrix, "__array__"):
-            matrix = float_array(name, matrix, allow_complex=True)
-        else:
-            raise TypeError(
-                f"{name} must be a matrix, or have shape, matvec and rmatvec; got {matrix!r}"
-            )
-        if matrix.ndim != 2:
-            raise ValueError(f"{name} must be a matrix or an operator, got shape {matrix.shape}")
-        self._matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
 
-    def matvec(self, x: NDArray[Any]) -> NDArray[Any]:
-        return self._matrix @ x
-
-    def rmatvec(self, z: NDArray[Any]) -> NDArray[Any]:
-        return (self._matrix.T @ z.conj()).conj()
+def _irregular(size: int, dtype: DType) -> Array:
+    """A vector with no symmetry that could hide an imaginary part."""
+    values = np.cos(np.arange(size, dtype=np.float32) ** 1.5)
+    return (values + 1j * values[::-1] + 0.5j if dtype.kind == "c" else values).astype(dtype)

@@ -13,15 +13,6 @@ from l2l0ops.operators.base import ImageOperator
 Stencil = dict[tuple[int, ...], float]
 """A coefficient for each shift. The result is zero wherever a shift leaves the image."""
 
-_SHIFTS = {
-    (pylops.FirstDerivative, "forward"): {0: -1.0, 1: 1.0},
-    (pylops.FirstDerivative, "backward"): {-1: -1.0, 0: 1.0},
-    (pylops.FirstDerivative, "centered"): {-1: -0.5, 1: 0.5},
-    (pylops.SecondDerivative, "forward"): {0: 1.0, 1: -2.0, 2: 1.0},
-    (pylops.SecondDerivative, "backward"): {-2: 1.0, -1: -2.0, 0: 1.0},
-    (pylops.SecondDerivative, "centered"): {-1: 1.0, 0: -2.0, 1: 1.0},
-}
-
 
 class StencilOperator(ImageOperator):
     """Several stencils, with their results stacked along a new first axis."""
@@ -78,25 +69,17 @@ def checked_sampling(sampling: Any, axes: tuple[int, ...]) -> dict[int, float]:
 
 
 def stencils_of(Op: Any, dims: tuple[int, ...]) -> list[Stencil] | None:
-    """The stencils that a stock operator applies to an image of ``dims``, or None.
+    from l2l0ops.operators import nodes
+    from l2l0ops.operators.description import describe
 
-    Types must match exactly, because a subclass may compute anything.
-    """
-    kind = type(Op)
-    if {"matvec", "rmatvec", "_matvec", "_rmatvec"} & getattr(Op, "__dict__", {}).keys():
+    if not hasattr(Op, "matvec"):
         return None
-    if kind is pylops.Identity and Op.mode == "same":
+    node = describe(Op)
+    if isinstance(node, nodes.Diagonal) and type(Op) is pylops.Identity:
         return [{(0,) * len(dims): 1.0}]
-    if tuple(getattr(Op, "dims", ())) != dims:
-        return None
-    if isinstance(Op, StencilOperator) and kind.__module__.startswith("l2l0ops."):
-        return Op.stencils
-    if kind in (pylops.FirstDerivative, pylops.SecondDerivative):
-        if Op.kind == "centered" and (Op.edge or getattr(Op, "order", 3) != 3):
-            return None
-        order = 1 if kind is pylops.FirstDerivative else 2
-        return [along(Op.axis, len(dims), _SHIFTS[kind, Op.kind], float(Op.sampling) ** -order)]
-    if kind is pylops.Gradient:
-        members = [stencils_of(member, dims) for member in Op.Op.ops]
-        return [member[0] for member in members if member] if all(members) else None
+    members = (
+        node.members if type(Op) is pylops.Gradient and isinstance(node, nodes.Stack) else [node]
+    )
+    if all(isinstance(m, nodes.Stencils) and m.dims == dims for m in members):
+        return [s for m in members if isinstance(m, nodes.Stencils) for s in m.stencils]
     return None

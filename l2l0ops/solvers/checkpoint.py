@@ -45,7 +45,7 @@ def fingerprint(
     digest, probes = hashlib.sha256(f"{objective.dims} {settings}".encode()), []
     # Unlike the newer generators, this one promises the same stream in every NumPy.
     noise = np.random.RandomState(0).standard_normal
-    x = noise(int(np.prod(objective.dims))).astype(objective.dtype)
+    x = noise(objective._unknowns.size).astype(objective.dtype)
     if x0 is not None:
         probes.append(np.sum(np.abs(x0 * x), dtype=float))
     for part in objective._parts:

@@ -9,7 +9,8 @@ from l2l0ops._arrays import to_host
 from l2l0ops.functions.base import as_double
 from l2l0ops.objective.part import Part
 from l2l0ops.objective.state import ObjectiveState
-from l2l0ops.operators.checks import check_adjoint, check_linearity
+from l2l0ops.operators.checks import check_linearity, check_transpose
+from l2l0ops.operators.joint import members_of
 
 # Loose enough for an operator that is declared double but works in single precision.
 _OPERATOR_TOLERANCE = 1e-4
@@ -50,7 +51,8 @@ def wrong_adjoint(state: ObjectiveState) -> str | None:
     """What is wrong with the first operator that fails the adjoint test, if any does."""
     for part in state.parts:
         try:
-            check_adjoint(part.operator.Op, rtol=_OPERATOR_TOLERANCE)
+            for operator in members_of(part.operator, state.unknowns).values():
+                check_transpose(operator, _OPERATOR_TOLERANCE)
         except ValueError as error:
             return f"in {part}, {error}"
     return None

@@ -2,32 +2,31 @@
 
 import contextlib
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from typing import Any
+from types import ModuleType
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 from pylops.optimization.basesolver import Solver
+from pylops.optimization.callback import Callbacks
 from tqdm import tqdm
 
-from l2l0ops._arrays import HOST
+from l2l0ops._arrays import Array, DType
 from l2l0ops._memory import require_memory
+from l2l0ops._origin import Labels, origin_of
 from l2l0ops._validation import integer, non_negative, one_of, real_number
-from l2l0ops.backends.choice import choose_backend
 from l2l0ops.functions.potentials import not_differentiable
-from l2l0ops.objective.state import ObjectiveState
 from l2l0ops.objective.term import Objective, Term, as_objective
-from l2l0ops.solvers.bounds.limits import Limits, checked_bounds
-from l2l0ops.solvers.bounds.projection import VECTORS_KEPT, Projection
+from l2l0ops.objective.unknowns import Solution, Values
+from l2l0ops.operators.adapters import Operator
+from l2l0ops.solvers.assembly import Assembly
+from l2l0ops.solvers.bounds.limits import AllLimits
 from l2l0ops.solvers.checkpoint import Checkpoint, fingerprint
 from l2l0ops.solvers.descent import Descent
 from l2l0ops.solvers.directions import DirectionRule, MemoryGradient
 from l2l0ops.solvers.interrupts import deferred_interrupt
-from l2l0ops.solvers.iteration import Iteration, slots_needed
-from l2l0ops.solvers.preconditioning import is_preconditioned, make_preconditioner
+from l2l0ops.solvers.messages import outcome
 from l2l0ops.solvers.result import Result, StopReason
-from l2l0ops.solvers.step import MMStep
 
 _BYTES = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
 # Asking the system for its free memory takes as long as several iterations of so small a problem.
@@ -47,6 +46,7 @@ class MMSubspace(Solver):
         A term, or a sum of terms.
     bounds
         ``(lower, upper)``, which every iterate keeps exactly. Each is a number, an array or None.
+        For named unknowns, a dictionary of such pairs.
     direction
         The rule that proposes the columns of D.
     inner
@@ -61,18 +61,27 @@ class MMSubspace(Solver):
         Whether to use compiled kernels where they apply. The answer is the same without.
     callbacks
         PyLops ``Callbacks`` objects. They get x flat, and may keep it.
+    namespace
+        An array library, such as ``cupy``, ``jax.numpy`` or ``torch``, in which to keep every
+        vector, on the data's device. The default is NumPy for whatever NumPy can convert, and
+        otherwise the data's own library.
 
     Examples
     --------
-    >>> result = MMSubspace(F).solve(niter=500, show=True)
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> F = lo.Term(np.eye(3), lo.LeastSquares(), y=[-1.0, 0.5, 2.0])
+    >>> lo.MMSubspace(F, bounds=(0, 1)).solve().x
+    array([0. , 0.5, 1. ])
 
     Or one step at a time:
 
-    >>> solver = MMSubspace(F)
+    >>> solver = lo.MMSubspace(F)
     >>> x = solver.setup()
     >>> while solver.reason is None:
     ...     x = solver.step(x)
-    >>> result = solver.finalize()
+    >>> solver.finalize().converged
+    True
     """
 
     ncp = np  # PyLops' callbacks look for the array module here.
@@ -81,13 +90,14 @@ class MMSubspace(Solver):
         self,
         objective: Term | Objective,
         *,
-        bounds: Limits | None = None,
+        bounds: AllLimits | None = None,
         direction: DirectionRule = MemoryGradient(1),  # noqa: B008 (it is immutable)
         inner: int = 1,
         relaxation: float = 1.0,
-        preconditioner: Any = None,
+        preconditioner: Operator | str | None = None,
         fused: bool = True,
-        callbacks: Sequence[Any] | None = None,
+        callbacks: Sequence[Callbacks] | None = None,
+        namespace: ModuleType | None = None,
     ) -> None:
         self.objective = as_objective(objective)
         for part in self.objective._parts:
@@ -105,20 +115,23 @@ class MMSubspace(Solver):
         for callback in callbacks or ():
             if not hasattr(callback, "on_step_end"):
                 raise TypeError(f"callbacks must be PyLops Callbacks objects, got {callback!r}")
-        self.direction, self.inner = direction, integer("inner", inner, minimum=1)
+        self.direction = direction
+        self.inner = integer("inner", inner, minimum=1)
         self.relaxation = real_number("relaxation", relaxation)
         if not 0 < self.relaxation < 2:
             raise ValueError(f"relaxation must be above 0 and below 2, got {relaxation}")
-        self.preconditioner, self.fused = preconditioner, bool(fused)
+        self.preconditioner = preconditioner
+        self.fused = bool(fused)
         self.bounds = bounds
+        self.namespace = namespace
         if bounds is not None:
-            checked_bounds(bounds, self.objective.dims, self.objective.dtype)
+            _ = self._assembly().bounds  # Raises if they are bad.
         self._run: Descent | None = None
         super().__init__(self.objective.terms[0].Op, list(callbacks) if callbacks else ())
 
     def solve(
         self,
-        x0: ArrayLike | None = None,
+        x0: Values | None = None,
         *,
         niter: int = 1000,
         tol: float = 1e-6,
@@ -132,7 +145,8 @@ class MMSubspace(Solver):
         ----------
         x0
             The start, zero by default. On a nonconvex objective it decides which minimum is
-            found, so start from a convex solution.
+            found, so start from a convex solution. A start beyond the bounds is clipped to them.
+            For named unknowns it is a dictionary, which may leave some out.
         niter
             The most iterations to take.
         tol
@@ -145,6 +159,10 @@ class MMSubspace(Solver):
         checkpoint
             A file in which to save the run every half minute, at its end, and on Ctrl-C. If it
             exists, the run goes on from it. One from another problem is refused.
+
+        Returns
+        -------
+        Result
         """
         x = self.setup(x0=x0, niter=niter, tol=tol, atol=atol, checkpoint=checkpoint)
         start = x if self._is_watched() else None
@@ -154,21 +172,27 @@ class MMSubspace(Solver):
 
     def setup(
         self,
-        x0: ArrayLike | None = None,
+        x0: Values | None = None,
         *,
         niter: int = 1000,
         tol: float = 1e-6,
         atol: float = 0.0,
         show: bool = False,
         checkpoint: str | PathLike[str] | Checkpoint | None = None,
-    ) -> NDArray[Any]:
-        """Prepare a run with the arguments of :meth:`solve`, and return the start, flat."""
-        self.tstart, self._run = time.time(), None
+    ) -> Solution:
+        """Prepare a run with the arguments of :meth:`solve`, and return the start, flat.
+
+        Here and in :meth:`step` and :meth:`run`, named unknowns come as a dictionary instead.
+        """
+        self.tstart = time.time()
+        self._run = None
         self.niter = integer("niter", niter, minimum=0)
-        tol, atol = non_negative("tol", tol), non_negative("atol", atol)
-        start = None if x0 is None else self.objective._flattened("x0", x0)
-        dtype = self.objective.dtype if start is None else start.dtype
-        if (needed := self._bytes_needed(dtype)) > _TRIFLING_BYTES:
+        tol = non_negative("tol", tol)
+        atol = non_negative("atol", atol)
+        start = None if x0 is None else self.objective._flattened("x0", x0, zero_if_absent=True)
+        self._labels = _labels_of(x0, self.objective) | self.objective._labels
+        assembly = self._assembly(None if start is None else start.dtype)
+        if (needed := assembly.bytes_needed()) > _TRIFLING_BYTES:
             require_memory(
                 needed,
                 what=f"Solving for an image of shape {self.objective.dims}",
@@ -177,49 +201,46 @@ class MMSubspace(Solver):
         for callback in self.callbacks:
             if getattr(callback, "stop", False) is True:  # PyLops never lowers these flags.
                 callback.stop = False
-        preconditioner = make_preconditioner(self.preconditioner, self.objective)
-        # A slot that is added later costs a copy of all the others.
-        bounds = checked_bounds(self.bounds, self.objective.dims, dtype)
-        slots = slots_needed(self.direction) + (preconditioner is not None or bounds is not None)
-        backend = choose_backend(HOST, self.fused)
-        state = ObjectiveState(self.objective._parts, self.objective.dims, dtype, slots, backend)
-        step = MMStep(state, self.inner, self.relaxation)
-        projection = None if bounds is None else Projection(bounds, state, step)
-        run = Descent(Iteration(state, self.direction, step, preconditioner, projection), tol, atol)
+        run = Descent(assembly.iteration(), tol, atol)
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
             checkpoint = Checkpoint(checkpoint)
-            checkpoint.claim(fingerprint(self.objective, start, self._settings(), bounds))
+            checkpoint.claim(
+                fingerprint(self.objective, start, assembly.settings(), assembly.bounds)
+            )
         self._checkpoint = checkpoint
         if checkpoint and (saved := checkpoint.take_run()):
             run.resume(saved)
         else:
             run.start(start)
-        self._run, self.cost, self.iiter = run, run.costs, run.count
-        return state.x.copy()
+        self._run = run
+        self.cost = run.costs
+        self.iiter = run.count
+        return self._current()
 
-    def step(self, x: ArrayLike, show: bool = False) -> NDArray[Any]:
+    def step(self, x: Values, show: bool = False) -> Solution:
         """Take one iteration from ``x``, and return the new iterate, flat."""
         run = self._continue_from(x)
         run.iterate()
         self.iiter = run.count
         if show:
             print(f"{run.count:6d}  cost {run.costs[-1]:.8e}  gradient {run.norms[-1]:.3e}")
-        return run.state.x.copy()
+        return self._current()
 
     def run(
-        self, x: ArrayLike | None = None, niter: int | None = None, show: bool = False
-    ) -> NDArray[Any]:
+        self, x: Values | None = None, niter: int | None = None, show: bool = False
+    ) -> Solution:
         """Iterate from ``x``, or the last iterate, until there is a reason to stop."""
         run = self._started() if x is None else self._continue_from(x)
         if niter is not None:
             self.niter = integer("niter", niter, minimum=0)
+        is_watched = self._is_watched()
+        checkpoint = self._checkpoint
         with contextlib.ExitStack() as stack:
             bar = stack.enter_context(tqdm(total=self.niter, initial=run.count)) if show else None
-            is_watched, checkpoint = self._is_watched(), self._checkpoint
             was_interrupted = stack.enter_context(deferred_interrupt())
             while self.reason is None and not was_interrupted():
                 if is_watched:
-                    x = self.step(run.state.x.copy() if x is None else x)
+                    x = self.step(self._current() if x is None else x)
                     self.callback(x)
                 else:  # Nobody sees x, so spare the copies.
                     run.iterate()
@@ -231,18 +252,18 @@ class MMSubspace(Solver):
                     checkpoint.save(run.arrays())
             if checkpoint and (was_interrupted() or not checkpoint.is_for_job):
                 checkpoint.save(run.arrays())
-        return run.state.x.copy()
+        return self._current()
 
     def finalize(self, show: bool = False) -> Result:
         """Return the result so far."""
         super().finalize()
         run = self._started()
         reason = self.reason or StopReason.NITER
-        message = _describe(run, reason)
+        message = outcome(run, reason)
         if show:
             print(message)
-        x = run.state.x.reshape(self.objective.dims).copy()
-        return Result(x, np.array(run.costs), np.array(run.norms), reason, message)
+        x = self.objective._unknowns.shaped(self._copy_of_iterate())
+        return Result(x, np.array(run.costs), np.array(run.norms), reason, message, self._labels)
 
     @property
     def reason(self) -> StopReason | None:
@@ -255,19 +276,19 @@ class MMSubspace(Solver):
         return StopReason.NITER if run.count >= self.niter else None
 
     @property
-    def y(self) -> NDArray[Any]:
+    def y(self) -> Array:
         """The data of all terms, end to end, for PyLops' ``CostToDataCallback``."""
         data = [part.y for part in self.objective._parts if part.y is not None]
         return np.concatenate(data) if data else np.zeros(0)
 
     def memory_usage(self, show: bool = False, unit: str = "B") -> float:
         """Estimate the peak memory of a run, beyond what the terms already hold."""
-        amount = self._bytes_needed(self.objective.dtype) / _BYTES[one_of("unit", unit, _BYTES)]
+        amount = self._assembly().bytes_needed() / _BYTES[one_of("unit", unit, _BYTES)]
         if show:
             print(f"MMSubspace predicted memory usage: {amount:.2f} {unit}")
         return amount
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__(name, value)
         if name == "callbacks":
             self._registercallbacks()
@@ -277,37 +298,54 @@ class MMSubspace(Solver):
         # the next garbage collection. Only a solver with callbacks needs them.
         if self.callbacks and "step" not in vars(self):
             super()._registercallbacks()
+            self.__dict__.update(
+                step=self._with_x_first(self.step), run=self._with_x_first(self.run)
+            )
 
-    def _bytes_needed(self, dtype: np.dtype[Any]) -> int:
-        size = int(np.prod(self.objective.dims))
-        preconditioned = is_preconditioned(self.preconditioner, self.objective)
-        is_bounded = self.bounds is not None
-        slots = slots_needed(self.direction) + (preconditioned or is_bounded)
-        # Beside x and the slots: one product or copy, and the preconditioner's three arrays.
-        values = size * (slots + 2 + 3 * preconditioned + VECTORS_KEPT * is_bounded)
-        backend = choose_backend(HOST, self.fused)
-        parts = backend.bytes_needed(self.objective._parts, self.objective.dims, dtype, slots)
-        return values * dtype.itemsize + parts
+    def _with_x_first(self, method: Callable[..., Solution]) -> Callable[..., Solution]:
+        """PyLops' wrappers fail unless x is given, and by position."""
 
-    def _settings(self) -> str:
-        """What besides the objective shapes the path of a run, in words that stay the same."""
-        rule, choice = self.direction, self.preconditioner
-        numbers = [value for value in vars(rule).values() if isinstance(value, int | float | str)]
-        preconditioner = choice if choice is None or isinstance(choice, str) else "operator"
-        numbers += [self.inner, self.relaxation]
-        return f"{type(rule).__name__} {numbers} {self.fused} {preconditioner}"
+        def call(x: Values | None = None, *arguments: object, **options: object) -> Solution:
+            return method(self._current() if x is None else x, *arguments, **options)
+
+        return call
+
+    def _assembly(self, dtype: DType | None = None) -> Assembly:
+        return Assembly(
+            self.objective,
+            self.objective.dtype if dtype is None else dtype,
+            self.bounds,
+            self.direction,
+            self.inner,
+            self.relaxation,
+            self.preconditioner,
+            self.fused,
+            self.namespace,
+        )
+
+    def _copy_of_iterate(self) -> Array:
+        state = self._started().state
+        return state.backend.device.xp.asarray(state.x, copy=True)
+
+    def _current(self) -> Solution:
+        x = self._copy_of_iterate()
+        unknowns = self.objective._unknowns
+        return unknowns.shaped(x) if unknowns.is_named else x
 
     def _started(self) -> Descent:
         if self._run is None:
             raise RuntimeError("call setup() before stepping the solver")
         return self._run
 
-    def _continue_from(self, x: ArrayLike) -> Descent:
+    def _continue_from(self, x: Values) -> Descent:
         run = self._started()
-        if not np.array_equal(np.ravel(x), run.state.x):  # The caller has edited the iterate.
-            flat = self.objective._flattened("x", x)
-            if flat.dtype.kind != run.state.x.dtype.kind:
-                raise TypeError(f"x must be real, as the start was, got dtype {flat.dtype}")
+        state = run.state
+        if state.is_at(x):
+            return run
+        flat = self.objective._flattened("x", x)
+        if flat.dtype.kind != state.dtype.kind:
+            raise TypeError(f"x must be real, as the start was, got dtype {flat.dtype}")
+        if not state.is_at(flat):  # The caller has edited the iterate.
             run.move_to(flat)
         return run
 
@@ -317,17 +355,12 @@ class MMSubspace(Solver):
         return bool(self.callbacks) or overridden or has_callback
 
 
-def _describe(run: Descent, reason: StopReason) -> str:
-    what = {
-        StopReason.TOL: "Converged to tol",
-        StopReason.ATOL: "Converged to atol",
-        StopReason.SETTLED: "Converged, as the image stopped improving,",
-        StopReason.NITER: "Not converged: stopped",
-        StopReason.STALLED: "Stalled" + ("" if run.cause else " at the limit of rounding"),
-        StopReason.COST_ROSE: "The cost rose: stopped",
-        StopReason.CALLBACK: "Stopped by a callback",
-    }[reason]
-    cause = f" Likely cause: {run.cause}." if run.cause else ""
-    return (
-        f"{what} after {run.count} iterations, with a gradient norm of {run.norms[-1]:.3g}.{cause}"
-    )
+def _labels_of(x0: Values | None, objective: Objective) -> dict[str | None, Labels]:
+    """The labels that come with a start."""
+    starts = x0 if isinstance(x0, Mapping) else {None: x0}
+    found = {}
+    for unknown in objective._unknowns.each:
+        labels = origin_of(starts.get(unknown.name)).labels  # type: ignore[arg-type]
+        if labels is not None and len(labels.dims) == len(unknown.dims):
+            found[unknown.name] = labels
+    return found

@@ -1,7 +1,6 @@
 """The solver as one function, in the style of ``pylops.optimization``."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,25 +9,27 @@ from l2l0ops.functions.base import Function
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.objective.term import Objective, Term
-from l2l0ops.solvers.bounds.limits import Limits
+from l2l0ops.objective.unknowns import Solution, Values
+from l2l0ops.operators.adapters import Operator
+from l2l0ops.solvers.bounds.limits import AllLimits
 from l2l0ops.solvers.mm_subspace import MMSubspace
 
 
 def mmmg(
-    Op: Any,
+    Op: Operator | Mapping[str, Operator],
     y: ArrayLike,
     Regs: Term | Objective | Sequence[Term] | None = None,
-    x0: ArrayLike | None = None,
+    x0: Values | None = None,
     *,
     function: Function | Blocks | None = None,
-    bounds: Limits | None = None,
+    bounds: AllLimits | None = None,
     niter: int = 1000,
     tol: float = 1e-6,
     atol: float = 0.0,
-    preconditioner: Any = None,
+    preconditioner: Operator | str | None = None,
     show: bool = False,
-    callback: Callable[[NDArray[Any]], Any] | None = None,
-) -> tuple[NDArray[Any], int, NDArray[np.float64]]:
+    callback: Callable[[Solution], object] | None = None,
+) -> tuple[Solution, int, NDArray[np.float64]]:
     """Minimise Σ function(Op x − y) + Σ Regs with 3MG.
 
     Parameters
@@ -49,6 +50,15 @@ def mmmg(
     -------
     x, niter, cost
         The solution, the number of iterations, and the cost at the start and after each.
+
+    Examples
+    --------
+    >>> import pylops
+    >>> import l2l0ops as lo
+    >>> smooth = lo.Term(lo.Differences(2), lo.LeastSquares())
+    >>> x, niter, cost = lo.mmmg(pylops.Identity(2), [0.0, 3.0], smooth)
+    >>> x.round(6)
+    array([1., 2.])
     """
     objective: Term | Objective = Term(Op, function or LeastSquares(), y=y)
     for penalty in Regs if isinstance(Regs, Sequence) else [] if Regs is None else [Regs]:

@@ -51,18 +51,18 @@ def row_magnitudes(state: ObjectiveState, parts: Collection[Part]) -> NDArray[An
 
     The signs in a row of differences alternate, so one product with a chessboard gives it.
     """
-    board = np.ones(state.dims, state.dtype)
+    board = np.ones(state.unknowns[0].dims, state.dtype)
     for axis in range(board.ndim):
         board.swapaxes(0, axis)[1::2] *= -1
     bent = state.bend(board.ravel(), parts)
-    return np.abs(bent, out=bent).real.reshape(state.dims)
+    return np.abs(bent, out=bent).real.reshape(state.unknowns[0].dims)
 
 
 class _Given:
     """The user's own operator."""
 
     def __init__(self, Op: Any, objective: Objective) -> None:
-        self._operator, size = LinearMap(Op, name="preconditioner"), int(np.prod(objective.dims))
+        self._operator, size = LinearMap(Op, name="preconditioner"), objective._unknowns.size
         if self._operator.shape != (size, size):
             raise ValueError(
                 f"preconditioner must have shape {(size, size)}, got {self._operator.shape}"

@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from l2l0ops._validation import integer, positive
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.potentials import GemanMcClure, Tanh, Tukey, Welsch
 from l2l0ops.objective.term import Objective, Term, as_objective
-from l2l0ops.solvers.bounds.limits import Limits
+from l2l0ops.objective.unknowns import Values
+from l2l0ops.operators.adapters import Operator
+from l2l0ops.solvers.bounds.limits import AllLimits
 from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.solvers.result import Result
 
@@ -24,11 +25,11 @@ _EARLY_LOOSENESS = 10
 
 def continuation(
     objective: Term | Objective,
-    x0: ArrayLike | None = None,
+    x0: Values | None = None,
     *,
-    bounds: Limits | None = None,
+    bounds: AllLimits | None = None,
     factors: Sequence[float] = FACTORS,
-    preconditioner: Any = None,
+    preconditioner: Operator | str | None = None,
     niter: int = 1000,
     tol: float = 1e-6,
     atol: float = 0.0,

@@ -11,6 +11,7 @@ from l2l0ops.backends.compiled.plan import Entry, pointwise_entry, stock_entry
 from l2l0ops.backends.compiled.sweep import Sweep, sweep_bytes
 from l2l0ops.objective.backend import Evaluator, Formula, Fusion, Slots
 from l2l0ops.objective.part import Part
+from l2l0ops.operators.joint import Unknown
 from l2l0ops.operators.stencil import stencils_of
 
 
@@ -47,17 +48,19 @@ class CompiledBackend(ArrayBackend):
             return super().evaluator(part, dtype)
         return Sweep([entry], entry.loss.dimsd, dtype)
 
-    def fuse(self, parts: Sequence[Part], dims: tuple[int, ...], dtype: DType) -> Fusion | None:
-        entries = _entries(parts, dims, dtype)
+    def fuse(
+        self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType
+    ) -> Fusion | None:
+        entries = _entries(parts, unknowns, dtype)
         if not entries:
             return None
-        return Fusion(list(entries), Sweep(list(entries.values()), dims, dtype))
+        return Fusion(list(entries), Sweep(list(entries.values()), unknowns[0].dims, dtype))
 
     def bytes_needed(
-        self, parts: Sequence[Part], dims: tuple[int, ...], dtype: DType, slots: int
+        self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType, slots: int
     ) -> int:
-        entries = _entries(parts, dims, dtype)
-        total = sweep_bytes(list(entries.values()), dims, dtype) if entries else 0
+        entries = _entries(parts, unknowns, dtype)
+        total = sweep_bytes(list(entries.values()), unknowns[0].dims, dtype) if entries else 0
         for part in parts:
             if part not in entries:
                 total += recurrence_bytes(part, dtype, slots)
@@ -66,8 +69,9 @@ class CompiledBackend(ArrayBackend):
         return total
 
 
-def _entries(parts: Sequence[Part], dims: tuple[int, ...], dtype: DType) -> dict[Part, Entry]:
+def _entries(parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType) -> dict[Part, Entry]:
     entries = {}
+    dims = unknowns[0].dims
     for part in parts:
         stencils = stencils_of(part.operator.Op, dims) if dtype.kind == "f" else None
         if stencils and (entry := stock_entry(stencils, part.loss, part.y, dims)):

@@ -1,17 +1,22 @@
 """Checks the bounds that a user gives, and lays them out like x."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from l2l0ops._arrays import Array, DType
+from l2l0ops._origin import Labels, aligned
 from l2l0ops._validation import float_array, refuse_where
 from l2l0ops.functions.base import broadcast
+from l2l0ops.objective.term import Objective
 
 Limits: TypeAlias = Sequence[ArrayLike | None]
 """(lower, upper). Each is a number, an array, or None for an open side."""
+
+AllLimits: TypeAlias = Limits | Mapping[str, Limits | None]
+"""Limits, or those of each named unknown that has any."""
 
 
 class Bounds(NamedTuple):
@@ -26,16 +31,45 @@ class Bounds(NamedTuple):
         return all(np.all(np.isinf(side) | np.equal(side, 0)) for side in self)
 
 
+def bounds_of_unknowns(
+    limits: AllLimits | None, objective: Objective, dtype: DType
+) -> Bounds | None:
+    """The bounds on the solver's vector, or None if they leave it free."""
+    if limits is None:
+        return None
+    unknowns = objective._unknowns
+    labels = next(iter(objective._labels.values()), None)
+    if not isinstance(limits, Mapping):
+        if unknowns.is_named:
+            example = {unknowns.names[0]: limits}
+            raise TypeError(f"bounds must name their unknowns, as in {example}")
+        return checked_bounds(limits, objective.dims, dtype, labels=labels)
+    unknowns.require_names("bounds", limits, is_complete=False)
+    sides = np.empty((2, unknowns.size), dtype)
+    for unknown in unknowns.each:
+        own_type = np.result_type(dtype, np.complex64) if unknown.is_packed else dtype
+        given = limits.get(str(unknown.name))
+        own = checked_bounds(given, unknown.dims, own_type, f"bounds[{unknown.name!r}]", labels)
+        sides[0, unknown.span], sides[1, unknown.span] = own or (-np.inf, np.inf)
+    if np.isinf(sides).all():
+        return None
+    return Bounds(*(float(side[0]) if (side == side[0]).all() else side.copy() for side in sides))
+
+
 def checked_bounds(
-    limits: Limits | None, dims: tuple[int, ...], dtype: DType, name: str = "bounds"
+    limits: Limits | None,
+    dims: tuple[int, ...],
+    dtype: DType,
+    name: str = "bounds",
+    labels: Labels | None = None,
 ) -> Bounds | None:
     """The bounds on one unknown, or None if they leave it free."""
     if limits is None:
         return None
     if isinstance(limits, str) or not isinstance(limits, Sequence | np.ndarray) or len(limits) != 2:
         raise TypeError(f"{name} must be a pair (lower, upper), such as (0, None), got {limits!r}")
-    lower = _side(f"the lower of {name}", limits[0], -np.inf, dims)
-    upper = _side(f"the upper of {name}", limits[1], np.inf, dims)
+    lower = _side(f"the lower of {name}", limits[0], -np.inf, dims, labels)
+    upper = _side(f"the upper of {name}", limits[1], np.inf, dims, labels)
     crossed = lower > upper
     named_upper = "the upper" if upper.ndim else f"the upper ({upper})"
     rule = f"must not exceed {named_upper}"
@@ -54,8 +88,15 @@ def checked_bounds(
     return Bounds(*(side.ravel() if side.ndim else float(side) for side in (lower, upper)))
 
 
-def _side(name: str, given: ArrayLike | None, open_side: float, dims: tuple[int, ...]) -> Array:
-    side = float_array(name, open_side if given is None else given, allow_non_finite=True)
+def _side(
+    name: str,
+    given: ArrayLike | None,
+    open_side: float,
+    dims: tuple[int, ...],
+    labels: Labels | None,
+) -> Array:
+    values = open_side if given is None else aligned(name, given, labels)
+    side = float_array(name, values, allow_non_finite=True)
     refuse_where(
         name, side, np.isnan(side) | (side == -open_side), f"must be finite or {open_side}"
     )

@@ -1,0 +1,78 @@
+"""Puts a run together: its backend, state, bounds, preconditioner and iteration."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+
+from l2l0ops._arrays import HOST, DType
+from l2l0ops.backends.choice import choose_backend
+from l2l0ops.objective.backend import Backend
+from l2l0ops.objective.state import ObjectiveState
+from l2l0ops.objective.term import Objective
+from l2l0ops.operators.adapters import Operator
+from l2l0ops.solvers.bounds.limits import AllLimits, Bounds, bounds_of_unknowns
+from l2l0ops.solvers.bounds.projection import VECTORS_KEPT, Projection
+from l2l0ops.solvers.directions import DirectionRule
+from l2l0ops.solvers.iteration import Iteration, slots_needed
+from l2l0ops.solvers.preconditioning import is_preconditioned, make_preconditioner
+from l2l0ops.solvers.step import MMStep
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """A solver's settings, with the type of x that its start asks for."""
+
+    objective: Objective
+    dtype: DType
+    limits: AllLimits | None
+    rule: DirectionRule
+    inner: int
+    relaxation: float
+    preconditioner: Operator | str | None
+    fused: bool
+    namespace: ModuleType | None
+
+    @cached_property
+    def bounds(self) -> Bounds | None:
+        return bounds_of_unknowns(self.limits, self.objective, self.dtype)
+
+    @cached_property
+    def backend(self) -> Backend:
+        return choose_backend(HOST, self.fused)
+
+    def iteration(self) -> Iteration:
+        objective = self.objective
+        unknowns = objective._unknowns.each
+        state = ObjectiveState(objective._parts, unknowns, self.dtype, self._slots, self.backend)
+        step = MMStep(state, self.inner, self.relaxation)
+        projection = None if self.bounds is None else Projection(self.bounds, state, step)
+        preconditioner = make_preconditioner(self.preconditioner, objective)
+        return Iteration(state, self.rule, step, preconditioner, projection)
+
+    def bytes_needed(self) -> int:
+        """The peak memory of a run, beyond what the terms already hold."""
+        # Beside x and the slots: one product or copy, and the preconditioner's three arrays.
+        vectors = self._slots + 2 + 3 * self._is_preconditioned
+        vectors += VECTORS_KEPT * (self.bounds is not None)
+        unknowns = self.objective._unknowns
+        parts = self.backend.bytes_needed(
+            self.objective._parts, unknowns.each, self.dtype, self._slots
+        )
+        return vectors * unknowns.size * self.dtype.itemsize + parts
+
+    def settings(self) -> str:
+        """What besides the objective shapes the path of a run, in words that stay the same."""
+        rule, choice = self.rule, self.preconditioner
+        numbers = [value for value in vars(rule).values() if isinstance(value, int | float | str)]
+        preconditioner = choice if choice is None or isinstance(choice, str) else "operator"
+        numbers += [self.inner, self.relaxation]
+        return f"{type(rule).__name__} {numbers} {self.fused} {preconditioner}"
+
+    @cached_property
+    def _is_preconditioned(self) -> bool:
+        return is_preconditioned(self.preconditioner, self.objective)
+
+    @property
+    def _slots(self) -> int:
+        # A slot that is added later costs a copy of all the others.
+        return slots_needed(self.rule) + (self._is_preconditioned or self.bounds is not None)
