@@ -26,7 +26,8 @@ def add_recipe_options(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="FILE",
-        help="the result: .nc, .tif, .npy, .png or .zarr; a report goes beside it",
+        help="the result: .nc, .tif, .npy, .png, .mrc, .zarr (which is OME-Zarr), or with no "
+        "suffix a folder of TIFF slices; a report goes beside it",
     )
     parser.add_argument("--force", action="store_true", help="replace existing outputs")
     parser.add_argument("--no-report", action="store_true", help="do not draw NAME.report.png")
@@ -71,7 +72,7 @@ class Run:
         for ending in [*extras, *([] if args.no_report else [".report.png"])]:
             io.check_writable(self.beside(ending), inputs=self._inputs, force=args.force)
         self._checkpoint = output.with_name(f"{output.name}.checkpoint.npz")
-        suffix = ".nc" if output.suffix.lower() == ".zarr" else output.suffix
+        suffix = ".nc" if output.suffix.lower() in (".zarr", ".mrc", "") else output.suffix
         self._partial = self.beside(f".partial{suffix}")
         # A picture by that name is ours to replace only if its checkpoint is there too.
         self._is_resumed = self._checkpoint.exists() and not args.no_checkpoint

@@ -53,6 +53,9 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
     sizes = {"row": 1, **dict(zip(axes, stored.shape, strict=True))}
     frames = found.projections.indices
     frames = np.arange(sizes["angle"]) if frames is None else frames
+    is_respread = found.has_spare_frames and request.angles is not None
+    if is_respread and frames.size not in angles.counts:
+        frames = np.arange(sizes["angle"])
     views = _choose("views", request.views, frames.size)
     rows = _choose("rows", request.rows, sizes["row"])
 
@@ -152,7 +155,7 @@ def _axes(
     if request.axes and len(request.axes) != len(shape):
         raise ContentError(f"--axes names {len(request.axes)} axes, but its shape is {shape}")
     if request.axes and frames.indices is not None and request.axes[0] != "angle":
-        raise ContentError("--axes must start with angle, since NeXus stores frame after frame")
+        raise ContentError("--axes must start with angle, since it stores frame after frame")
     if (axes := request.axes or frames.axes) and "angle" in axes:
         return axes, True
     axes, settled = infer_axes(shape, counts, paged=found.paged)
@@ -252,7 +255,7 @@ def _quantity(
     if quantity is None and "flats" in variables:
         quantity = "counts"
     if quantity is None:
-        quantity, evidence = infer_quantity(_sample(variables["projections"]))
+        quantity, evidence = infer_quantity(_sample(variables["projections"]), found.usual_quantity)
         notes.append(f"the values are taken as {quantity}, since {evidence} (--quantity)")
     for name in ("flats", "darks"):
         if quantity != "counts" and variables.pop(name, None) is not None:

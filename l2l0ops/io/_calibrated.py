@@ -10,13 +10,19 @@ from l2l0ops.io._errors import ContentError
 from l2l0ops.io._lazy import Stored
 
 
-def calibrated(stored: Stored, coefficients: tuple[float, ...]) -> Stored:
-    """Return the polynomial ``c0 + c1 x + ...`` of each stored level x, still unread."""
+def calibrated(
+    stored: Stored, coefficients: tuple[float, ...], *, blank: int | None = None
+) -> Stored:
+    """Return the polynomial ``c0 + c1 x + ...`` of each stored level x, still unread.
+
+    The level ``blank`` becomes NaN.
+    """
     if not np.isfinite(coefficients).all() or not any(coefficients[1:]):
         raise ContentError(f"is damaged: the scale of its values is {coefficients[1:]}")
-    if coefficients == (0, 1):
+    if coefficients == (0, 1) and blank is None:
         return stored
-    return _Calibrated(stored, coefficients, stored.shape, _holding(stored.dtype, coefficients))
+    dtype = _holding(stored.dtype, coefficients if blank is None else ())
+    return _Calibrated(stored, coefficients, blank, stored.shape, dtype)
 
 
 def _holding(dtype: np.dtype[Any], coefficients: tuple[float, ...]) -> np.dtype[Any]:
@@ -32,6 +38,7 @@ def _holding(dtype: np.dtype[Any], coefficients: tuple[float, ...]) -> np.dtype[
 class _Calibrated:
     levels: Stored
     coefficients: tuple[float, ...]
+    blank: int | None
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
@@ -41,4 +48,6 @@ class _Calibrated:
         # A plane at a time, so that double precision takes little memory.
         for plane in np.ndindex(levels.shape[:-2]):
             values[plane] = np.polyval(self.coefficients[::-1], levels[plane].astype(np.float64))
+        if self.blank is not None:
+            values[levels == self.blank] = np.nan
         return values

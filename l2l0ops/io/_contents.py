@@ -64,6 +64,10 @@ class ScanContents:
     why_no_angles: str | None = None
     #: Whether the first stored axis counts pages or files, which are normally views.
     paged: bool = False
+    #: Whether frames follow the last projection. They count if the user gives the angles.
+    has_spare_frames: bool = False
+    #: What the values are if they cannot show it themselves.
+    usual_quantity: str | None = None
     #: Where the numbering of the files jumps, if it does.
     gap: str | None = None
     #: For each projection, where the sample or the detector was: see `_view_labels`.

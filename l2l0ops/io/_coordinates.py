@@ -9,6 +9,9 @@ import xarray as xr
 
 from l2l0ops.io._units import millimetres_in, seconds_in
 
+#: For each evenly spaced axis, its start, step and count.
+Grid = dict[str, dict[str, float]]
+
 
 def _scale(coord: xr.DataArray) -> float | None:
     size_of = seconds_in if coord.name == "time" else millimetres_in
@@ -26,9 +29,9 @@ def spacing(coord: xr.DataArray) -> float | None:
     return float(step * scale) if even else None
 
 
-def stored_grid(image: xr.DataArray) -> dict[str, dict[str, float]]:
+def stored_grid(image: xr.DataArray) -> Grid:
     """Return the start and step in mm or s, and the count, of each evenly spaced coordinate."""
-    grid: dict[str, dict[str, float]] = {}
+    grid: Grid = {}
     for dim in ("time", "z", "y", "x"):
         if dim in image.dims and (step := spacing(image[dim])):
             start = float(image[dim][0]) * (_scale(image[dim]) or 1)

@@ -1,7 +1,6 @@
 """Describe a scan or an image in words, without loading all of it."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,15 @@ import xarray as xr
 from l2l0ops._memory import available_memory, format_bytes
 from l2l0ops.io._coordinates import stored_grid
 from l2l0ops.io._errors import HoldsScanError, PathLike, as_path, reading
-from l2l0ops.io._formats import identify, image_contents
+from l2l0ops.io._formats import Source, locate
 from l2l0ops.io._image import open_image
 from l2l0ops.io._lazy import count_bytes
-from l2l0ops.io._parts import split_part
 from l2l0ops.io._scan import open_scan
+from l2l0ops.io._view_labels import DETECTOR_MOTION, SAMPLE_MOTION
 
 _LENGTHS = ("cell_width", "cell_height", "source_origin", "origin_detector")
+_UNITS = dict.fromkeys((*_LENGTHS, "axis_offset", "propagation_distance"), " mm")
+_UNITS |= {"energy": " keV", "axis_roll": " rad", "axis_tilt": " rad"}
 _LARGEST_SURVEY = 2**26
 _SAMPLE_FRAMES, _SAMPLE_SIDE = 5, 512
 
@@ -25,8 +26,9 @@ def describe(path: PathLike, scan_options: dict[str, Any]) -> str:
     """Return a table of what ``path`` holds. With ``scan_options``, it is read as a scan."""
     path = as_path("path", path)
     with reading(path):
-        kind = identify(split_part(path)[0])
-        is_scan = bool(scan_options) or _holds_scan(path)
+        source = locate(path)
+        kind = source.kind
+        is_scan = bool(scan_options) or _holds_scan(source)
     data = open_scan(path, **scan_options) if is_scan else open_image(path)
     with reading(path):
         table = [("file", str(path)), ("holds", f"{'a scan' if is_scan else 'an image'} ({kind})")]
@@ -34,15 +36,15 @@ def describe(path: PathLike, scan_options: dict[str, Any]) -> str:
     for name, value in data.attrs.items():
         if name != "assumptions" and (name, value) != ("source", path.absolute().name):
             text = f"{value:.6g}" if isinstance(value, float) else str(value)
-            table.append((str(name), text + (" mm" if name in _LENGTHS else "")))
+            table.append((str(name), text + _UNITS.get(str(name), "")))
     table += [("assumed", note) for note in data.attrs.get("assumptions", "").splitlines()]
     width = max(len(name) for name, _ in table)
     return "\n".join(_printable(f"{name:{width}}  {text}") for name, text in table)
 
 
-def _holds_scan(path: Path) -> bool:
+def _holds_scan(source: Source) -> bool:
     try:
-        image_contents(path)
+        source.image()
     except HoldsScanError:
         return True
     return False
@@ -56,7 +58,12 @@ def _scan_rows(scan: xr.Dataset) -> list[tuple[str, str]]:
         even = np.allclose(steps, steps.mean(), rtol=0.01)
         spread = f"{steps.mean():.4g}" if even else f"{steps.min():.4g} to {steps.max():.4g}"
         angles += f", in steps of {spread}"
-    return [*rows, ("angles", angles), ("values", _values(scan["projections"]))]
+    rows.append(("angles", angles))
+    for name in (*SAMPLE_MOTION, *DETECTOR_MOTION):
+        if name in scan.coords:
+            path = scan[name]
+            rows.append((name, f"{path.min():.4g} to {path.max():.4g} {path.attrs['units']}"))
+    return [*rows, ("values", _values(scan["projections"]))]
 
 
 def _image_rows(image: xr.DataArray) -> list[tuple[str, str]]:

@@ -28,6 +28,11 @@ def layout(path: Path) -> str | None:
         return "netCDF" if labelled or "_NCProperties" in attrs else "HDF5"
 
 
+def is_array(path: Path, part: str) -> bool:
+    with h5py.File(path, "r") as file:
+        return isinstance(file.get(part), h5py.Dataset)
+
+
 def _datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
     children = {name: group.get(name) for name in group}
     return {name: child for name, child in children.items() if isinstance(child, h5py.Dataset)}

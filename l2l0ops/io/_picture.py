@@ -1,4 +1,4 @@
-"""PNG and JPEG pictures."""
+"""PNG, JPEG and BMP pictures."""
 
 import struct
 import zlib
@@ -10,26 +10,41 @@ import imagecodecs
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from PIL import ImageOps, JpegImagePlugin, PngImagePlugin
+from PIL import BmpImagePlugin, ImageOps, JpegImagePlugin, PngImagePlugin
 
 from l2l0ops._memory import require_memory
 from l2l0ops.io import _attributes
 from l2l0ops.io._colour import simplify_colour
-from l2l0ops.io._contents import ImageContents
+from l2l0ops.io._contents import Frames, ImageContents, ScanContents
 from l2l0ops.io._coordinates import restore_coords, stored_grid
 from l2l0ops.io._decoder_log import decoder_log
 from l2l0ops.io._errors import ContentError
+from l2l0ops.io._lazy import Stored
 
 _KEYWORD = "l2l0ops"
 _END_OF_HEADER = 33  # The signature and the IHDR chunk, which must come first.
 
 
+def scan(path: Path) -> ScanContents:
+    """Take a grey picture as a sinogram."""
+    picture = image(path)
+    if picture.axes != ("y", "x"):
+        raise ContentError("is a colour picture, not a sinogram or a frame; save it as grey")
+    return ScanContents(Frames(picture.stored), notes=picture.notes)
+
+
+def frames(path: Path) -> Stored:
+    return scan(path).projections.stored
+
+
 def image(path: Path) -> ImageContents:
-    """Read a PNG or JPEG file, whole."""
+    """Read a picture, whole."""
     with path.open("rb") as file:
-        is_png = file.read(4) == b"\x89PNG"
+        start = file.read(2)
+    is_png = start == b"\x89P"
     # The format's own class skips Pillow's fixed cap on pixels; memory is checked instead.
-    opener = PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile
+    openers = {b"\x89P": PngImagePlugin.PngImageFile, b"BM": BmpImagePlugin.BmpImageFile}
+    opener = openers.get(start, JpegImagePlugin.JpegImageFile)
     notes: list[str] = []
     with opener(path) as picture:
         require_memory(

@@ -13,7 +13,7 @@ QUANTITIES = ("counts", "transmission", "line_integrals")
 _LARGEST_LOGARITHM = 20
 
 
-def infer_quantity(sample: NDArray[Any]) -> tuple[str, str]:
+def infer_quantity(sample: NDArray[Any], usual: str | None = None) -> tuple[str, str]:
     """Return the quantity in an (angle, row, column) sample, and the evidence for it.
 
     Air is the brightest thing in counts and transmission, and zero in line integrals.
@@ -43,6 +43,8 @@ def infer_quantity(sample: NDArray[Any]) -> tuple[str, str]:
         step = np.max(profile[margin:] - profile[:-margin]) > 0.7 * high
         if not could_be_light or not (whole or step):
             return "line_integrals", f"the detector's edge reads {dimmer:.2g}, near 0"
+    if usual:
+        return usual, "that is usual in this format, and they show nothing else"
     raise ContentError(
         f"cannot tell counts from logarithms: there are no flats, and values from {low:.4g} to "
         f"{high:.4g} with {dimmer:.4g} and {brighter:.4g} at the detector's edges do not settle "

@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from l2l0ops._validation import import_extra
-from l2l0ops.io import _attributes
+from l2l0ops.io import _attributes, _ome_zarr
 from l2l0ops.io._errors import ContentError
 
 RECORD_KEY = "l2l0ops_store"
@@ -85,6 +85,8 @@ class Store:
             )
             version = {_attributes.VERSION_KEY: _attributes.FORMAT_VERSION}
             group.attrs.put({"complete": False, RECORD_KEY: record, **version})
+            if "channel" not in image.dims:
+                group.attrs["ome"] = _ome_zarr.description(image, "image")
             _sync(draft)
             draft.rename(self.path)
         finally:
@@ -126,6 +128,28 @@ class Store:
         _sync(self._folder(slab))
         group["finished"][slab] = 1
         _sync(mark)
+
+    def add_viewers_copy(self, image: xr.DataArray) -> None:
+        """Copy a finished colour image into the order of axes that OME-Zarr demands."""
+        group = self._open()
+        source = group["image"]
+        dims = _ome_zarr.viewers_dims(image)
+        order = image.get_axis_num(dims)
+        copy = group.create_array(
+            _ome_zarr.VIEWERS_COPY,
+            shape=[source.shape[axis] for axis in order],
+            dtype=source.dtype,
+            chunks=[source.chunks[axis] for axis in order],
+            dimension_names=dims,
+            fill_value=source.fill_value,
+            overwrite=True,
+        )
+        for place in np.ndindex(source.cdata_shape):
+            copy.blocks[tuple(place[axis] for axis in order)] = source.blocks[place].transpose(
+                order
+            )
+        _sync(self.path / _ome_zarr.VIEWERS_COPY)
+        group.attrs["ome"] = _ome_zarr.description(image, _ome_zarr.VIEWERS_COPY)
 
     def mark(self, *, complete: bool) -> None:
         self._open().attrs["complete"] = complete

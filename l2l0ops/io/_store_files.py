@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from l2l0ops.io._ome_zarr import VIEWERS_COPY
 from l2l0ops.io._store import is_store, store_attrs
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
@@ -39,7 +40,7 @@ def _own_files(store: Path) -> Iterator[Path]:
         yield from _node_files(store)
         return
     yield store / "zarr.json"
-    for name in {"image", "finished", *_coordinate_names(store)}:
+    for name in {"image", "finished", VIEWERS_COPY, *_coordinate_names(store)}:
         if (store / name).parent == store and is_store(store / name):
             yield from _node_files(store / name)
 

@@ -18,11 +18,14 @@ from l2l0ops._memory import require_memory
 from l2l0ops.io import _attributes, _imagej, _ome
 from l2l0ops.io._colour import simplify_colour
 from l2l0ops.io._contents import IMAGE_DIMS, Frames, ImageContents, ScanContents
-from l2l0ops.io._coordinates import restore_coords, stored_grid
+from l2l0ops.io._coordinates import Grid, restore_coords, stored_grid
 from l2l0ops.io._decoder_log import decoder_log
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._lazy import RawArray, Stored, check_array, count_bytes, lazy_variable
+from l2l0ops.io._narrowing import narrowed
 from l2l0ops.io._parts import choose_part
+
+TYPES = ("uint8", "uint16", "int16", "float32")  # Those of ImageJ.
 
 # Resolutions that programs write for printing, and that say nothing of the object.
 _PRINT_DPI = (1, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200)
@@ -48,7 +51,14 @@ def frames(path: Path) -> Stored:
     return scan(path).projections.stored
 
 
-def image(path: Path, part: str | None = None) -> ImageContents:
+def slice_of(path: Path, sizes: dict[str, int]) -> ImageContents:
+    """Read one plane of a volume, with the coordinates of its other axes of these ``sizes``."""
+    return image(path, outer=sizes)
+
+
+def image(
+    path: Path, part: str | None = None, outer: dict[str, int] | None = None
+) -> ImageContents:
     """Read an image or a stack; it stays in the file unless its colours need converting."""
     notes: list[str] = []
     with _open(path) as file:
@@ -58,19 +68,23 @@ def image(path: Path, part: str | None = None) -> ImageContents:
         description = file.imagej_metadata or {}
     stored = _imagej.with_calibration(stored, description, notes)
     record = _attributes.from_record(description.get("Info"))
-    if description and "spacing" not in description and "z" in steps and "z" in axes:
-        if record and "z" not in record.get("grid", {}):  # We wrote it, and knew no step.
+    if description and "spacing" not in description and "z" in steps:
+        # A lone slice has no spacing to leave out, and our own record says if we knew one.
+        if "z" not in axes or (record and "z" not in record.get("grid", {})):
             del steps["z"]
         else:
             notes.append("the slices are one unit apart, as ImageJ reads a file with no spacing")
-    sizes = dict(zip(axes, stored.shape, strict=True))
+    sizes = (outer or {}) | dict(zip(axes, stored.shape, strict=True))
     coords = restore_coords(sizes, record.get("grid", {}), steps)
     return ImageContents(stored, axes, coords, record.get("attrs", {}), notes)
 
 
-def write(path: Path, image: xr.DataArray) -> None:
-    """Write an ImageJ hyperstack, with the attrs under Image > Show Info."""
-    grid = stored_grid(image)
+def write(path: Path, image: xr.DataArray, grid: Grid | None = None) -> None:
+    """Write an ImageJ hyperstack, with the attrs under Image > Show Info.
+
+    A slice is given the ``grid`` of its volume.
+    """
+    grid = grid or stored_grid(image)
     is_rgb = image.dtype == np.uint8 and image.sizes.get("channel") == 3
     letters = {"time": "T", "z": "Z", "channel": "C", "y": "Y", "x": "X"}
     if is_rgb:
@@ -90,7 +104,7 @@ def write(path: Path, image: xr.DataArray) -> None:
         unit, scale = ("mm", 1.0) if steps["x"] >= 0.01 else ("micron", 1e3)
         resolution = (1 / (steps["x"] * scale), 1 / (steps["y"] * scale))
         metadata |= {"unit": unit} | ({"spacing": steps["z"] * scale} if "z" in steps else {})
-    values = _imagej_values(image.to_numpy())
+    values = narrowed(image.to_numpy(), TYPES, "ImageJ")
     pages = values.reshape(-1, *values.shape[-3 if is_rgb else -2 :])
     tifffile.imwrite(
         path,
@@ -104,22 +118,6 @@ def write(path: Path, image: xr.DataArray) -> None:
         metadata=metadata,
         truncate=values.nbytes > 2**32 - 2**25,  # How ImageJ itself goes past 4 GiB.
     )
-
-
-def _imagej_values(values: NDArray[Any]) -> NDArray[Any]:
-    """Return ``values`` in a type that ImageJ has, with no loss beyond float32 rounding."""
-    if values.dtype.name in ("uint8", "uint16", "int16", "float32"):
-        return np.ascontiguousarray(values, values.dtype.newbyteorder("="))
-    if values.dtype.kind in "biu":
-        low, high = int(values.min()), int(values.max())
-        for dtype, least, most in (("u1", 0, 255), ("u2", 0, 65535), ("f4", -(2**24), 2**24)):
-            if least <= low and high <= most:
-                return values.astype(dtype, order="C")
-    else:
-        largest = np.max(np.abs(values), where=np.isfinite(values), initial=0)
-        if largest == 0 or 1e-30 < largest < 3e38:
-            return values.astype(np.float32, order="C")
-    raise ContentError("its values do not fit in ImageJ's float32; write .nc or .npy")
 
 
 @contextlib.contextmanager

@@ -15,15 +15,16 @@ from numpy.typing import ArrayLike
 from l2l0ops._atomic import atomic_path
 from l2l0ops._memory import format_bytes, require_memory
 from l2l0ops._scheduler import request_of
-from l2l0ops.io import _folder, _netcdf, _picture, _tiff, _zarr
+from l2l0ops.io import _folder, _mrc, _netcdf, _picture, _slices, _tiff, _zarr
 from l2l0ops.io._contents import IMAGE_DIMS
 from l2l0ops.io._errors import ContentError, PathLike, as_path
+from l2l0ops.io._formats import files_read
 from l2l0ops.io._image_axes import image_dims, unlabelled_dims
 from l2l0ops.io._lazy import check_array
 from l2l0ops.io._parts import split_part
 from l2l0ops.io._store import is_store
 
-_SUFFIXES = (".nc", ".tif", ".tiff", ".npy", ".png", ".zarr")
+_SUFFIXES = (".nc", ".tif", ".tiff", ".npy", ".png", ".zarr", ".mrc", "")
 
 
 def write_image(
@@ -40,19 +41,41 @@ def write_image(
         its range spread over 16 bits, which `read_image` undoes. ``.zarr`` is written a slab
         at a time on Dask's current scheduler, so a lazy image need not fit in memory. If that is
         a recipe's result, a second call computes only the slabs that the store lacks.
+        Viewers open it as OME-Zarr; with channels, only if it is named ``.ome.zarr``. ``.mrc``
+        has the voxel size. A name with no suffix is a folder of TIFF slices, written in turn.
     image
         (y, x) or (z, y, x), perhaps with a last dimension ``channel``; or a dataset with
         such a variable ``image``, whose other variables only netCDF keeps.
     force
         Replace ``path`` if it exists. A store of the same lazy result is continued either way.
+        Files that you put in a store or a folder are kept.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np
+    >>> from l2l0ops import io
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     io.write_image(slices := pathlib.Path(folder, "slices"), np.zeros((2, 8, 8)))
+    ...     sorted(file.name for file in slices.iterdir())
+    ['slice_z0000.tif', 'slice_z0001.tif']
     """
     check_writable(path, force=force)
     if Path(path).suffix.lower() == ".zarr":
         with _naming(path):
             _write_store(as_path("path", path), image, force=force)
         return
+    if not Path(path).suffix:
+        with _naming(path):
+            _slices.write(as_path("path", path).resolve(), _as_dataset(image)["image"])
+        return
     image = _loaded(path, image)
     writers: dict[str, Callable[[Path, xr.Dataset], None]] = {
+        ".mrc": lambda file, dataset: _mrc.write(file, dataset["image"]),
         ".nc": _netcdf.write,
         ".npy": lambda file, dataset: _write_npy(file, dataset["image"]),
         ".png": lambda file, dataset: _picture.write_png(file, dataset["image"]),
@@ -102,7 +125,9 @@ def check_writable(
     path = as_path("path", path)
     suffix = path.suffix.lower()
     if suffix not in suffixes:
-        raise ValueError(f"cannot write {path}: its name must end in {', '.join(suffixes)}")
+        endings = ", ".join(filter(None, suffixes))
+        folder = ", or have no dot, for a folder of TIFF slices" * ("" in suffixes)
+        raise ValueError(f"cannot write {path}: its name must end in {endings}{folder}")
     target = Path(os.path.realpath(path))
     for source in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
         if source is not None and _belongs_to(target, as_path("each of inputs", source)):
@@ -112,6 +137,8 @@ def check_writable(
     if suffix == ".zarr":
         with _naming(path):
             _zarr.check_target(path, target, force=force)
+    elif not suffix:
+        _slices.check_target(path, target, force=force)
     elif target.exists() and not target.is_file():
         raise OSError(f"cannot write {path}: it is not a regular file")
     elif target.exists() and not force:
@@ -153,10 +180,10 @@ def _belongs_to(target: Path, source: Path) -> bool:
     if source.is_dir():
         if is_tiff and target.parent.is_dir() and target.parent.samefile(source):
             return True
-        files = _folder.matches(source / "*") + _folder.matches(source / "*" / "*")
-        files += source.glob("*.npy")
+        files = _folder.frame_files(source) + list(source.glob("*.npy"))
     else:
-        files = [source] if source.exists() else _folder.matches(source)
+        files = [source] if source.exists() else _folder.frame_files(source)
+    files += files_read(source) if target.exists() else []
     return target.exists() and any(file.exists() and target.samefile(file) for file in files)
 
 

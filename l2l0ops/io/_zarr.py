@@ -89,6 +89,8 @@ def write(path: Path, image: xr.DataArray, *, force: bool, fixed: list[str] | No
     if missing:
         store.mark(complete=False)
     _fill(path, store, slabs, missing)
+    if "channel" in image.dims and path.name.lower().endswith(".ome.zarr"):
+        store.add_viewers_copy(image)
     store.mark(complete=True)
     if store.path != target:
         old = target.rename(target.with_name(f"{target.name[:32]}.{secrets.token_hex(3)}.old"))

@@ -1,0 +1,49 @@
+"""Recognise a scanner's header, on its own or in its folder."""
+
+from pathlib import Path
+
+from l2l0ops.io._errors import ContentError, reading
+from l2l0ops.io._scanners import nikon, phoenix, skyscan
+from l2l0ops.io._scanners.header import parse_header
+from l2l0ops.io._scanners.numbered import NoFramesError
+from l2l0ops.io._text import decode
+
+MAKERS = {"Nikon": nikon, "Bruker SkyScan": skyscan, "GE phoenix": phoenix}
+_SUFFIXES = (".xtekct", ".xtekhelixct", ".log", ".pca")
+_LONGEST_OPENING = 2**16
+
+
+def maker_of(path: Path) -> str | None:
+    """Return whose header a file is, if anyone's."""
+    with path.open("rb") as file:
+        opening = file.read(_LONGEST_OPENING)
+    header = parse_header(decode(opening))
+    return next((name for name, maker in MAKERS.items() if maker.recognises(header)), None)
+
+
+def headers_in(folder: Path) -> list[Path]:
+    files = [file for file in sorted(folder.iterdir()) if file.suffix.lower() in _SUFFIXES]
+    return [file for file in files if file.name[0] != "." and file.is_file() and maker_of(file)]
+
+
+def header_of(folder: Path) -> Path | None:
+    """Return the one header whose projections are in ``folder``."""
+    headers = headers_in(folder)
+    if len(headers) > 1 or (headers and headers[0].stem.lower().endswith("_rec")):
+        headers = [header for header in headers if _has_frames(header)]
+    # Nikon's reconstruction writes a twin, with the axis that it found.
+    stems = {header.stem.lower() for header in headers}
+    headers = [header for header in headers if f"{header.stem.lower()}_recon" not in stems]
+    if len(headers) > 1:
+        names = ", ".join(header.name for header in headers[:6])
+        raise ContentError(f"holds {len(headers)} scanner headers ({names}); name one of them")
+    return headers[0] if headers else None
+
+
+def _has_frames(header: Path) -> bool:
+    with reading(header):
+        try:
+            MAKERS[maker_of(header) or ""].scan(header)
+        except NoFramesError:
+            return False
+    return True
