@@ -83,7 +83,9 @@ def shaded_columns(stack: Array) -> Mask:
     lines = sample.reshape(-1, columns)
     noise = np.pad(deviation(np.diff(lines, 2), axis=0) / 6**0.5, 1, mode="edge")
     for inwards in (np.s_[:], np.s_[::-1]):
-        width = max(_shadow_width(profiles[:, inwards]), _noisy_width(noise[inwards], profiles))
+        width = max(
+            _shadow_width(profiles[:, inwards]), _noisy_width(noise[inwards], profiles[:, inwards])
+        )
         shaded[inwards][:width] = True
     return shaded & ~np.isnan(profiles).all(axis=0)
 
