@@ -14,6 +14,7 @@ from l2l0ops.recipes.inversion import inversion_problem
 from l2l0ops.recipes.operand import Operand
 from l2l0ops.recipes.picture import checked_weights, masked
 from l2l0ops.recipes.runner import run
+from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tuning.general.anchored import AnchoredModel
 from l2l0ops.tuning.parameters import as_parameters
 
@@ -23,6 +24,7 @@ def invert(
     y: ArrayLike,
     *,
     x0: ArrayLike | None = None,
+    bounds: Limits | None = None,
     dims: int | Sequence[int] | None = None,
     channel_axis: int | str | None = None,
     spacing: ArrayLike | None = None,
@@ -49,6 +51,8 @@ def invert(
     x0 : array_like, optional
         What x is expected to be near, such as a smooth background or an earlier image. What the
         data cannot see stays near it.
+    bounds : (lower, upper), optional
+        Exact bounds on a real x. Each is a number, an array like x, or None.
     dims : sequence of int, optional
         The shape of x, with one to three axes besides any channels. The default is ``Op.dims``,
         or the shape of ``x0`` if that is flat.
@@ -87,6 +91,7 @@ def invert(
         weights,
         operand.spacing(spacing),
         poisson,
+        operand.bounds(bounds),
         x0=None if x0 is None else operand.plain("x0", x0, allow_complex=True),
     )
     problem = inversion_problem(model, given)

@@ -13,6 +13,8 @@ from l2l0ops._validation import array_shape, float_array, positive
 from l2l0ops.functions.base import broadcast
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.recipes.picture import channel_index, is_labelled, recorded
+from l2l0ops.solvers.bounds.limits import Limits, checked_bounds
+from l2l0ops.tuning.model import UNBOUNDED, Bounds, Limit
 from l2l0ops.tuning.parameters import Parameters
 
 
@@ -72,6 +74,18 @@ class Operand:
         """A number or an array like x, with its channels first."""
         array = broadcast(name, float_array(name, values, **allowed), self.dims)
         return np.ascontiguousarray(np.moveaxis(array, self.channel or 0, 0))
+
+    def bounds(self, limits: Limits | None) -> Bounds:
+        """The user's bounds, with any array's channels first."""
+        checked_bounds(limits, self.dims, np.dtype(float))
+        lower, upper = UNBOUNDED if limits is None else limits
+        return self._limit(lower), self._limit(upper)
+
+    def _limit(self, limit: ArrayLike | None) -> Limit:
+        if limit is None:
+            return None
+        values = float_array("bounds", limit, allow_non_finite=True)
+        return self.plain("bounds", values, allow_non_finite=True) if values.ndim else float(values)
 
     def acting_on_plain(self, operator: LinearMap, dimsd: tuple[int, ...]) -> pylops.LinearOperator:
         """The user's operator if its shapes will do, since the solver may know its structure."""

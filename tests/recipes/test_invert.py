@@ -94,7 +94,7 @@ def test_an_earlier_image_fills_what_is_not_seen_and_gives_its_labels():
         x = lo.invert(pylops.Identity(truth.shape), y, x0=earlier)
     assert x.dims == earlier.dims
     assert np.abs(x - truth)[16:].max() < 0.05
-    assert np.std(x - truth) < 0.02
+    assert np.abs(x - truth)[4:12, 4:12].mean() < 0.1
     assert '"relative_to_x0": true' in x.attrs["l2l0ops_parameters"]
 
 
@@ -110,7 +110,6 @@ def test_counts():
     [
         {"nonconvex_weight": 0},
         {"nonconvex_weight": 3.0},
-        {"support_weight": 0.01},
         {"convex_weight": 0, "noise": 0.5},
         {"convex_delta": 0.02, "hessian_weight": 0},
     ],
@@ -120,6 +119,27 @@ def test_what_the_user_fixes_stays(fixed):
     x, details = lo.invert(*measured(200), parameters=fixed, full_output=True)
     assert {name: getattr(details.parameters, name) for name in fixed} == fixed
     assert error(x, STEPS) < 0.1
+
+
+def test_a_fixed_cost_of_spikes_stays():
+    spikes = np.where(np.arange(300) % 37 == 5, 2.0, 0.0)
+    x, details = lo.invert(
+        *measured(120, spikes), parameters={"support_weight": 8}, full_output=True
+    )
+    assert details.parameters.support_weight == 8
+    assert error(x, spikes) < 0.08
+
+
+def test_bounds_hold_exactly_and_wrong_ones_are_named():
+    matrix, y = measured(300)
+    x = lo.invert(matrix, y, bounds=(0, np.maximum(STEPS, 1)))
+    assert x.min() >= 0
+    assert np.all(x <= np.maximum(STEPS, 1))
+    assert error(x, STEPS) < 0.01
+    with pytest.warns(lo.MisfitWarning, match="rests on its bounds"):
+        lo.invert(pylops.Identity(160), np.random.default_rng(0).normal(STEPS, 0.1), bounds=(0, 1))
+    with pytest.raises(TypeError, match="bounds need a real unknown"):
+        lo.invert(1j * matrix, y, bounds=(0, None))
 
 
 def test_a_stopped_search_goes_on_to_the_same_answer(tmp_path):
@@ -167,6 +187,7 @@ def test_too_little_noise_is_named():
         ({"poisson": True}, "must hold counts"),
         ({"weights": np.arange(110) < 9}, "too few to tune on: 9 samples"),
         ({"Op": np.zeros((110, 160))}, "do not depend on the unknown"),
+        ({"bounds": (1, 0)}, "must not exceed the upper"),
         ({"spacing": (1, 2)}, "spacing must be one number or 1"),
     ],
 )

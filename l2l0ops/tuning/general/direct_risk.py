@@ -35,11 +35,14 @@ class DirectRisk:
     ----------
     fits
         The data term, and the same with a little more noise, from which the derivative comes.
+    size
+        The number of samples.
     """
 
     name = "Stein's estimate"
 
     def __init__(self, term: Term, noise: NDArray[Any]) -> None:
+        self.size = noise.size
         self._term = term
         self._noise = noise
         self._weights = _weights(term)

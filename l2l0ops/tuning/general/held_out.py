@@ -31,6 +31,8 @@ class HeldOutSamples:
     ----------
     fits
         The data term without its held-out samples, once for each fold.
+    size
+        How many samples are held out in all.
     """
 
     name = "held-out samples"
@@ -40,6 +42,7 @@ class HeldOutSamples:
         known = sum(np.count_nonzero(each >= 0) for each in folds)
         count = min(math.ceil(_ENOUGH * _ONE_IN / known), _MOST_FOLDS)
         self.fits = [_weighted(fit, [each != k for each in folds]) for k in range(count)]
+        self.size = sum(np.count_nonzero((each >= 0) & (each < count)) for each in folds)
         self._terms = fit.terms
         self._folds = folds
 

@@ -12,17 +12,17 @@ from l2l0ops.tuning.general.anchored import AnchoredModel
 from l2l0ops.tuning.general.criteria import estimate_for, surveyed
 from l2l0ops.tuning.general.penalties import hyperbolic_weight
 from l2l0ops.tuning.general.survey import sizes_at
-from l2l0ops.tuning.general.walk import Setting, best_convex, best_with_edges, has_earned
+from l2l0ops.tuning.general.walk import Setting, best_convex, best_with_edges, has_earned, smoothest
 from l2l0ops.tuning.model import Solution
 from l2l0ops.tuning.parameters import Chosen, Parameters, given_in, overlaid
 from l2l0ops.tuning.priors import PRIORS, SPARSITY_DELTA
-from l2l0ops.tuning.schedule import Effort
+from l2l0ops.tuning.schedule import Effort, is_convex
 from l2l0ops.tuning.search import Scales, Search
 
 #: The priors that a `Setting` ranges over, by the names of their weights.
 SEARCHED = ("convex_weight", "hessian_weight", "sparsity_weight", "anchor_weight")
 _GRADIENT, _HESSIAN, _VALUES, _ANCHOR = range(len(SEARCHED))
-# Beside its l2-l0 form, this share of a convex penalty stays, and keeps specks away.
+# Beside its l2-l0 form, this share of the total variation stays, and keeps specks away.
 _CONVEX_SHARE = 0.1
 _LEAST_ANCHOR = 0.25
 
@@ -80,8 +80,10 @@ class InversionSearch(Search):
         on_trial: Callable[[], None],
     ) -> None:
         super().__init__(criterion, given, scales, on_trial)
+        self.estimate = criterion.estimate
         self._general = criterion
         self._fixed = criterion.fixed
+        self._errors: dict[Chosen, NDArray[np.float64]] = {}
 
     def run(self) -> Parameters:
         fixed = self._fixed
@@ -98,17 +100,27 @@ class InversionSearch(Search):
             candidate = best_with_edges(self, best, index, self._general.scales[index])
             if weight or has_earned(self, candidate, best):
                 best = candidate
+        best = smoothest(self, best)
         return self._with_lowest_noise(self._chosen(best), self.score(best))
 
     def score(self, setting: Setting) -> float:
         return self._score(self._chosen(setting), is_start=setting.is_convex)
 
     def errors(self, setting: Setting) -> NDArray[np.float64]:
-        return self._general.estimate.errors(self._solutions(self._chosen(setting)))
+        chosen = self._chosen(setting)
+        if chosen not in self._errors:
+            self._errors[chosen] = self.estimate.errors(self._solutions(chosen))
+        return self._errors[chosen]
 
     def edge_height(self, index: int) -> float:
         convex: Solution = self.convex[0]
         return sizes_at(self._general.penalties[index], convex).edge
+
+    def _judged(self, chosen: Chosen, solutions: list[Solution]) -> float:
+        errors = self.estimate.errors(solutions)
+        if not is_convex(chosen):  # These all have one start, so a replay would find the same.
+            self._errors[chosen] = errors
+        return float(errors.mean())
 
     def _chosen(self, setting: Setting) -> Chosen:
         """The parameters at a point of the search. What the user fixed stays."""
@@ -125,8 +137,7 @@ class InversionSearch(Search):
             values["convex_weight"] = fixed.start_weight or chosen.convex_weight
         if edges := setting.edges[_VALUES]:
             chosen = chosen.changed(support_weight=edges.cost, support_delta=edges.delta)
-            chosen = chosen.changed(start_sparsity_weight=chosen.sparsity_weight)
-            chosen = chosen.scaled(["sparsity_weight"], _CONVEX_SHARE)
+            chosen = chosen.changed(start_sparsity_weight=chosen.sparsity_weight, sparsity_weight=0)
         else:
             values.pop("support_weight", None)
         return overlaid(chosen, Parameters(**values))
@@ -137,7 +148,7 @@ class InversionSearch(Search):
         widths = {_GRADIENT: 1, _HESSIAN: 1, _VALUES: SPARSITY_DELTA}
         # The priors share one δ, which follows the gradient's sizes unless the values lead alone.
         leader = _GRADIENT if slopes[_GRADIENT] or not slopes[_VALUES] else _VALUES
-        delta = self._fixed.convex_delta or setting.delta(scales[leader]) / widths[leader]
+        delta = self._fixed.convex_delta or setting.delta(leader, scales[leader]) / widths[leader]
         weights = {
             SEARCHED[index]: hyperbolic_weight(slopes[index], width * delta, scales[index].size)
             for index, width in widths.items()

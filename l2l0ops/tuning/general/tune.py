@@ -19,7 +19,7 @@ from l2l0ops.tuning.general.penalties import convex_form, is_nonconvex, nonconve
 from l2l0ops.tuning.general.survey import sizes_at
 from l2l0ops.tuning.general.tuned import Tuned, TunedTrial, trial_of
 from l2l0ops.tuning.general.unknowns import AnyBounds, data_shape, minimised
-from l2l0ops.tuning.general.walk import Setting, best_convex, best_with_edges, has_earned
+from l2l0ops.tuning.general.walk import Setting, best_convex, best_with_edges, has_earned, smoothest
 from l2l0ops.tuning.model import Solution
 from l2l0ops.tuning.schedule import Effort
 
@@ -83,6 +83,7 @@ def tune(
             if is_nonconvex(terms[index]):
                 candidate = best_with_edges(judge, best, index, scale)
                 best = candidate if has_earned(judge, candidate, best) else best
+        best = smoothest(judge, best)
     _warn_if_undecided(list(judge.scores.values()))
 
     start = judge.convex[0]
@@ -113,6 +114,7 @@ class _Judge:
         self.estimate = estimate_for(fit, penalties)
         self.scales, self.convex = surveyed(self.estimate, penalties, x0, bounds)
         self.scores: dict[Setting, float] = {}
+        self._errors: dict[Setting, NDArray[np.float64]] = {}
         self._penalties = penalties
         self._bounds = bounds
         self._bar = bar
@@ -120,15 +122,18 @@ class _Judge:
     def score(self, setting: Setting) -> float:
         if setting not in self.scores:
             solutions = self._solutions(setting)
-            score = float(self.estimate.errors(solutions).mean())
+            errors = self.estimate.errors(solutions)
+            score = float(errors.mean())
             if setting.is_convex and all(score < other for other in self.scores.values()):
                 self.convex = solutions
+            self._errors[setting] = errors
             self.scores[setting] = score
             self._bar.update()
         return self.scores[setting]
 
     def errors(self, setting: Setting) -> NDArray[np.float64]:
-        return self.estimate.errors(self._solutions(setting))
+        self.score(setting)
+        return self._errors[setting]
 
     def edge_height(self, index: int) -> float:
         return sizes_at(self._penalties[index], self.convex[0]).edge
@@ -163,7 +168,7 @@ class _Judge:
                 terms.append(nonconvex_form(penalty, edges, wider))
             else:
                 slope = setting.slope(index, scale)
-                terms.append(convex_form(penalty, scale, slope, setting.delta(scale)))
+                terms.append(convex_form(penalty, scale, slope, setting.delta(index, scale)))
         return terms
 
 

@@ -12,6 +12,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from l2l0ops.tuning.general.criteria import Estimate
+from l2l0ops.tuning.general.held_out import HeldOutSamples
 from l2l0ops.tuning.general.survey import Scale
 
 _STRIDE = 2
@@ -24,6 +26,10 @@ _GAIN = 0.9995
 # An l2-l0 penalty must lower it by this many standard errors, since it gets several tries.
 _BEYOND_CHANCE = 1.0
 _HOPELESS = 1.3
+_TOLL = 0.3  # Over the root of the samples that judge: what another prior must gain to join.
+# In octaves. Beyond the first, a trial is too stiff to leave its start, so its score says nothing.
+_STIFFEST = 6
+_MOST_CAUTIOUS = 1
 _JOINING = -2  # Where a penalty that was off is first tried, in octaves from the strongest.
 
 
@@ -60,6 +66,10 @@ class Setting:
     def is_convex(self) -> bool:
         return not any(self.edges)
 
+    @property
+    def strongest(self) -> float:
+        return max(k for k in self.octaves if k is not None)
+
     def convex(self) -> "Setting":
         return replace(self, edges=(None,) * len(self.edges))
 
@@ -67,8 +77,9 @@ class Setting:
         octaves = self.octaves[index]
         return 0.0 if octaves is None else scale.slope * 2**octaves
 
-    def delta(self, scale: Scale) -> float:
-        return _CORNER * scale.size * 2**self.roundness
+    def delta(self, index: int, scale: Scale) -> float:
+        roundness = max(self.roundness, (self.octaves[index] or 0.0) - _STIFFEST)
+        return _CORNER * scale.size * 2**roundness
 
     def heavier(self, by: float) -> "Setting":
         return replace(self, octaves=tuple(k if k is None else k + by for k in self.octaves))
@@ -85,6 +96,8 @@ class Setting:
 
 class Judge(Protocol):
     """Solves trials. It remembers scores, and starts from the best convex solution so far."""
+
+    estimate: Estimate
 
     def score(self, setting: Setting) -> float: ...
 
@@ -105,19 +118,40 @@ def best_convex(judge: Judge, openings: Sequence[Setting]) -> Setting:
 
 def best_with_edges(judge: Judge, base: Setting, index: int, scale: Scale) -> Setting:
     """``base`` with one penalty in its best l2-l0 form, whether or not that beats it."""
-    height = judge.edge_height(index) or scale.size
     slope = base.slope(index, scale)
+    # The convex penalty flattens what is smaller than this, so that is the size of the noise.
+    noise = scale.size * slope / scale.slope
+    height = judge.edge_height(index) or scale.size
+    first_delta = float(np.clip(noise, height / 32, height / 8))
 
     def candidate(wider: float, heavier: float) -> Setting:
         # At any δ, the steepest pull is then about twice the convex penalty's.
-        delta = height / 4 * 2**wider
+        delta = first_delta * 2**wider
         return base.with_edges(index, Edges(4 * slope * delta * 2**heavier, delta))
 
-    wider = _lowest(lambda k: judge.score(candidate(k, 0)), -4, 4, stride=1)
+    wider = _lowest(lambda k: judge.score(candidate(k, 0)), -4, 6, stride=1)
     if judge.score(candidate(wider, 0)) > _HOPELESS * judge.score(base):
         return candidate(wider, 0)
     heavier = _lowest(lambda k: judge.score(candidate(wider, k)), -4, 4, stride=1)
-    return candidate(wider, heavier)
+    # The score jumps as single edges come and go, so a small gain over the usual weight is chance.
+    usual = candidate(wider, 0)
+    return (
+        candidate(wider, heavier) if has_earned(judge, candidate(wider, heavier), usual) else usual
+    )
+
+
+def smoothest(judge: Judge, best: Setting) -> Setting:
+    """The heaviest version of a convex setting that the samples cannot tell from it.
+
+    The error in a hole is mostly at edges, and hardly shows whether the noise was removed from the
+    samples around it. So where the score is flat, the heavier end is the better image.
+    """
+    if not (best.is_convex and isinstance(judge.estimate, HeldOutSamples)):
+        return best
+    taken = best
+    while taken.strongest < _MOST_CAUTIOUS and not has_earned(judge, best, taken.heavier(1)):
+        taken = taken.heavier(1)
+    return taken
 
 
 def has_earned(judge: Judge, candidate: Setting, rival: Setting) -> bool:
@@ -132,12 +166,13 @@ def _balanced(judge: Judge, best: Setting) -> Setting:
     """Move each penalty on its own, the strongest last."""
     if len(best.octaves) == 1:
         return best
-    strongest = max(k for k in best.octaves if k is not None)
+    strongest = best.strongest
     for index in sorted(range(len(best.octaves)), key=lambda i: (best.octaves[i] is not None, -i)):
         octaves = best.octaves[index]
         if octaves is None:
             octaves = strongest + _JOINING
-            if judge.score(best.with_octaves(index, octaves)) >= _GAIN * judge.score(best):
+            toll = 1 + _TOLL / np.sqrt(judge.estimate.size)
+            if toll * judge.score(best.with_octaves(index, octaves)) >= judge.score(best):
                 continue
         best = _along(judge, partial(_moved, best, index, octaves))
     return best
