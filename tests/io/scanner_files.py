@@ -118,9 +118,9 @@ PixelsizeX=0.2
     return path
 
 
-def zeiss(folder, **changes):
+def zeiss(folder, *, dither=1.5):
     """The reference was exposed for half as long as the views, which are dithered."""
-    shifts = np.random.default_rng(0).uniform(-1.5, 1.5, (VIEWS, 2))
+    shifts = np.random.default_rng(0).uniform(-dither, dither, (VIEWS, 2))
     frames = cone(-DEGREES, shift=shifts)
     streams = {f"ImageData1/Image{n + 1}": frame for n, frame in enumerate(frames)}
     whole = {"NoOfImages": VIEWS, "ImageWidth": COLUMNS, "ImageHeight": ROWS, "DataType": 5}
@@ -139,7 +139,6 @@ def zeiss(folder, **changes):
     }
     streams |= {name: np.asarray(value, "<f4") for name, value in real.items()}
     streams["ReferenceData/DataType"] = np.int32(10)
-    streams |= {f"ImageInfo/{name}": value for name, value in changes.items()}
     folder.mkdir(exist_ok=True)
     return compound_file(folder / "ball.txrm", streams)
 

@@ -50,8 +50,8 @@ def test_the_command_bins_a_dithered_scan_as_well_as_a_still_one(tmp_path):
     quick = ["--bin", "2", "--noise", "0.002", "--no-report", "--set", "convex_weight=1"]
     quick += ["--set", "nonconvex_weight=0"]
     errors = []
-    for write in (files.zeiss, files.nikon):
-        folder = write(tmp_path / write.__name__).parent
+    for dither in (2, 0):
+        folder = files.zeiss(tmp_path / str(dither), dither=dither).parent
         assert main(["reconstruct", str(folder), "-o", f"{folder}.nc", *quick]) == 0
         errors.append(error(read_image(f"{folder}.nc")))
     assert errors[0] < 1.1 * errors[1] < 0.3
