@@ -12,6 +12,7 @@ from scipy import ndimage
 from l2l0ops.operators.blur import Blur
 from l2l0ops.tuning.imaging.clipping import Clipping, continued
 from l2l0ops.tuning.imaging.model import ImageModel
+from l2l0ops.tuning.imaging.spectrum import Spectrum
 
 Index = tuple[slice | EllipsisType, ...]
 
@@ -36,6 +37,7 @@ class Observed:
     known: NDArray[np.bool_]
     clipped: NDArray[np.int8] | None
     noise: float
+    spectrum: Spectrum | None
     spacing: tuple[float, ...]
     poisson: bool
     psf: NDArray[np.float64] | None
@@ -61,7 +63,9 @@ class Observed:
         if self.psf is None:
             # No prior overshoots a bound that it is not pushed past, so both sides can count.
             Op = pylops.Identity(y.shape, dtype=y.dtype)
-            return ImageModel(Op, y, weights, self.spacing, self.poisson), (...,)
+            return ImageModel(Op, y, weights, self.spacing, self.poisson, spectrum=self.spectrum), (
+                ...,
+            )
 
         margins = [(0, 0)] * y.ndim
         if boundary == "unknown":
@@ -87,7 +91,9 @@ class Observed:
             weights = weights * (sides == 0)
         axes = range(-self.psf.ndim, 0)
         Op = Blur(y.shape, self.psf, boundary=boundary, axes=axes, dtype=y.dtype)
-        return ImageModel(Op, y, weights, self.spacing, self.poisson, clipping=clipping), window
+        return ImageModel(
+            Op, y, weights, self.spacing, self.poisson, clipping=clipping, spectrum=self.spectrum
+        ), window
 
 
 def _margins(shape: tuple[int, ...], psf: NDArray[np.float64]) -> list[tuple[int, int]]:

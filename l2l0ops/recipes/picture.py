@@ -152,8 +152,14 @@ class Picture:
         return cls(values, weights, tuple(steps), image, channel)
 
     def stacked(self, array: NDArray[Any]) -> NDArray[Any]:
-        """A view of ``array`` with a channel axis, even if that has length one."""
-        return array[np.newaxis] if self._channel is None else array
+        """``array`` as (plane, *spatial), with one plane for each channel of each frame."""
+        return array.reshape(-1, *array.shape[-len(self.spacing) :])
+
+    def nested(self, array: NDArray[Any]) -> NDArray[Any]:
+        """``array`` as (frame, channel, *spatial), even if those have length one."""
+        ndim = len(self.spacing)
+        channels = 1 if self._channel is None else array.shape[-ndim - 1]
+        return array.reshape(-1, channels, *array.shape[-ndim:])
 
     def present(self, x: NDArray[Any], parameters: Parameters) -> Any:
         """``x`` in the layout of the input, and with its labels."""

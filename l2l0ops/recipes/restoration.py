@@ -8,14 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
-from l2l0ops._misfit import users_stacklevel
+from l2l0ops._misfit import Misfit, users_stacklevel
 from l2l0ops._validation import one_of, refuse_where
+from l2l0ops.recipes.gauge import typical_weight
 from l2l0ops.recipes.observed import Observed
 from l2l0ops.recipes.picture import Picture
 from l2l0ops.recipes.problem import Problem
-from l2l0ops.recipes.screening import Screening, screen, typical_weight
+from l2l0ops.recipes.screening import Screening, scale_array, screen
 from l2l0ops.tuning.image_search import DeblurringSearch, DenoisingSearch
 from l2l0ops.tuning.imaging.model import ImageModel
+from l2l0ops.tuning.imaging.noise_model import NoiseModel
 from l2l0ops.tuning.imaging.region import searched_part, typical_part
 from l2l0ops.tuning.model import Solution
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
@@ -27,8 +29,6 @@ BOUNDARIES = ("unknown", "reflect", "periodic", "zero")
 # A larger image is searched on a typical part, of about this many pixels.
 _SEARCHED_PIXELS = 2**17
 _FEWEST_SEARCHED = 256
-# No detail passes a PSF with a lower peak than this as a spike.
-_WIDE_PEAK = 0.25
 _COPIES_IN_MEMORY = 12
 
 _SET_ASIDE = {
@@ -48,6 +48,8 @@ class Restoration(Problem):
     ----------
     recorded
         The values as they came.
+    units
+        What each channel was divided by, if anything.
     is_first_version
         Whether it is posed as version 1 of the checkpoints posed it.
     """
@@ -56,13 +58,16 @@ class Restoration(Problem):
     observed: Observed
     screening: Screening
     recorded: NDArray[np.floating]
+    units: NDArray[np.floating] | None
     is_first_version: bool
 
     def start(self) -> NDArray[np.floating]:
         return self.model.y
 
     def plain(self) -> NDArray[np.floating]:
-        return self._as_recorded(np.where(self.observed.known, self.recorded, self.observed.values))
+        return self._as_recorded(
+            np.where(self.observed.known, self.recorded, self._in_units(self.observed.values))
+        )
 
     def criterion(self) -> SteinRisk | None:
         observed = self.observed
@@ -77,7 +82,7 @@ class Restoration(Problem):
         return SteinRisk(sample, self.settled.noise, judged)
 
     def image(self, solution: Solution, chosen: Chosen) -> NDArray[np.floating]:
-        image = super().image(solution, chosen)
+        image = self._in_units(super().image(solution, chosen))
         if self.observed.psf is None:
             image = self._within_clipping(image)
         return self._as_recorded(image)
@@ -92,6 +97,9 @@ class Restoration(Problem):
             if name != "clipped_samples" or self.observed.psf is not None:
                 message = f"{count} of the {self.recorded.size} samples in image {_SET_ASIDE[name]}"
                 warnings.warn(message, stacklevel=users_stacklevel())
+
+    def _in_units(self, image: NDArray[np.floating]) -> NDArray[np.floating]:
+        return image if self.units is None else image * self.units
 
     def _within_clipping(self, image: NDArray[np.floating]) -> NDArray[np.floating]:
         """Nothing says how far beyond its limit a clipped sample was."""
@@ -141,7 +149,7 @@ def restoration_problem(
         picture,
         given,
         poisson=poisson,
-        is_blurred=psf is not None and psf.max() < _WIDE_PEAK,
+        psf=psf,
         texture=texture,
         levels=levels,
         is_first_version=is_first_version,
@@ -151,17 +159,21 @@ def restoration_problem(
         screening.weights,
         screening.known,
         screening.clipped,
-        screening.noise / math.sqrt(typical_weight(picture)),
+        screening.noise.deviation / math.sqrt(typical_weight(picture)),
+        screening.noise.spectrum,
         picture.spacing,
         poisson,
         psf,
     )
     model, window = observed.model(boundary)
     spread = math.sqrt(model.channels)  # Norms over channels grow by this much.
-    noise = screening.noise
+    noise = screening.noise.deviation
     scales = Scales(noise / model.gain * spread, screening.contrast * spread, 0.55 * spread**2)
-    rules = Parameters(
-        noise=noise, outlier_delta=screening.outlier_delta, convex_delta=0.03 * scales.unit
+    rules = replace(
+        screening.noise.parameters(),
+        noise_scales=screening.scales,
+        outlier_delta=screening.outlier_delta,
+        convex_delta=0.03 * scales.unit,
     )
     return Restoration(
         model=model,
@@ -172,8 +184,22 @@ def restoration_problem(
         observed=observed,
         screening=screening,
         recorded=values,
+        units=scale_array(screening.scales, picture) if screening.scales else None,
+        misfits=_doubts(screening.noise, given, poisson),
         is_first_version=is_first_version,
     )
+
+
+def _doubts(noise: NoiseModel, given: Parameters, poisson: bool) -> tuple[Misfit, ...]:
+    """What the measurement of the noise found wrong."""
+    if noise.is_hidden:
+        cause = "Texture is everywhere and hides the noise, so little was removed"
+        return (Misfit(cause, "if you know the noise's deviation, give it as the parameter noise"),)
+    if poisson and noise.growths and not given.noise_growth:
+        factor = np.mean([(each.at_dark + each.at_bright) / 2 for each in noise.growths])
+        cause = f"The variance is {factor:.2g} times that of photon counts, which was allowed for"
+        return (Misfit(cause, "remove the camera's offset and gain, or leave out poisson=True"),)
+    return ()
 
 
 def restoration_bytes(nbytes: int) -> int:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.solvers.symbols import symbol_of
+from l2l0ops.tuning.imaging.model import ImageModel
 from l2l0ops.tuning.model import Model
 
 # In standard deviations. It must be large enough to tip an l2-l0 edge over, as noise would.
@@ -31,8 +32,10 @@ class SteinRisk:
     def __init__(self, model: Model, noise: float, judged: NDArray[np.bool_] | None = None) -> None:
         y, weights = model.y, np.ones(()) if model.weights is None else model.weights
         self._known = weights > 0
-        variance = y if model.poisson else noise**2 / np.where(self._known, weights, np.inf)
+        variance = (y if model.poisson else noise**2) / np.where(self._known, weights, np.inf)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], y.shape)
+        if isinstance(model, ImageModel):
+            signs = model.coloured(signs)
         self._probe = signs * np.sqrt(variance) * self._known
         change = (_PERTURBATION * self._probe).astype(y.dtype)
         perturbed = np.maximum(y + change, 0) if model.poisson else y + change

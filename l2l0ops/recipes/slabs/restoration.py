@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
 from l2l0ops._validation import one_of
+from l2l0ops.recipes.gauge import typical_weight
 from l2l0ops.recipes.picture import Picture, channel_index, recorded
 from l2l0ops.recipes.restoration import (
     BOUNDARIES,
@@ -19,7 +20,6 @@ from l2l0ops.recipes.restoration import (
     restoration_problem,
 )
 from l2l0ops.recipes.runner import choose
-from l2l0ops.recipes.screening import typical_weight
 from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.laziness import goes_in_slabs, is_lazy
 from l2l0ops.recipes.slabs.solving import record, solved

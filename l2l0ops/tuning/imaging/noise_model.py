@@ -1,0 +1,262 @@
+"""The noise of an image as it is: by channel, by brightness and by frequency.
+
+Images are (frame, channel, *spatial), with NaN where there is no sample. Each departure from even,
+white noise is kept only if the image shows it clearly.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from l2l0ops.tuning.imaging.blocks import Blocks, pooled
+from l2l0ops.tuning.imaging.flat_power import FlatPower, knots_of
+from l2l0ops.tuning.imaging.growth import EVEN, Growth, measure_growth
+from l2l0ops.tuning.imaging.spectrum import KNOTS, Spectrum
+from l2l0ops.tuning.noise import noise_deviation, step_noise
+from l2l0ops.tuning.parameters import Parameters
+
+Floats = NDArray[np.floating]
+
+# Channels whose deviations differ by less than this factor are taken to be alike.
+_UNEQUAL = 1.3
+# As a share of the mean power. Rounding and compression leave errors at every frequency.
+_FLOOR = 0.04
+# A spectrum that falls more than this at its end hides the noise under it.
+_HIDDEN = 0.5
+# With fewer counts than this, ties leave no block to measure.
+_FEWEST_COUNTS = 3
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """A sample has the variance ``deviation``² · growth(brightness) / weight.
+
+    Attributes
+    ----------
+    growths
+        One for each channel, or None if the variance is even.
+    spectrum
+        None for white noise.
+    is_hidden
+        Whether texture hides the noise, so that ``deviation`` is a cautious guess.
+    """
+
+    deviation: float
+    growths: tuple[Growth, ...] | None = None
+    spectrum: Spectrum | None = None
+    is_hidden: bool = False
+
+    def overlaid(self, given: Parameters, shape: tuple[int, ...]) -> "NoiseModel":
+        """The model with what ``given`` says of an image of that shape."""
+        model = self
+        if given.noise_growth:
+            if len(given.noise_growth) != 4 * shape[1]:
+                raise ValueError(
+                    f"noise_growth must hold 4 values for each of the {shape[1]} channels, got "
+                    f"{len(given.noise_growth)}"
+                )
+            lines = np.reshape(given.noise_growth, (-1, 4)).tolist()
+            model = replace(model, growths=tuple(Growth(*line).checked() for line in lines))
+        if given.noise_spectrum:
+            spectrum = Spectrum.from_values(given.noise_spectrum, len(shape) - 2, shape[1])
+            model = replace(model, spectrum=spectrum)
+        return model
+
+    def parameters(self) -> Parameters:
+        return Parameters(
+            noise=self.deviation,
+            noise_growth=None if self.growths is None else tuple(np.ravel(self.growths)),
+            noise_spectrum=None if self.spectrum is None else tuple(self.spectrum.knots.ravel()),
+        )
+
+    def weighted(self, image: Floats, weights: Floats | None) -> Floats | None:
+        """``weights`` over the growth at each sample of a finite image."""
+        if self.growths is None:
+            return weights
+        variance = brightness_of(image)
+        for channel, growth in enumerate(self.growths):
+            variance[:, channel] = growth(variance[:, channel])
+        return (1 if weights is None else weights) / variance
+
+
+def brightness_of(image: Floats) -> Floats:
+    """A sample's own noise must hardly affect its weight, or the result is biased."""
+    return ndimage.gaussian_filter(image, 1.0, axes=range(2, image.ndim))
+
+
+def channel_scales(image: Floats, weights: Floats | None) -> tuple[float, ...] | None:
+    """Each channel's deviation over their geometric mean, if they differ."""
+    if image.shape[1] == 1:
+        return None
+    deviations = np.zeros(image.shape[1])
+    for channel in range(image.shape[1]):
+        pair = image[:, channel], None if weights is None else weights[:, channel]
+        if np.isfinite(pair[0]).any():
+            usual = noise_deviation(*pair)
+            deviations[channel] = min(usual, 1.5 * step_noise(*pair)) or usual  # Despite outliers.
+    noisy = deviations[deviations > 0]
+    if noisy.size < 2 or noisy.max() < _UNEQUAL * noisy.min():
+        return None
+    mean = math.exp(np.log(noisy).mean())
+    return tuple((np.where(deviations > 0, deviations, noisy.min()) / mean).tolist())
+
+
+def measure_noise(
+    image: Floats, filled: Floats, weights: Floats | None, psf: NDArray[np.float64] | None
+) -> NoiseModel:
+    """Measure an image that ``psf`` may have blurred. ``filled`` is a finite copy of it."""
+    image, weights = _with_holes_patched(image, weights)
+    blocks = _blocks_by_channel(image, weights)
+
+    # Texture that follows the brightness passes for growth, unless it passes for noise too.
+    growths = _growths(blocks, is_white=False)
+    levelled = NoiseModel(1.0, growths).weighted(filled, weights)
+    parts = _parts(image, levelled, blocks if growths is None else None)
+    if found := _spectrum(parts, image.shape[1], psf):
+        return NoiseModel(found[0], growths, found[1])
+
+    growths = _growths(blocks, is_white=True)
+    levelled = NoiseModel(1.0, growths).weighted(filled, weights)
+    deviation = _white_deviation(image, levelled)
+    flat = parts[0].flat
+    # Under a blur the danger is the reverse: noise that is underrated gets amplified.
+    if psf is None and flat is not None and flat.texture > 0.3 and flat.last_fall > 0.4:
+        caution = max(math.exp(-2.5 * (flat.last_fall - 0.4)), 0.4)
+        return NoiseModel(caution * deviation, growths, is_hidden=flat.last_fall > _HIDDEN)
+    return NoiseModel(deviation, growths)
+
+
+def excess_over_counts(
+    image: Floats, filled: Floats, weights: Floats | None, psf: NDArray[np.float64] | None
+) -> NoiseModel | None:
+    """For values that were given as counts: a model of their variance over that of counts.
+
+    None unless they clearly have a gain or an offset. The deviation is that of true counts.
+    """
+    brightness = brightness_of(filled)
+    if np.nanmedian(image) < _FEWEST_COUNTS:
+        return None
+    as_counts = (1 if weights is None else weights) / np.maximum(brightness, 1)
+    found = measure_noise(image, filled, as_counts, psf)
+    if found.is_hidden or found.deviation == 0 or 0.7 < found.deviation < _UNEQUAL:
+        return None
+    factor = found.deviation**2
+    growths = tuple(
+        each._replace(at_dark=factor * each.at_dark, at_bright=factor * each.at_bright)
+        for each in found.growths or (EVEN,) * image.shape[1]
+    )
+    return NoiseModel(math.sqrt(np.nanmean(image, dtype=float)), growths)
+
+
+class _Part(NamedTuple):
+    """The channels' mean, or what they differ by."""
+
+    image: Floats
+    weights: Floats | None
+    flat: FlatPower | None
+
+
+def _parts(image: Floats, weights: Floats | None, blocks: list[Blocks] | None) -> list[_Part]:
+    """One part for a single channel and otherwise two. ``blocks`` are the image's, if known."""
+    spans = [slice(0, 1)]
+    if image.shape[1] > 1 and np.isfinite(image).all(axis=1).any():
+        spans.append(slice(1, None))
+        image = scipy.fft.dct(image, axis=1, norm="ortho")
+        blocks = None
+        if weights is not None:
+            with np.errstate(divide="ignore"):
+                weights = np.broadcast_to(1 / np.mean(1 / weights, 1, keepdims=True), image.shape)
+    parts = []
+    for span in spans:
+        part = image[:, span]
+        its_weights = None if weights is None else weights[:, span]
+        cut = pooled(blocks or _blocks_by_channel(part, its_weights))
+        flat = FlatPower.of(cut, _spread(part, its_weights)) if len(cut) else None
+        parts.append(_Part(part, its_weights, flat))
+    return parts
+
+
+def _spectrum(
+    parts: list[_Part], channels: int, psf: NDArray[np.float64] | None
+) -> tuple[float, Spectrum] | None:
+    """The deviation and the spectrum, unless the noise is white and each channel's own."""
+    if parts[0].flat is None:
+        return None
+    blocks = parts[0].flat.blocks
+    passed = None if psf is None else blocks.passed_by(psf)
+    powers = [None if p.flat is None else p.flat.correlated_noise(passed) for p in parts]
+    if len(parts) == 1 and powers[0] is None:
+        return None
+    is_white = all(power is None for power in powers)
+    levels = [
+        np.full(len(blocks.radii), _white_deviation(*part[:2]) ** 2) if power is None else power
+        for part, power in zip(parts, powers, strict=True)
+    ]
+    means = [float(level.mean()) for level in levels]
+    if max(means) == 0 or (is_white and max(means) < _UNEQUAL**2 * min(means)):
+        return None
+    shares = [1.0] if len(parts) == 1 else [1 / channels, 1 - 1 / channels]
+    ndim = len(blocks.shape)
+    knots = np.array(
+        [
+            np.full((KNOTS[ndim],) * ndim, max(mean, _FLOOR * max(means)))
+            if power is None
+            else knots_of(np.maximum(power, _FLOOR * np.dot(shares, means)), blocks)
+            for power, mean in zip(powers, means, strict=True)
+        ]
+    )
+    variance = np.dot(shares, Spectrum(knots).power((16,) * ndim).reshape(len(parts), -1).mean(1))
+    return math.sqrt(variance), Spectrum(knots / variance)
+
+
+def _blocks_by_channel(image: Floats, weights: Floats | None) -> list[Blocks]:
+    return [
+        Blocks.of(image[:, channel], None if weights is None else weights[:, channel])
+        for channel in range(image.shape[1])
+    ]
+
+
+def _growths(blocks: list[Blocks], *, is_white: bool) -> tuple[Growth, ...] | None:
+    found = tuple(measure_growth(each, is_white=is_white) for each in blocks)
+    return None if set(found) == {EVEN} else found
+
+
+def _white_deviation(image: Floats, weights: Floats | None) -> float:
+    shape = (-1, *image.shape[2:])
+    planes = image.swapaxes(0, 1).reshape(shape)
+    return noise_deviation(
+        planes, None if weights is None else weights.swapaxes(0, 1).reshape(shape)
+    )
+
+
+def _spread(image: Floats, weights: Floats | None) -> float:
+    """The variance of the samples about their channel's mean, for a weight of 1."""
+    known = np.isfinite(image)
+    channels = [image[:, k][known[:, k]] for k in range(image.shape[1]) if known[:, k].any()]
+    typical = 1.0 if weights is None else float(np.median(weights[known]))
+    return float(np.mean([each.var(dtype=float) for each in channels])) * typical or 1.0
+
+
+def _with_holes_patched(image: Floats, weights: Floats | None) -> tuple[Floats, Floats | None]:
+    """Scattered missing samples would leave no block whole, so give them their neighbours' mean.
+
+    A patch has next to no noise, which a larger weight makes up for.
+    """
+    known = np.isfinite(image)
+    if known.all():
+        return image, weights
+    axes = range(2, image.ndim)
+    present = ndimage.uniform_filter(known.astype(image.dtype), 3, axes=axes)
+    is_patched = ~known & (present > 0.6)
+    if np.count_nonzero(is_patched) < 0.01 * np.count_nonzero(known):
+        return image, weights
+    total = ndimage.uniform_filter(np.where(known, image, 0), 3, axes=axes)
+    patched = np.where(is_patched, total / np.maximum(present, 0.5), image)
+    typical = 1.0 if weights is None else np.median(weights[known])
+    weights = np.where(known, 1.0 if weights is None else weights, 100 * typical)
+    return patched, weights.astype(image.dtype)

@@ -1,0 +1,79 @@
+"""Noise that is correlated, that grows with the brightness, or that differs between channels."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import data
+
+import l2l0ops as lo
+from l2l0ops.tuning.imaging.noise_model import measure_noise
+from tests.benchmarks.conditions import correlated, gaussian
+from tests.recipes.pictures import flat, noisy, rms
+
+TRUTH = flat(80, 80)
+
+
+def measured(image):
+    nested = image.reshape(1, -1, *image.shape[-2:])
+    return measure_noise(nested, nested, None, None)
+
+
+def test_the_spectrum_is_that_of_the_filter(rng):
+    model = measured(flat(200, 200) + 12 * correlated(rng, (200, 200), (0.9, 0.5)))
+    noise = correlated(rng, (400, 400), (0.9, 0.5))
+    power = model.spectrum.power((32, 32))[0]
+    wave = np.cos(np.pi * (np.arange(32) + 0.5) / 32)
+    assert model.deviation == pytest.approx(12, rel=0.1)
+    assert np.mean(power * wave[:, None]) == pytest.approx(
+        np.mean(noise[1:] * noise[:-1]), abs=0.08
+    )
+    assert np.mean(power * wave) == pytest.approx(np.mean(noise[:, 1:] * noise[:, :-1]), abs=0.08)
+
+
+def test_texture_is_not_taken_for_correlated_noise():
+    assert measured(noisy(data.gravel()[:128, :128].astype(float), 8)).spectrum is None
+
+
+def test_correlated_noise_is_removed_and_the_run_can_be_repeated(rng):
+    image = TRUTH + 15 * correlated(rng, TRUTH.shape, 0.8)
+    clean, details = lo.denoise(image, full_output=True)
+    assert rms(clean, TRUTH) < 4
+    assert np.array_equal(lo.denoise(image, parameters=details.parameters), clean)
+
+
+def test_correlated_noise_is_not_sharpened(rng):
+    psf = gaussian(1.5, 1.5)
+    image = ndimage.convolve(TRUTH, psf) + 5 * correlated(rng, TRUTH.shape, 0.7)
+    assert rms(lo.deblur(image, psf), TRUTH) < 0.7 * rms(image, TRUTH)
+
+
+def test_noise_that_all_channels_share(rng):
+    truth = np.stack([TRUTH[:48], TRUTH[:48] / 2, 250 - TRUTH[:48]])
+    image = noisy(truth, 1) + rng.normal(0, 12, truth.shape[1:])
+    assert rms(lo.denoise(image, channel_axis=0), truth) < 2
+
+
+def test_gain_and_offset_are_measured(rng):
+    photons = 5 * (flat(160, 160) - 45)
+    model = measured(1000 + 3.0 * rng.poisson(photons))
+    levels = np.array([25, 325, 525])
+    variance = model.deviation**2 * model.growths[0](1000 + 3.0 * levels)
+    assert variance == pytest.approx(9 * levels, rel=0.25)
+
+
+def test_counts_with_a_gain_are_reported_and_allowed_for(rng):
+    image = 6.0 * rng.poisson(TRUTH)
+    with pytest.warns(lo.MisfitWarning, match=r"variance is [56](\.\d)? times that of photon"):
+        assert rms(lo.denoise(image, poisson=True), 6 * TRUTH) < 0.25 * rms(image, 6 * TRUTH)
+
+
+def test_each_channel_has_its_own_unit():
+    truth = np.stack([flat(40, 40), flat(40, 40).T])
+    units = np.reshape([1e3, 1e-2], (2, 1, 1))
+    assert rms(lo.denoise(units * noisy(truth), channel_axis=0) / units, truth) < 2
+
+
+def test_noise_under_texture_is_reported_and_does_no_harm():
+    truth = ndimage.zoom(data.grass()[:128, :128].astype(float), 0.6, order=1)
+    with pytest.warns(lo.MisfitWarning, match="Texture is everywhere"):
+        assert rms(lo.denoise(noisy(truth, 3)), truth) < 3.3
