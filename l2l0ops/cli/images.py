@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from l2l0ops.cli.cluster import add_cluster_options, asks_for_slabs
-from l2l0ops.cli.running import Run, add_recipe_options
+from l2l0ops.cli.running import Run, add_bounds_option, add_recipe_options
 from l2l0ops.cli.slabs import SlabRun, say_in_memory
 
 
@@ -15,15 +15,18 @@ def add_parser(subparsers: Any) -> None:
     parser = _add(subparsers, "denoise", "remove noise from an image, and keep its edges", _denoise)
     add_cluster_options(parser)
     _add(subparsers, "segment", "split an image into flat regions, and label them", _segment)
-    parser = _add(subparsers, "deblur", "undo a known blur", _deblur)
+    parser = _add(subparsers, "deblur", "undo a blur", _deblur)
     blur = parser.add_mutually_exclusive_group(required=True)
     blur.add_argument("--psf", metavar="FILE", help="the point-spread function, as an image")
     blur.add_argument(
         "--gaussian",
-        type=float,
+        type=_width,
         nargs="+",
         metavar="SIGMA",
-        help="a Gaussian blur of this deviation in pixels, for all axes or for each",
+        help="a Gaussian blur of this deviation in pixels, for all axes or for each; or auto",
+    )
+    parser.add_argument(
+        "--no-recenter", action="store_true", help="a PSF that is off centre shifts the image"
     )
     parser.add_argument(
         "--boundary",
@@ -49,8 +52,19 @@ def _add(subparsers: Any, name: str, purpose: str, run: Any) -> Any:
         metavar="SIZE",
         help="a pixel's size along each axis, as [Z] Y X, if the file does not give it",
     )
+    parser.add_argument(
+        "--couple-frames", action="store_true", help="treat the frames of a series as slices"
+    )
+    add_bounds_option(parser)
     parser.set_defaults(run=run)
     return parser
+
+
+def _width(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number or auto, got {text!r}") from None
 
 
 def _denoise(args: argparse.Namespace) -> None:
@@ -74,10 +88,10 @@ def _deblur(args: argparse.Namespace) -> None:
     obstacle = PERIODIC_OBSTACLE if args.boundary == "periodic" else None
     run = SlabRun(args, inputs) if in_slabs and not obstacle else Run(args, inputs)
     blurred = io.open_image(args.image)
-    psf = io.read_image(args.psf) if args.psf else _gaussian(args.gaussian, _shape(blurred))
+    psf = io.read_image(args.psf) if args.psf else _gaussian(args, blurred)
     blurred.attrs |= {"psf": Path(args.psf).name} if args.psf else {"gaussian": args.gaussian}
     blurred.attrs["boundary"] = args.boundary
-    recipe = partial(deblur, psf=psf, boundary=args.boundary)
+    recipe = partial(deblur, psf=psf, boundary=args.boundary, recenter=not args.no_recenter)
     if isinstance(run, SlabRun):
         _restore_in_slabs(run, args, recipe, blurred, psf)
         return
@@ -112,6 +126,7 @@ def _restore(
     from l2l0ops import io
     from l2l0ops.recipes.slabs.restoration import image_in_slabs
 
+    _say_assumptions(image)
     image_in_slabs(image, obstacle)  # Refuses what cannot fit, before it is read.
     weights = io.read_image(args.weights).values if args.weights else None
     return run.compute(_bound(args, recipe, image.load(), weights), _shape(image))
@@ -121,14 +136,22 @@ def _restore_in_slabs(
     run: SlabRun, args: argparse.Namespace, recipe: Any, image: Any, psf: Any = None
 ) -> None:
     from l2l0ops import io
-    from l2l0ops.recipes.picture import channel_index
+    from l2l0ops.recipes.picture import ImageAxes
     from l2l0ops.recipes.slabs.restoration import image_bytes, image_layout
 
+    _say_assumptions(image)
     thickness = run.thickness(image.size // len(image))
     image = image.chunk({image.dims[0]: thickness})
     weights = io.open_image(args.weights) if args.weights else None
-    layout = image_layout(image, channel_index(image, None), psf)
+    axes = ImageAxes.of(image, None, () if args.couple_frames else None)
+    is_shaped = getattr(psf, "ndim", 0) == len(axes.spatial)
+    layout = image_layout(image, axes, getattr(psf, "values", psf) if is_shaped else None)
     run.solve(_bound(args, recipe, image, weights), layout, _shape(image), image_bytes(image))
+
+
+def _say_assumptions(image: Any) -> None:
+    for line in str(image.attrs.get("assumptions", "")).splitlines():
+        print(f"Assumed: {line}")
 
 
 def _bound(args: argparse.Namespace, recipe: Any, image: Any, weights: Any) -> Any:
@@ -136,25 +159,31 @@ def _bound(args: argparse.Namespace, recipe: Any, image: Any, weights: Any) -> A
     options = {"weights": weights, "spacing": args.spacing, "poisson": args.poisson}
     record = options | {"weights": args.weights and Path(args.weights).name}
     image = image.assign_attrs({name: value for name, value in record.items() if value})
-    return partial(recipe, image, **options)
+    frame_axis = () if args.couple_frames else None
+    return partial(recipe, image, frame_axis=frame_axis, bounds=args.bounds, **options)
 
 
 def _shape(image: Any) -> tuple[int, ...]:
     return tuple(length for dim, length in image.sizes.items() if dim != "channel")
 
 
-def _gaussian(sigmas: list[float], shape: tuple[int, ...]) -> Any:
-    import numpy as np
-
+def _gaussian(args: argparse.Namespace, image: Any) -> Any:
     from l2l0ops._validation import non_negative
+    from l2l0ops.recipes.picture import ImageAxes
+    from l2l0ops.tuning.imaging.blur_fit import gaussian_psf
 
+    sigmas = args.gaussian
+    if "auto" in sigmas:
+        if len(sigmas) > 1:
+            raise ValueError(f"--gaussian auto finds every axis and stands alone, got {sigmas}")
+        return "gaussian"
+    shape = _shape(image)
+    if len(sigmas) != len(shape) and not args.couple_frames:
+        shape = tuple(image.shape[axis] for axis in ImageAxes.of(image, None, None).spatial)
     if len(sigmas) not in (1, len(shape)):
         raise ValueError(f"--gaussian needs 1 or {len(shape)} values for this image, got {sigmas}")
-    psf = np.ones(())
-    for sigma, length in zip(np.resize(sigmas, len(shape)).tolist(), shape, strict=True):
+    sigmas = sigmas * (len(shape) // len(sigmas))
+    for sigma, length in zip(sigmas, shape, strict=True):
         if non_negative("--gaussian", sigma) > length:
             raise ValueError(f"--gaussian must be below the image's {length} pixels, got {sigma}")
-        reach = round(4 * sigma)
-        line = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2) if reach else np.ones(1)
-        psf = np.multiply.outer(psf, line)
-    return psf
+    return gaussian_psf(tuple(sigmas))

@@ -18,6 +18,25 @@ def _setting(text: str) -> tuple[str, float | bool]:
         ) from None
 
 
+def _bounds(text: str) -> tuple[float | None, float | None]:
+    try:
+        lower, upper = (float(side) if side else None for side in text.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected LOWER:UPPER, such as 0: or 0:255; got {text!r}"
+        ) from None
+    return lower, upper
+
+
+def add_bounds_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--bounds",
+        type=_bounds,
+        metavar="LOWER:UPPER",
+        help="limits that the result keeps, such as 0: or 0:255 (if negative, --bounds=-1:1)",
+    )
+
+
 def add_recipe_options(parser: argparse.ArgumentParser) -> None:
     """Add the flags for the output, the parameters and the checkpoint."""
     parser.add_argument(
@@ -134,11 +153,11 @@ def given_parameters(args: argparse.Namespace) -> Any:
 
 
 def print_parameters(source: Any, how: str) -> None:
-    from l2l0ops.tuning.parameters import as_parameters, given_in
+    from l2l0ops.tuning.parameters import as_parameters, as_text, given_in
 
     print(f"Parameters, {how}:")
     for name, value in given_in(as_parameters(source)).items():
-        print(f"  {name:18}{value if isinstance(value, bool) else format(value, '.4g')}")
+        print(f"  {name:18}{as_text(value)}")
 
 
 def write_figure(path: Path, figure: Any, *, force: bool) -> None:

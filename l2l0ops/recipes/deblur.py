@@ -5,13 +5,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from l2l0ops.recipes.picture import Picture, spatial_axes
+from l2l0ops.recipes.image_call import ImageCall
+from l2l0ops.recipes.picture import FrameAxis
 from l2l0ops.recipes.progress import is_of_first_version
-from l2l0ops.recipes.psf import prepared_psf
-from l2l0ops.recipes.restoration import restoration_problem
 from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.slabs.laziness import keyword_obstacle
 from l2l0ops.recipes.slabs.restoration import PERIODIC_OBSTACLE, image_in_slabs, restore_in_slabs
+from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tuning.parameters import as_parameters
 
 # As a share of the image's range. Undoing a blur magnifies even the rounding of an exact image.
@@ -25,45 +25,72 @@ def deblur(
     boundary: str = "unknown",
     recenter: bool = True,
     channel_axis: int | str | None = None,
+    frame_axis: FrameAxis = None,
     spacing: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     poisson: bool = False,
+    bounds: Limits | None = None,
     parameters: Any = None,
     checkpoint: str | PathLike[str] | None = None,
     show: bool = False,
     full_output: bool = False,
 ) -> Any:
-    """Undo a known blur, and remove noise as `denoise` does.
+    """Undo a blur, and remove noise as `denoise` does.
 
     The other parameters, and the results, are those of `denoise`.
 
     Parameters
     ----------
-    psf : array_like
+    psf : array_like or "gaussian"
         The point-spread function, with one axis for each spatial axis of the image, and its
         centre at index ``shape // 2``. It is divided by its sum, so the image keeps its scale.
         A level background is removed. If it and the image are DataArrays, it is matched to the
         image's dimensions by name, and to its pixel size by their coordinates.
+        "gaussian" finds the width of a Gaussian blur along each axis from the image, and records
+        it as the parameter ``psf_width``. Such a Gaussian also replaces a PSF that the image
+        contradicts, with a `MisfitWarning`, unless the parameter ``noise`` is given.
     boundary : {"unknown", "reflect", "periodic", "zero"}
         What the blur saw beyond the image's border. A real scene goes on there, so the default
         estimates a margin along with the image. The others are those of `Blur`.
     recenter : bool
         Move a symmetric spot that is off centre to the centre, and warn of any PSF that is off
         centre. Pass False if it is meant to shift the image.
+
+    Returns
+    -------
+    image : numpy.ndarray or xarray.DataArray
+    details : Details
+        Only with ``full_output``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy import ndimage
+    >>> import l2l0ops as lo
+    >>> disc = 100.0 * (np.hypot(*np.indices((64, 64)) - 30) < 18)
+    >>> blurred = np.random.default_rng(0).normal(ndimage.gaussian_filter(disc, 2))
+    >>> sharp, details = lo.deblur(blurred, "gaussian", full_output=True)
+    >>> np.round(details.parameters.psf_width)
+    array([2., 2.])
     """
-    options: dict[str, Any] = {
-        "poisson": poisson,
-        "psf": prepared_psf(psf, image, spatial_axes(image, channel_axis), recenter=recenter),
-        "boundary": boundary,
-        "texture": _LEAST_NOISE,
-    }
+    if psf is None:
+        raise ValueError("psf must be an array or 'gaussian', got None")
+    call = ImageCall(
+        given=as_parameters(parameters),
+        channel_axis=channel_axis,
+        frame_axis=frame_axis,
+        spacing=spacing,
+        weights=weights,
+        poisson=poisson,
+        bounds=bounds,
+        psf=psf,
+        boundary=boundary,
+        recenter=recenter,
+        texture=_LEAST_NOISE,
+    )
     obstacle = PERIODIC_OBSTACLE if boundary == "periodic" else None
     if image_in_slabs(image, obstacle or keyword_obstacle(checkpoint, full_output)):
-        return restore_in_slabs(
-            image, channel_axis, spacing, weights, parameters, show=show, **options
-        )
-    picture = Picture.read(image, channel_axis, spacing, weights)
-    options["is_first_version"] = is_of_first_version(checkpoint)
-    problem = restoration_problem(picture, as_parameters(parameters), **options)
-    problem.warn_of_samples()
-    return run(problem, picture, checkpoint=checkpoint, show=show, full_output=full_output)
+        return restore_in_slabs(image, call, show=show)
+    if is_of_first_version(checkpoint):
+        call = call.as_first_version()
+    return run(*call.posed(image), checkpoint=checkpoint, show=show, full_output=full_output)

@@ -5,12 +5,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from l2l0ops.recipes.picture import Picture
+from l2l0ops.recipes.image_call import ImageCall
+from l2l0ops.recipes.picture import FrameAxis
 from l2l0ops.recipes.progress import is_of_first_version
-from l2l0ops.recipes.restoration import restoration_problem
 from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.slabs.laziness import keyword_obstacle
 from l2l0ops.recipes.slabs.restoration import image_in_slabs, restore_in_slabs
+from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tuning.parameters import as_parameters
 
 
@@ -18,9 +19,11 @@ def denoise(
     image: ArrayLike,
     *,
     channel_axis: int | str | None = None,
+    frame_axis: FrameAxis = None,
     spacing: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     poisson: bool = False,
+    bounds: Limits | None = None,
     parameters: Any = None,
     checkpoint: str | PathLike[str] | None = None,
     show: bool = False,
@@ -39,8 +42,12 @@ def denoise(
         in from their neighbours, with a warning that counts them. A Dask-backed DataArray gives
         a lazy one, solved in overlapping slabs, except with ``checkpoint`` or ``full_output``.
     channel_axis : int or str, optional
-        The axis of colours or other channels, which share their edges. They should have about
-        the same noise. A dimension named ``channel`` is the default.
+        The axis of colours or other channels, which share their edges. Each may have its own unit
+        and noise. A dimension named ``channel`` is the default.
+    frame_axis : int, str or a sequence of them, optional
+        The axes of a series, such as time or position. All frames get the same parameters, and
+        none affects another. The default is any dimension named time, t, frame, position, scene,
+        series, tile or well. To couple those frames as if they were slices, pass ``()``.
     spacing : float or sequence of float, optional
         The size of a pixel along each spatial axis. Only the ratios matter. The default comes
         from coordinates that share their ``units``, or that are named z, y and x.
@@ -48,6 +55,9 @@ def denoise(
         The inverse variance of each sample, up to a factor. Zero or False masks a sample.
     poisson : bool
         Whether the values are photon counts, whose variance equals their mean.
+    bounds : (lower, upper), optional
+        Limits that the result keeps exactly. Each is a number, an array like ``image``, or None.
+        Counts are kept non-negative unless ``lower`` is given.
     parameters : Parameters, dict or xarray.DataArray, optional
         Values to keep as they are, or an earlier output whose values to use again.
     checkpoint : path, optional
@@ -65,17 +75,27 @@ def denoise(
         A DataArray keeps its labels, and gains the attribute ``l2l0ops_parameters``.
     details : Details
         Only with ``full_output``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> truth = np.repeat([0.0, 10.0], 200)
+    >>> noisy = np.random.default_rng(0).normal(truth)
+    >>> bool(np.std(lo.denoise(noisy, bounds=(0, None)) - truth) < 0.2)
+    True
     """
-    if image_in_slabs(image, keyword_obstacle(checkpoint, full_output)):
-        return restore_in_slabs(
-            image, channel_axis, spacing, weights, parameters, show=show, poisson=poisson
-        )
-    picture = Picture.read(image, channel_axis, spacing, weights)
-    problem = restoration_problem(
-        picture,
-        as_parameters(parameters),
+    call = ImageCall(
+        given=as_parameters(parameters),
+        channel_axis=channel_axis,
+        frame_axis=frame_axis,
+        spacing=spacing,
+        weights=weights,
         poisson=poisson,
-        is_first_version=is_of_first_version(checkpoint),
+        bounds=bounds,
     )
-    problem.warn_of_samples()
-    return run(problem, picture, checkpoint=checkpoint, show=show, full_output=full_output)
+    if image_in_slabs(image, keyword_obstacle(checkpoint, full_output)):
+        return restore_in_slabs(image, call, show=show)
+    if is_of_first_version(checkpoint):
+        call = call.as_first_version()
+    return run(*call.posed(image), checkpoint=checkpoint, show=show, full_output=full_output)

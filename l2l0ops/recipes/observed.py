@@ -1,5 +1,6 @@
 """A screened image, and the model of it or of any part."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from types import EllipsisType
 
@@ -13,6 +14,7 @@ from l2l0ops.operators.blur import Blur
 from l2l0ops.tuning.imaging.clipping import Clipping, continued
 from l2l0ops.tuning.imaging.model import ImageModel
 from l2l0ops.tuning.imaging.spectrum import Spectrum
+from l2l0ops.tuning.model import Bounds
 
 Index = tuple[slice | EllipsisType, ...]
 
@@ -41,6 +43,8 @@ class Observed:
     spacing: tuple[float, ...]
     poisson: bool
     psf: NDArray[np.float64] | None
+    bounds: Bounds
+    has_frames: bool
 
     def planes(self) -> NDArray[np.floating]:
         """(plane, *spatial), with NaN for masked samples."""
@@ -53,8 +57,16 @@ class Observed:
             values=self.values[index],
             weights=None if self.weights is None else self.weights[index],
             known=self.known[index],
+            bounds=changed(self.bounds, lambda side: side[index]),
             clipped=None if self.clipped is None else self.clipped[index],
         )
+
+    def few_frames(self, most: int) -> "Observed":
+        """At most that many frames, from all through the series."""
+        if not self.has_frames or len(self.values) <= most:
+            return self
+        step = -(-len(self.values) // most)
+        return self.part((slice(step // 2, None, step),))
 
     def model(self, boundary: str) -> tuple[ImageModel, Index]:
         """The model, and the index of the recorded image within the model's."""
@@ -63,9 +75,7 @@ class Observed:
         if self.psf is None:
             # No prior overshoots a bound that it is not pushed past, so both sides can count.
             Op = pylops.Identity(y.shape, dtype=y.dtype)
-            return ImageModel(Op, y, weights, self.spacing, self.poisson, spectrum=self.spectrum), (
-                ...,
-            )
+            return self._model(Op, y, weights, self.bounds, None), (...,)
 
         margins = [(0, 0)] * y.ndim
         if boundary == "unknown":
@@ -91,9 +101,36 @@ class Observed:
             weights = weights * (sides == 0)
         axes = range(-self.psf.ndim, 0)
         Op = Blur(y.shape, self.psf, boundary=boundary, axes=axes, dtype=y.dtype)
+        bounds = changed(self.bounds, lambda side: np.pad(side, margins, "symmetric"))
+        return self._model(Op, y, weights, bounds, clipping), window
+
+    def _model(
+        self,
+        Op: pylops.LinearOperator,
+        y: NDArray[np.floating],
+        weights: NDArray[np.floating] | None,
+        bounds: Bounds,
+        clipping: Clipping | None,
+    ) -> ImageModel:
         return ImageModel(
-            Op, y, weights, self.spacing, self.poisson, clipping=clipping, spectrum=self.spectrum
-        ), window
+            Op,
+            y,
+            weights,
+            self.spacing,
+            self.poisson,
+            bounds,
+            has_frames=self.has_frames,
+            clipping=clipping,
+            spectrum=self.spectrum,
+        )
+
+
+def changed(
+    bounds: Bounds, change: Callable[[NDArray[np.floating]], NDArray[np.floating]]
+) -> Bounds:
+    """The bounds, with a change to any that is an array."""
+    lower, upper = (change(side) if isinstance(side, np.ndarray) else side for side in bounds)
+    return lower, upper
 
 
 def _margins(shape: tuple[int, ...], psf: NDArray[np.float64]) -> list[tuple[int, int]]:

@@ -35,17 +35,21 @@ def prepared_psf(
         dims = [str(labelled.dims[axis]) for axis in axes]
         psf = _in_order(cast("xr.DataArray", psf), dims)
         steps = [_step_ratio(psf, labelled, dim) for dim in dims] if psf.ndim == len(dims) else None
-    kernel = float_array("psf", psf).astype(float)
-    if kernel.ndim != len(axes):
-        raise ValueError(f"psf must have {len(axes)} axes, got shape {kernel.shape}")
-    if kernel.sum() <= 1e-3 * abs(kernel).sum():
-        raise ValueError(f"psf must have a positive sum, got {kernel.sum():.3g}")
-    kernel = _without_background(kernel)
+    kernel = _without_background(checked_psf(psf, len(axes)))
     if recenter:
         kernel = _centred(kernel)
     for axis, ratio in enumerate(steps or ()):
         kernel = _resampled(kernel, axis, ratio)
     return kernel / kernel.sum()
+
+
+def checked_psf(psf: ArrayLike, ndim: int) -> Kernel:
+    kernel = float_array("psf", psf).astype(float)
+    if kernel.ndim != ndim:
+        raise ValueError(f"psf must have {ndim} axes, got shape {kernel.shape}")
+    if kernel.sum() <= 1e-3 * abs(kernel).sum():
+        raise ValueError(f"psf must have a positive sum, got {kernel.sum():.3g}")
+    return kernel
 
 
 def _in_order(psf: "xr.DataArray", dims: list[str]) -> "xr.DataArray":

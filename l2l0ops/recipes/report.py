@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops.solvers.result import Result
-from l2l0ops.tuning.parameters import Parameters, given_in
+from l2l0ops.tuning.parameters import Parameters, as_text, given_in
 from l2l0ops.tuning.schedule import is_convex
 from l2l0ops.tuning.search import Trial
 
@@ -52,8 +52,7 @@ def draw_report(
     _draw_convergence(last[1], result)
     _draw_search(last[2], trials, parameters)
     settings = "   ".join(
-        f"{name}={value if isinstance(value, bool) else format(value, '.3g')}"
-        for name, value in given_in(parameters).items()
+        f"{name}={as_text(value, 3)}" for name, value in given_in(parameters).items()
     )
     figure.supxlabel(textwrap.fill(settings, 150), fontsize="small")
     if title:

@@ -9,26 +9,30 @@ from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit, users_stacklevel
-from l2l0ops._validation import one_of, refuse_where
+from l2l0ops._validation import refuse_where
+from l2l0ops.recipes.blur_check import gaussian_found, psf_fault
 from l2l0ops.recipes.gauge import typical_weight
 from l2l0ops.recipes.observed import Observed
 from l2l0ops.recipes.picture import Picture
 from l2l0ops.recipes.problem import Problem
 from l2l0ops.recipes.screening import Screening, scale_array, screen
 from l2l0ops.tuning.image_search import DeblurringSearch, DenoisingSearch
+from l2l0ops.tuning.imaging.blur_fit import gaussian_psf
 from l2l0ops.tuning.imaging.model import ImageModel
 from l2l0ops.tuning.imaging.noise_model import NoiseModel
 from l2l0ops.tuning.imaging.region import searched_part, typical_part
-from l2l0ops.tuning.model import Solution
+from l2l0ops.tuning.model import Bounds, Solution, is_bounded
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.risk import SteinRisk
 from l2l0ops.tuning.search import Scales
 
+GAUSSIAN = "gaussian"
 BOUNDARIES = ("unknown", "reflect", "periodic", "zero")
 
 # A larger image is searched on a typical part, of about this many pixels.
 _SEARCHED_PIXELS = 2**17
 _FEWEST_SEARCHED = 256
+_FEWEST_FRAMES = 4
 _COPIES_IN_MEMORY = 12
 
 _SET_ASIDE = {
@@ -50,6 +54,8 @@ class Restoration(Problem):
         The values as they came.
     units
         What each channel was divided by, if anything.
+    bounds
+        The user's, in the unit of ``recorded``.
     is_first_version
         Whether it is posed as version 1 of the checkpoints posed it.
     """
@@ -59,6 +65,7 @@ class Restoration(Problem):
     screening: Screening
     recorded: NDArray[np.floating]
     units: NDArray[np.floating] | None
+    bounds: Bounds
     is_first_version: bool
 
     def start(self) -> NDArray[np.floating]:
@@ -74,7 +81,10 @@ class Restoration(Problem):
         if self.screening.is_clean or np.count_nonzero(observed.known) < _FEWEST_SEARCHED:
             return None
         find = typical_part if self.is_first_version else searched_part
-        part = observed.part((..., *find(observed.planes(), _SEARCHED_PIXELS)))
+        size = math.prod(observed.values.shape[-len(observed.spacing) :])
+        few = observed.few_frames(max(_SEARCHED_PIXELS // size, _FEWEST_FRAMES))
+        frames = len(few.values) if few.has_frames else 1
+        part = few.part((..., *find(few.planes(), _SEARCHED_PIXELS // frames)))
         is_whole = part.values.shape == observed.values.shape
         # Whatever lies beyond the image, beyond a part lies more of the image.
         sample = self.model if is_whole else part.model("unknown")[0]
@@ -85,7 +95,8 @@ class Restoration(Problem):
         image = self._in_units(super().image(solution, chosen))
         if self.observed.psf is None:
             image = self._within_clipping(image)
-        return self._as_recorded(image)
+        image = self._as_recorded(image)
+        return np.clip(image, *self.bounds) if is_bounded(self.bounds) else image
 
     def findings(self, solution: Solution, chosen: Chosen) -> dict[str, int]:
         return self.screening.counts
@@ -120,7 +131,7 @@ def restoration_problem(
     given: Parameters,
     *,
     poisson: bool,
-    psf: NDArray[np.float64] | None = None,
+    psf: NDArray[np.float64] | str | None = None,
     boundary: str = "unknown",
     texture: float = 1e-6,
     levels: tuple[float, float] | None = None,
@@ -144,17 +155,72 @@ def restoration_problem(
         if picture.weights is not None:  # Counts fix their own variance.
             unit = full_weight or typical_weight(picture)
             picture = replace(picture, weights=picture.weights / unit)
-    one_of("boundary", boundary, BOUNDARIES)
-    screening = screen(
-        picture,
-        given,
-        poisson=poisson,
-        psf=psf,
-        texture=texture,
-        levels=levels,
+
+    def observe(kernel: NDArray[np.float64] | None) -> tuple[Observed, Screening]:
+        screening = screen(
+            picture,
+            given,
+            poisson=poisson,
+            psf=kernel,
+            texture=texture,
+            levels=levels,
+            is_first_version=is_first_version,
+        )
+        return _observed(picture, screening, poisson, kernel), screening
+
+    widths = None if psf is None else _checked_widths(given.psf_width, picture)
+    kernel = gaussian_psf(widths) if widths else None if isinstance(psf, str) else psf
+    observed, screening = observe(kernel)
+    finding = None
+    if isinstance(psf, str) and not widths:
+        finding = gaussian_found(observed)
+    elif kernel is not None and not (widths or levels or is_first_version):
+        finding = psf_fault(observed, is_replaced=not given.noise)
+    if finding is not None and (kernel is None or not given.noise):
+        widths = finding.widths
+        observed, screening = observe(gaussian_psf(widths))
+    misfits = _doubts(screening.noise, given, poisson)
+    if finding is not None and finding.misfit is not None:
+        misfits += (finding.misfit,)
+
+    model, window = observed.model(boundary)
+    spread = math.sqrt(model.channels)  # Norms over channels grow by this much.
+    unit = screening.noise.deviation / model.gain * spread
+    rules = replace(
+        screening.noise.parameters(),
+        noise_scales=screening.scales,
+        outlier_delta=screening.outlier_delta,
+        convex_delta=0.03 * unit,
+        psf_width=widths,
+        nonnegative=(poisson and not is_first_version) or None,
+    )
+    return Restoration(
+        model=model,
+        given=overlaid(rules, given),
+        scales=Scales(unit, screening.contrast * spread, 0.55 * spread**2),
+        search=DenoisingSearch if psf is None else DeblurringSearch,
+        window=window,
+        misfits=misfits,
+        observed=observed,
+        screening=screening,
+        recorded=values,
+        units=scale_array(screening.scales, picture) if screening.scales else None,
+        bounds=picture.bounds,
         is_first_version=is_first_version,
     )
-    observed = Observed(
+
+
+def _observed(
+    picture: Picture, screening: Screening, poisson: bool, psf: NDArray[np.float64] | None
+) -> Observed:
+    bounds = picture.bounds
+    if screening.scales:
+        units = np.broadcast_to(scale_array(screening.scales, picture), picture.values.shape)
+        lower, upper = (
+            side if side is None or not np.any(side) else side / units for side in bounds
+        )
+        bounds = lower, upper
+    return Observed(
         screening.filled,
         screening.weights,
         screening.known,
@@ -164,30 +230,19 @@ def restoration_problem(
         picture.spacing,
         poisson,
         psf,
+        bounds,
+        has_frames=bool(picture.axes.frames),
     )
-    model, window = observed.model(boundary)
-    spread = math.sqrt(model.channels)  # Norms over channels grow by this much.
-    noise = screening.noise.deviation
-    scales = Scales(noise / model.gain * spread, screening.contrast * spread, 0.55 * spread**2)
-    rules = replace(
-        screening.noise.parameters(),
-        noise_scales=screening.scales,
-        outlier_delta=screening.outlier_delta,
-        convex_delta=0.03 * scales.unit,
-    )
-    return Restoration(
-        model=model,
-        given=overlaid(rules, given),
-        scales=scales,
-        search=DenoisingSearch if psf is None else DeblurringSearch,
-        window=window,
-        observed=observed,
-        screening=screening,
-        recorded=values,
-        units=scale_array(screening.scales, picture) if screening.scales else None,
-        misfits=_doubts(screening.noise, given, poisson),
-        is_first_version=is_first_version,
-    )
+
+
+def _checked_widths(widths: tuple[float, ...] | None, picture: Picture) -> tuple[float, ...] | None:
+    """One deviation for each spatial axis, from one for all or one for each."""
+    if not widths:
+        return None
+    ndim = len(picture.spacing)
+    if len(widths) not in (1, ndim) or not 0 <= min(widths) <= max(widths) <= 1e3:
+        raise ValueError(f"psf_width must be 1 or {ndim} deviations in pixels, got {widths}")
+    return widths * (ndim // len(widths))
 
 
 def _doubts(noise: NoiseModel, given: Parameters, poisson: bool) -> tuple[Misfit, ...]:

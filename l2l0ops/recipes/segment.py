@@ -6,14 +6,17 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+import skimage.measure
+from numpy.typing import ArrayLike, NDArray
 
-from l2l0ops.recipes.picture import Picture
+from l2l0ops.recipes.image_call import ImageCall
+from l2l0ops.recipes.picture import FrameAxis
 from l2l0ops.recipes.progress import is_of_first_version
 from l2l0ops.recipes.regions import borders, label_regions
-from l2l0ops.recipes.restoration import Restoration, restoration_problem
+from l2l0ops.recipes.restoration import Restoration
 from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.slabs.restoration import SEGMENT_OBSTACLE, image_in_slabs
+from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tuning.image_search import DenoisingSearch
 from l2l0ops.tuning.parameters import Parameters, as_parameters, overlaid
 
@@ -31,9 +34,11 @@ def segment(
     image: ArrayLike,
     *,
     channel_axis: int | str | None = None,
+    frame_axis: FrameAxis = None,
     spacing: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     poisson: bool = False,
+    bounds: Limits | None = None,
     parameters: Any = None,
     checkpoint: str | PathLike[str] | None = None,
     show: bool = False,
@@ -47,27 +52,41 @@ def segment(
     measured noise, or 5% of the image's range if that is more. Raise it for fewer regions.
     """
     image_in_slabs(image, SEGMENT_OBSTACLE)  # Refuses what cannot fit.
-    picture, given = Picture.read(image, channel_axis, spacing, weights), as_parameters(parameters)
-    problem = restoration_problem(
-        picture,
-        given,
+    call = ImageCall(
+        given=as_parameters(parameters),
+        channel_axis=channel_axis,
+        frame_axis=frame_axis,
+        spacing=spacing,
+        weights=weights,
         poisson=poisson,
+        bounds=bounds,
         texture=_TEXTURE,
-        is_first_version=is_of_first_version(checkpoint),
     )
-    problem.warn_of_samples()
+    if is_of_first_version(checkpoint):
+        call = call.as_first_version()
+    problem, picture = call.posed(image)
     problem = _with_rules(problem)
     output = run(problem, picture, checkpoint=checkpoint, show=show, full_output=full_output)
     if not full_output:
         return output
     flat, details = output
     steps = np.divide(picture.spacing, min(picture.spacing)) * problem.settled.nonconvex_delta
-    labels = label_regions(picture.stacked(details.result.x), steps, 3 * problem.scales.unit)
+    frames = picture.nested(details.result.x)
+    labels = np.array([label_regions(x, steps, 3 * problem.scales.unit) for x in frames])
+    if (fill := problem.screening.fill) is not None:
+        pairs = zip(labels, picture.nested(fill), strict=True)
+        labels = np.array([_with_fill(each, np.all(mask, axis=0)) for each, mask in pairs])
     return flat, replace(
         details,
         labels=picture.present_map(labels, "labels"),
-        edges=picture.present_map(borders(labels), "edges"),
+        edges=picture.present_map(np.array([borders(frame) for frame in labels]), "edges"),
     )
+
+
+def _with_fill(labels: NDArray[np.integer], is_fill: NDArray[np.bool_]) -> NDArray[np.integer]:
+    """The solver let the regions flow on through any fill, which is a region of its own."""
+    connected = skimage.measure.label(np.where(is_fill, 0, labels + 1), -1, connectivity=1)
+    return (connected - 1).astype(labels.dtype)
 
 
 def _with_rules(problem: Restoration) -> Restoration:

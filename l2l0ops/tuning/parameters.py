@@ -202,6 +202,8 @@ def given_in(parameters: Parameters) -> dict[str, Any]:
 
 def as_text(value: bool | float | tuple[float, ...], digits: int = 4) -> str:
     """A parameter's value, for a report."""
+    if isinstance(value, tuple) and len(value) > 8:
+        return f"({len(value)} values)"
     if isinstance(value, tuple):
         return f"({', '.join(as_text(each, digits) for each in value)})"
     return str(value) if isinstance(value, bool) else f"{value:.{digits}g}"

@@ -67,6 +67,7 @@ def chunk_files(store):
     return {file: (file.stat().st_mtime_ns, file.read_bytes()) for file in files}
 
 
+@pytest.mark.filterwarnings("ignore:The psf does not fit")  # That volume was never blurred.
 @pytest.mark.parametrize("name", STORES)
 def test_an_unfinished_store_keeps_its_slabs_and_gets_the_rest(name, expected):
     store = f"{name}.zarr"

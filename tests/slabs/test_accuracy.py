@@ -29,13 +29,13 @@ def test_the_overlap_is_what_removes_the_seam(monkeypatch):
 
 
 def test_the_result_is_lazy_and_a_part_of_it_solves_only_its_slab(monkeypatch):
-    solved, slab_problem = [], restoration._slab_problem
+    solved, slab_problem = [], restoration._Slabs.pose
 
     def counted(*args, **keywords):
         solved.append((args[5], numba.get_num_threads()))
         return slab_problem(*args, **keywords)
 
-    monkeypatch.setattr(restoration, "_slab_problem", counted)
+    monkeypatch.setattr(restoration._Slabs, "pose", counted)
     lazy = lo.denoise(volumes.noisy_volume(THIN).chunk(z=8), parameters=CHEAP)
     assert solved == []
     lazy[17].compute()

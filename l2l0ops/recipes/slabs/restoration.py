@@ -1,20 +1,24 @@
 """Denoising and deblurring in slabs."""
 
+import hashlib
 import itertools
+import json
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
-from l2l0ops._validation import one_of
 from l2l0ops.recipes.gauge import typical_weight
-from l2l0ops.recipes.picture import Picture, channel_index, recorded
+from l2l0ops.recipes.image_call import ImageCall
+from l2l0ops.recipes.observed import changed
+from l2l0ops.recipes.picture import SLABS_ATTRIBUTE, ImageAxes, Picture, image_bounds, recorded
 from l2l0ops.recipes.restoration import (
-    BOUNDARIES,
     Restoration,
     restoration_bytes,
     restoration_problem,
@@ -24,7 +28,8 @@ from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.laziness import goes_in_slabs, is_lazy
 from l2l0ops.recipes.slabs.solving import record, solved
 from l2l0ops.recipes.slabs.volume import Survey, Volume, lazy_weights, without_unknown
-from l2l0ops.tuning.parameters import Parameters, as_parameters, given_in
+from l2l0ops.tuning.model import Bounds, is_bounded
+from l2l0ops.tuning.parameters import Parameters, given_in
 
 PERIODIC_OBSTACLE = "a periodic blur joins the two ends"
 SEGMENT_OBSTACLE = "a region may reach through all of them"
@@ -32,6 +37,9 @@ SEGMENT_OBSTACLE = "a region may reach through all of them"
 _OVERLAP = 8
 # Parameters are chosen on a window of about this many samples, or on all if there are fewer.
 _SAMPLE_SIZE = 2**22
+_SAMPLED_FRAMES = 4
+# In the record of the slabs: the version of how samples were judged. The first did not say.
+_SCREENING = "screening"
 
 
 def image_in_slabs(image: Any, obstacle: str | None) -> bool:
@@ -47,111 +55,154 @@ def image_bytes(image: Any) -> int:
     return restoration_bytes(math.prod(image.shape) * (4 if is_single else 8))
 
 
-def image_layout(image: Any, channel: int | None, psf: Any) -> Layout:
-    axis = slab_axis(image, channel)
-    overlap = _OVERLAP + 3 * _reach(psf, image, channel, axis)
+def image_layout(image: Any, axes: ImageAxes, psf: NDArray[Any] | str | None) -> Layout:
+    """Frames need no overlap. Otherwise the slabs lie along z, or the first spatial axis."""
+    if image.size == 0:
+        raise ValueError(f"image must not be empty, got shape {image.shape}")
+    if axes.frames:
+        axis = max(axes.frames, key=image.shape.__getitem__)
+        fitting = max(_SAMPLE_SIZE * image.shape[axis] // image.size, 1)
+        return Layout(axis, image.shape[axis], min(max(image.chunks[axis]), fitting), 0)
+    axis = next((axis for axis in axes.spatial if image.dims[axis] == "z"), axes.spatial[0])
+    overlap = _OVERLAP + 3 * _reach(psf, axes, axis)
     return Layout.of(image.data, axis, overlap, image.size // image.shape[axis])
 
 
-def slab_axis(image: Any, channel: int | None) -> int:
-    """The axis named z, or else the first that holds no channels."""
-    axes = [axis for axis in range(image.ndim) if axis != channel]
-    if not 1 <= len(axes) <= 3 or image.size == 0:
-        raise ValueError(
-            f"image must have 1 to 3 axes besides any channel_axis, got shape {image.shape}"
-        )
-    return next((axis for axis in axes if image.dims[axis] == "z"), axes[0])
-
-
-def restore_in_slabs(
-    image: Any,
-    channel_axis: Any,
-    spacing: Any,
-    weights: Any,
-    given: Any,
-    *,
-    show: bool,
-    **options: Any,
-) -> Any:
-    """The lazy result for a Dask-backed ``image``. ``options`` go to `restoration_problem`."""
-    given, channel = as_parameters(given), channel_index(image, channel_axis)
-    layout = image_layout(image, channel, options.get("psf"))
-    axis = layout.axis
+def restore_in_slabs(image: Any, call: ImageCall, *, show: bool) -> Any:
+    """The lazy result for a Dask-backed ``image``."""
+    axes = call.axes(image)
+    psf = call.kernel(image)
+    layout = image_layout(image, axes, psf)
     # A corner shows most mistakes in the arguments, before the whole volume is read.
     corner = image[(slice(2),) * image.ndim]
-    Picture.read(corner.copy(data=np.zeros(corner.shape, image.dtype)), channel, spacing, None)
-    if "psf" in options:
-        one_of("boundary", options["boundary"], BOUNDARIES)
-    require_task_memory(
-        layout.share(image_bytes(image)),
-        tasks=len(layout),
-        what=f"A slab of {layout.widest} slices, with its overlap,",
-        advice=f"make the slabs thinner, with .chunk({image.dims[axis]}=N) or --slab N",
-    )
-    volume = Volume("image", image, lazy_weights(weights, image, channel), layout)
+    corner = corner.copy(data=np.zeros(corner.shape, image.dtype))
+    dtype = Picture.read(corner, axes.channel, call.spacing, None, axes.frames).values.dtype
+    bounds = image_bounds(call.bounds, image, dtype)
+    _require_memory(image, layout)
+    volume = Volume("image", image, lazy_weights(call.weights, image, axes.channel), layout)
 
-    sides = _sample_sides(image.shape, channel)
-    windows = _windows(image.shape, sides, axis)
-    survey = volume.survey(partial(_variations, windows, options["poisson"]))
-    sample, its_weights = volume.load(_typical(layout, survey, windows, sides[axis]))
-    picture = Picture.read(sample, channel, spacing, without_unknown(sample.values, its_weights))
-    problem = restoration_problem(picture, given, **options)
+    sides = _sample_sides(image.shape, axes)
+    windows = _windows(image.shape, sides, layout.axis)
+    survey = volume.survey(partial(_variations, windows, call.poisson))
+    index = _typical(layout, survey, windows, sides[layout.axis])
+    sample, weights = volume.load(index)
+    picture = Picture.read(
+        sample,
+        axes.channel,
+        call.spacing,
+        without_unknown(sample.values, weights),
+        axes.frames,
+        changed(bounds, lambda side: side[index]),
+    )
+    options: dict[str, Any] = {"poisson": call.poisson}
+    if psf is not None:
+        options |= {"psf": psf, "boundary": call.boundary, "texture": call.texture}
+    problem = restoration_problem(
+        picture, call.given, is_first_version=call.is_first_version, **options
+    )
     problem.warn_of_samples()
     parameters, misfits = choose(problem, show=show)
+    if parameters.psf_width:  # The blur's reach is only known now.
+        layout = image_layout(image, axes, problem.observed.psf)
+        _require_memory(image, layout)
+        volume = replace(volume, layout=layout)
 
     # With the noise and the outliers' δ settled, only the distance between the levels counts.
     options["levels"] = (0.0, problem.scales.contrast / math.sqrt(problem.model.channels))
     options["full_weight"] = typical_weight(picture)
-    settings = {"channel": channel, "spacing": picture.spacing, **options}
-    is_zero = options.get("boundary") == "zero"
-    unseen = _reach(options["psf"], image, channel, axis) if is_zero else 0
-    pose = partial(_slab_problem, layout, unseen, parameters, **settings)
-    settings |= {"parameters": given_in(parameters)}
-    result = solved(volume, survey, pose, settings, image.shape, picture.values.dtype)
-    attrs = with_misfits(recorded(image.attrs, parameters) | record(layout), misfits)
+    unseen = _reach(problem.observed.psf, axes, layout.axis) if call.boundary == "zero" else 0
+    slabs = _Slabs(layout, unseen, axes, picture.spacing, bounds, call.is_first_version)
+    settings = {"channel": axes.channel, "spacing": picture.spacing, **options}
+    settings["parameters"] = given_in(parameters)
+    if axes.frames:
+        settings["frames"] = axes.frames
+    if is_bounded(bounds):
+        settings["bounds"] = [
+            hashlib.sha256(np.array(side, float).data).hexdigest() for side in bounds
+        ]
+    result = solved(
+        volume,
+        survey,
+        partial(slabs.pose, parameters, options),
+        settings,
+        image.shape,
+        dtype,
+        given=call.given,
+        again=partial(_again, image, call),
+    )
+    choices = {} if call.is_first_version else {_SCREENING: 2}
+    attrs = with_misfits(recorded(image.attrs, parameters) | record(layout, **choices), misfits)
     return type(image)(result, image.coords, image.dims, image.name, attrs)
 
 
-def _reach(psf: Any, image: Any, channel: int | None, axis: int) -> int:
-    """How many slices away the blur draws from."""
-    if psf is None:
+def _again(image: Any, call: ImageCall, parameters: Parameters, attrs: Mapping[str, Any]) -> Any:
+    """The same call, as the store with these attributes began it."""
+    if _SCREENING not in json.loads(attrs.get(SLABS_ATTRIBUTE, "{}")):
+        call = call.as_first_version()
+    return restore_in_slabs(image, replace(call, given=parameters), show=False)
+
+
+def _require_memory(image: Any, layout: Layout) -> None:
+    require_task_memory(
+        layout.share(image_bytes(image)),
+        tasks=len(layout),
+        what=f"A slab of {layout.widest} slices, with its overlap,",
+        advice=f"make the slabs thinner, with .chunk({image.dims[layout.axis]}=N) or --slab N",
+    )
+
+
+def _reach(psf: NDArray[Any] | str | None, axes: ImageAxes, axis: int) -> int:
+    """How many slices away the blur draws from, as far as is known."""
+    if not isinstance(psf, np.ndarray) or axis not in axes.spatial:
         return 0
-    if np.ndim(psf) != (ndim := image.ndim - (channel is not None)):
-        raise ValueError(f"psf must have {ndim} axes, got shape {psf.shape}")
-    return int(psf.shape[axis - (channel is not None and channel < axis)] // 2)
+    return int(psf.shape[axes.spatial.index(axis)] // 2)
 
 
-def _slab_problem(
-    layout: Layout,
-    unseen: int,
-    parameters: Parameters,
-    values: NDArray[Any],
-    weights: Any,
-    extent: range,
-    *,
-    channel: int | None,
-    spacing: tuple[float, ...],
-    **options: Any,
-) -> tuple[Restoration, Picture]:
-    weights = without_unknown(values, weights)
-    if unseen and len(extent) < layout.length:
-        # Samples beside a cut saw the slices beyond it. A mirror can stand for those, zeros cannot.
-        weights = np.ones(values.shape, bool) if weights is None else weights.copy()
-        if extent.start > 0:
-            weights[layout.index(0, unseen)] = 0
-        if extent.stop < layout.length:
-            weights[layout.index(len(extent) - unseen, len(extent))] = 0
-    picture = Picture.read(values, channel, spacing, weights)
-    return restoration_problem(picture, parameters, **options), picture
+class _Slabs(NamedTuple):
+    """What it takes to pose each slab. ``unseen`` samples beside a cut are left out."""
+
+    layout: Layout
+    unseen: int
+    axes: ImageAxes
+    spacing: tuple[float, ...]
+    bounds: Bounds
+    is_first_version: bool
+
+    def pose(
+        self,
+        parameters: Parameters,
+        options: dict[str, Any],
+        values: NDArray[Any],
+        weights: NDArray[Any] | None,
+        extent: range,
+    ) -> tuple[Restoration, Picture]:
+        layout = self.layout
+        weights = without_unknown(values, weights)
+        if self.unseen and len(extent) < layout.length:
+            # They saw the slices beyond the cut. A mirror can stand for those, zeros cannot.
+            weights = np.ones(values.shape, bool) if weights is None else weights.copy()
+            if extent.start > 0:
+                weights[layout.index(0, self.unseen)] = 0
+            if extent.stop < layout.length:
+                weights[layout.index(len(extent) - self.unseen, len(extent))] = 0
+        bounds = changed(self.bounds, lambda side: side[layout.index(extent.start, extent.stop)])
+        frames, channel, _ = self.axes
+        picture = Picture.read(values, channel, self.spacing, weights, frames, bounds)
+        problem = restoration_problem(
+            picture, parameters, is_first_version=self.is_first_version, **options
+        )
+        return problem, picture
 
 
-def _sample_sides(shape: tuple[int, ...], channel: int | None) -> list[int]:
-    """A window as near a cube as the shape allows, with every channel."""
-    sides, room = list(shape), _SAMPLE_SIZE / (1 if channel is None else shape[channel])
+def _sample_sides(shape: tuple[int, ...], axes: ImageAxes) -> list[int]:
+    """A window as near a cube as the shape allows, with every channel and a few frames."""
+    sides = list(shape)
     if math.prod(shape) > _SAMPLE_SIZE:
-        axes = sorted(set(range(len(shape))) - {channel}, key=lambda axis: shape[axis])
-        for rank, axis in enumerate(axes):
-            sides[axis] = min(shape[axis], max(round(room ** (1 / (len(axes) - rank))), 1))
+        for axis in axes.frames:
+            sides[axis] = min(shape[axis], _SAMPLED_FRAMES)
+        room = _SAMPLE_SIZE / math.prod(sides[axis] for axis in axes.order[: -len(axes.spatial)])
+        for rank, axis in enumerate(sorted(axes.spatial, key=shape.__getitem__)):
+            sides[axis] = min(shape[axis], max(round(room ** (1 / (len(axes.spatial) - rank))), 1))
             room /= sides[axis]
     return sides
 

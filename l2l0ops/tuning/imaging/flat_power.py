@@ -97,8 +97,10 @@ class FlatPower:
         is_inner = is_stopped & (radii <= np.quantile(radii[is_stopped], 0.25))
         is_outer = is_stopped & (radii >= np.median(radii[is_stopped]))
         inner, outer = (np.log(self.flattest[band]).mean() for band in (is_inner, is_outer))
-        if inner - outer < math.log(1.5):
-            return power if texture < _MOST_TEXTURE / 4 else None
+        # Detail that a wrong PSF rules out lies at the edges, where noise lies everywhere.
+        usual = np.log(_robust_mean(self.blocks.power[:, is_inner])).mean()
+        if inner - outer < math.log(1.5) or usual - inner > math.log(1.45):
+            return power if texture < _MOST_TEXTURE / 2 else None
         # Continue it to the lower frequencies as a bell, and trust no more than that.
         near, far = (np.mean(radii[band] ** 2) for band in (is_inner, is_outer))
         bell = np.exp(inner + 1.5 * (inner - outer) * (near - radii**2) / (far - near))

@@ -139,11 +139,16 @@ def excess_over_counts(
     None unless they clearly have a gain or an offset. The deviation is that of true counts.
     """
     brightness = brightness_of(filled)
-    if np.nanmedian(image) < _FEWEST_COUNTS:
+    # Weights that are not the counts' own say nothing of a gain.
+    if weights is not None or np.nanmedian(image) < _FEWEST_COUNTS:
         return None
-    as_counts = (1 if weights is None else weights) / np.maximum(brightness, 1)
+    as_counts = 1 / np.maximum(brightness, 1)
     found = measure_noise(image, filled, as_counts, psf)
-    if found.is_hidden or found.deviation == 0 or 0.7 < found.deviation < _UNEQUAL:
+    # Edges and texture add to the estimate, and not in all parts of an image alike.
+    if found.is_hidden or found.spectrum or found.deviation == 0:
+        return None
+    least = min(found.deviation, step_noise(image[:, 0], as_counts[:, 0]))
+    if found.deviation > 0.7 and least < _UNEQUAL:
         return None
     factor = found.deviation**2
     growths = tuple(

@@ -1,0 +1,41 @@
+"""A blur that is not known, or not what the user says."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import l2l0ops as lo
+from tests.benchmarks.conditions import disc, drawing, gaussian, streak
+from tests.recipes.pictures import noisy, rms
+
+TRUTH = drawing(np.random.default_rng(0), 80)
+
+
+@pytest.mark.parametrize(
+    ("true", "given"),
+    [(gaussian(1.5, 1.5), gaussian(2.3, 2.3)), (streak(7, 0.5), disc(3.5))],
+    ids=["too wide", "wrong shape"],
+)
+def test_a_wrong_psf_is_reported_and_does_no_harm(true, given):
+    blurred = noisy(ndimage.convolve(TRUTH, true), 1.5)
+    with pytest.warns(lo.MisfitWarning, match="psf does not fit.* used instead"):
+        sharp, details = lo.deblur(blurred, given, full_output=True)
+    assert rms(sharp, TRUTH) < rms(blurred, TRUTH)
+    assert np.array_equal(lo.deblur(blurred, given, parameters=details.parameters), sharp)
+
+
+def test_the_width_along_each_axis_is_found():
+    blurred = noisy(ndimage.convolve(TRUTH, gaussian(1.2, 2.2)), 1.5)
+    sharp, details = lo.deblur(blurred, "gaussian", full_output=True)
+    assert details.parameters.psf_width == pytest.approx((1.2, 2.2), rel=0.15)
+    assert rms(sharp, TRUTH) < 0.6 * rms(blurred, TRUTH)
+
+
+def test_noise_alone_shows_no_blur():
+    with pytest.warns(lo.MisfitWarning, match="too little detail"):
+        assert lo.deblur(noisy(np.zeros((32, 32))), "gaussian").std() < 3
+
+
+def test_other_names_are_refused():
+    with pytest.raises(ValueError, match="psf must be an array or 'gaussian', got 'airy'"):
+        lo.deblur(TRUTH, "airy")
