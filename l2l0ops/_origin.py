@@ -100,7 +100,9 @@ def _order(name: str, dim: Hashable, own: Array, wanted: Array) -> Array | None:
 
 def _are_equal(first: Array, second: Array) -> bool:
     if first.dtype.kind == "f" and second.dtype.kind in "fiu":
-        return np.allclose(first, second, rtol=1e-6, atol=1e-6 * float(np.ptp(second)) / second.size)
+        return np.allclose(
+            first, second, rtol=1e-6, atol=1e-6 * float(np.ptp(second)) / second.size
+        )
     return np.array_equal(first, second)
 
 

@@ -15,7 +15,7 @@ from l2l0ops.cli.preparing import (
     prepared,
     print_findings,
 )
-from l2l0ops.cli.running import Run, add_recipe_options
+from l2l0ops.cli.running import Run, add_bounds_option, add_recipe_options
 from l2l0ops.cli.scan_options import add_scan_options, scan_from_options, scan_inputs, scan_keywords
 from l2l0ops.cli.slabs import SlabRun, say_in_memory
 
@@ -33,6 +33,7 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("scan", metavar="SCAN", help="a file, a folder of TIFFs or a pattern")
     add_recipe_options(parser)
+    add_bounds_option(parser)
     add_scan_options(parser)
     group = add_preparation_options(parser)
     group.add_argument(
@@ -103,6 +104,7 @@ def _reconstruct(
     return reconstruct(
         sinogram,
         grid=field_of(args),
+        bounds=args.bounds,
         weights=weights,
         open_beam=mending.open_beam,
         remove_rings=mending.rings,

@@ -12,9 +12,11 @@ from l2l0ops.recipes.picture import is_labelled
 from l2l0ops.recipes.progress import is_of_first_version
 from l2l0ops.recipes.reconstruction import reconstruction_problem
 from l2l0ops.recipes.runner import run
+from l2l0ops.recipes.scan_bounds import bounded, varies
 from l2l0ops.recipes.scan_image import ScanLabels
 from l2l0ops.recipes.slabs.laziness import keyword_obstacle
 from l2l0ops.recipes.slabs.reconstruction import reconstruct_in_slabs, scan_in_slabs
+from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tuning.parameters import as_parameters
 
 
@@ -27,6 +29,7 @@ def reconstruct(
     grid: dict[str, Any] | int | str | Field | None = None,
     channel_axis: int | str | None = None,
     weights: ArrayLike | str | None = None,
+    bounds: Limits | None = None,
     open_beam: str | float | slice = "auto",
     remove_rings: bool = True,
     align: bool = True,
@@ -67,6 +70,8 @@ def reconstruct(
         The inverse variance of each sample, up to a factor. "transmission" suits scans with few
         photons. It is exp(−p/2) for the smoothed sinogram p. The full exp(−p) gives worse images,
         since it trusts the rays that graze the object, which pixels fit least well.
+    bounds : (lower, upper), optional
+        Exact bounds on the image. Each is a number, None, or an array in the result's shape.
     open_beam : "auto", "flats", float or slice
         "auto" finds what air reads in each view, and subtracts it. "flats" trusts the data as
         they are. A number is what air reads in the data's own unit, counts included. A slice
@@ -102,14 +107,25 @@ def reconstruct(
     mending = Mending(level, remove_rings, align, is_first_version=is_of_first_version(checkpoint))
     is_own = geometry is not None or not isinstance(field, Field)
     obstacle = "it has its own geometry or grid" if is_own else None
+    obstacle = "its bounds are arrays" if varies(bounds) else obstacle
     if scan_in_slabs(sinogram, obstacle or keyword_obstacle(checkpoint, full_output)):
         assert isinstance(field, Field)
         return reconstruct_in_slabs(
-            sinogram, angles, center, channel_axis, weights, given, mending, field, show=show
+            sinogram,
+            angles,
+            center,
+            channel_axis,
+            weights,
+            given,
+            mending,
+            field,
+            show=show,
+            bounds=bounds,
         )
     if is_labelled(sinogram) and not hasattr(sinogram, "shape"):
         sinogram = line_integrals(sinogram)
     scan = read_measurement(sinogram, angles, center, geometry, weights, channel_axis, mending)
     problem = reconstruction_problem(scan, field, given, mending)
+    problem = bounded(problem, bounds)
     labels = ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
     return run(problem, labels, checkpoint=checkpoint, show=show, full_output=full_output)

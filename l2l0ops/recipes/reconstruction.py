@@ -21,7 +21,7 @@ from l2l0ops.tomography.coverage import view_directions
 from l2l0ops.tomography.geometry import read_pair, read_views
 from l2l0ops.tomography.geometry.pairing import cell_size_at
 from l2l0ops.tuning.cross_validation import HeldOutError
-from l2l0ops.tuning.model import Solution, image_of
+from l2l0ops.tuning.model import Solution, image_of, is_bounded
 from l2l0ops.tuning.noise import line_noise
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.scan_model import ScanModel
@@ -87,7 +87,10 @@ class Reconstruction(Problem):
         )
 
     def image(self, solution: Solution, chosen: Chosen) -> NDArray[Any]:
-        return np.ascontiguousarray(self.model.as_seen(image_of(solution), chosen)[self.window])
+        image = self.model.as_seen(image_of(solution), chosen)
+        if is_bounded(self.model.bounds):  # The scan's blur spreads values past an array of bounds.
+            image = np.clip(image, *self.model.bounds)
+        return np.ascontiguousarray(image[self.window])
 
     def findings(self, solution: Solution, chosen: Chosen) -> dict[str, Any]:
         attrs = self.tomogram.scan.attrs

@@ -25,7 +25,7 @@ from l2l0ops.tomography.coverage import (
 from l2l0ops.tomography.geometry import read_pair, read_views, select_views
 from l2l0ops.tomography.geometry.pairing import cell_size_at, shadow
 from l2l0ops.tuning.cross_validation import HeldOutError, held_out_views
-from l2l0ops.tuning.model import Model
+from l2l0ops.tuning.model import UNBOUNDED, Bounds, Model
 from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.scan_model import ScanModel
 
@@ -45,6 +45,7 @@ class Tomogram:
     scan: Measurement
     vol_geom: dict[str, Any]
     engine: str = "fastest"
+    bounds: Bounds = UNBOUNDED  # Numbers, so that they hold for any part.
 
     @property
     def leading(self) -> tuple[int, ...]:
@@ -68,7 +69,7 @@ class Tomogram:
 
     def cut_out(self, scan: Measurement, vol_geom: dict[str, Any]) -> "Tomogram":
         """A small part, whose data owe nothing to whatever lies outside its grid."""
-        return Tomogram(scan, vol_geom, self.engine)
+        return Tomogram(scan, vol_geom, self.engine, self.bounds)
 
     def model(self) -> ScanModel:
         scan = self.scan
@@ -82,7 +83,9 @@ class Tomogram:
         if scan.has_rows and not self._is_3d:
             spacing.insert(0, scan.row_pitch * spacing[-1])
         weights = None if weights is None else weights.reshape(y.shape)
-        return ScanModel(Op, y, weights, tuple(spacing), cells_per_pixel=round(cells, 3))
+        return ScanModel(
+            Op, y, weights, tuple(spacing), bounds=self.bounds, cells_per_pixel=round(cells, 3)
+        )
 
     def back_projection(self, window: str = "hann") -> NDArray[Any]:
         """FBP or FDK. Orbits that have no such formula start from zero."""

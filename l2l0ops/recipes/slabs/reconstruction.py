@@ -34,12 +34,14 @@ from l2l0ops.recipes.reconstruction import (
     reconstruction_problem,
 )
 from l2l0ops.recipes.runner import choose
+from l2l0ops.recipes.scan_bounds import bounded
 from l2l0ops.recipes.scan_image import ScanLabels
 from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.laziness import goes_in_slabs, is_lazy
 from l2l0ops.recipes.slabs.scans import across_rows, lazy_line_integrals
 from l2l0ops.recipes.slabs.solving import record, solved
 from l2l0ops.recipes.slabs.volume import Volume, lazy_weights, without_unknown
+from l2l0ops.solvers.bounds.limits import Limits, checked_bounds
 from l2l0ops.tomography.preprocessing import tilt
 from l2l0ops.tuning.parameters import Parameters, given_in
 
@@ -96,13 +98,14 @@ def reconstruct_in_slabs(
     field: Field,
     *,
     show: bool,
+    bounds: Limits | None = None,
 ) -> Any:
     """The lazy result for a Dask-backed scan or sinogram."""
 
     def again(parameters: Parameters, attrs: Mapping[str, Any]) -> Any:
         is_first = "mending" not in json.loads(attrs[SLABS_ATTRIBUTE])
         earlier = replace(mending, is_first_version=is_first)
-        return repeat(parameters, earlier, field, show=False)
+        return repeat(parameters, earlier, field, show=False, bounds=bounds)
 
     repeat = partial(reconstruct_in_slabs, scan, angles, center, channel_axis, weights)
     frames = _frames(scan)
@@ -128,7 +131,9 @@ def reconstruct_in_slabs(
     )
     volume = Volume("sinogram", sinogram, weights, layout)
     level = replace(mending, tilt=False)  # Only the whole can tell, and it is straightened below.
-    problem_of = partial(_problem, angles=angles, scheme=scheme, mending=level, field=field)
+    problem_of = partial(
+        _problem, angles=angles, scheme=scheme, mending=level, field=field, bounds=bounds
+    )
     # A stand-in shows most mistakes in the arguments, before the whole scan is read.
     blank = sinogram[:2].copy(data=np.zeros(sinogram[:2].shape, np.float32))
     read_measurement(blank, angles, center, None, scheme, 3 if channels else None, level)
@@ -160,6 +165,8 @@ def reconstruct_in_slabs(
     choices = {"open_beam": mending.open_beam, "align": mending.align, "field": field}
     defaults = {"open_beam": "auto", "align": True, "field": Field()}
     settings |= {name: repr(value) for name, value in choices.items() if value != defaults[name]}
+    if limits := checked_bounds(bounds, (), np.dtype(np.float32)):
+        settings["bounds"] = repr(tuple(limits))
     version = {} if mending.is_first_version else {"mending": _MENDING_VERSION}
     pose = partial(_slab_problem, problem_of, labels, parameters)
     shape = (rows, *labelled.shape[1:])
@@ -251,6 +258,7 @@ def _problem(
     scheme: str | None,
     mending: Mending,
     field: Field,
+    bounds: Limits | None,
     center: float | None,
     shared: Shared | None = None,
 ) -> tuple[Reconstruction, ScanLabels]:
@@ -260,6 +268,7 @@ def _problem(
     scan = read_measurement(sinogram, angles, center, None, weights, channel, mending)
     scan.attrs["weights"] = scheme or ("given" if is_weighted else "none")
     problem = reconstruction_problem(scan, field, given, mending, shared=shared)
+    problem = bounded(problem, bounds)
     return problem, ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
 
 
