@@ -28,6 +28,11 @@ _UNEQUAL = 1.3
 _FLOOR = 0.04
 # A spectrum that falls more than this at its end hides the noise under it.
 _HIDDEN = 0.5
+# With fewer blocks than this, a few edges look like texture.
+_FEWEST_TEXTURED = 300
+_SMALL = 2**13
+# The variance of the channels' mean over that of their differences, beyond what texture gives.
+_SHARED = 2.5
 # With fewer counts than this, ties leave no block to measure.
 _FEWEST_COUNTS = 3
 
@@ -125,7 +130,8 @@ def measure_noise(
     deviation = _white_deviation(image, levelled)
     flat = parts[0].flat
     # Under a blur the danger is the reverse: noise that is underrated gets amplified.
-    if psf is None and flat is not None and flat.texture > 0.3 and flat.last_fall > 0.4:
+    is_textured = flat is not None and len(flat.blocks) > _FEWEST_TEXTURED and flat.texture > 0.3
+    if psf is None and flat is not None and is_textured and flat.last_fall > 0.4:
         caution = max(math.exp(-2.5 * (flat.last_fall - 0.4)), 0.4)
         return NoiseModel(caution * deviation, growths, is_hidden=flat.last_fall > _HIDDEN)
     return NoiseModel(deviation, growths)
@@ -203,7 +209,8 @@ def _spectrum(
         for part, power in zip(parts, powers, strict=True)
     ]
     means = [float(level.mean()) for level in levels]
-    if max(means) == 0 or (is_white and max(means) < _UNEQUAL**2 * min(means)):
+    is_shared = means[0] > _SHARED * means[-1] and parts[0].flat.texture < 0.3
+    if max(means) == 0 or (is_white and not is_shared):
         return None
     shares = [1.0] if len(parts) == 1 else [1 / channels, 1 - 1 / channels]
     ndim = len(blocks.shape)
@@ -234,9 +241,11 @@ def _growths(blocks: list[Blocks], *, is_white: bool) -> tuple[Growth, ...] | No
 def _white_deviation(image: Floats, weights: Floats | None) -> float:
     shape = (-1, *image.shape[2:])
     planes = image.swapaxes(0, 1).reshape(shape)
-    return noise_deviation(
-        planes, None if weights is None else weights.swapaxes(0, 1).reshape(shape)
-    )
+    weights = None if weights is None else weights.swapaxes(0, 1).reshape(shape)
+    by_blocks = noise_deviation(planes, weights)
+    # In a small image every block may hold an edge, though few steps do. Ties make them too small.
+    by_steps = 1.1 * step_noise(planes, weights)
+    return by_steps if by_blocks / 2 < by_steps < by_blocks and planes.size < _SMALL else by_blocks
 
 
 def _spread(image: Floats, weights: Floats | None) -> float:

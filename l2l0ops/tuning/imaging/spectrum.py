@@ -56,6 +56,19 @@ class Spectrum:
         parts = np.minimum(np.arange(channels), len(self.knots) - 1)
         return self.power(shape)[parts]
 
+    def in_blocks(self, shape: Sequence[int], channels: int) -> NDArray[np.float64]:
+        """The variance of each cosine coefficient of a small block, by component.
+
+        A short cosine is a wide band, so strong frequencies leak into the weak ones.
+        """
+        power = self.by_component([4 * side for side in shape], channels)
+        for side in shape:  # Each pass moves its axis to the end.
+            frequencies = np.pi * (np.arange(4 * side) + 0.5) / (4 * side)
+            waves = np.exp(1j * np.outer(np.arange(side), frequencies))
+            bands = np.abs(scipy.fft.dct(waves, axis=0, norm="ortho")) ** 2 / (4 * side)
+            power = np.tensordot(power, bands, (1, 1))
+        return power
+
     def gains(self, shape: tuple[int, ...], exponent: float) -> NDArray[np.float64]:
         """The factors for `filtered` on a (..., channel, *spatial) array: ½ colours, −½ whitens."""
         if len(self.knots) == 1:
