@@ -14,7 +14,7 @@ def add_parser(subparsers: Any) -> None:
         description="Show what a scan or an image holds, and what is assumed about it. "
         "A TIFF or npy file is taken for an image unless a scan option is given.",
     )
-    parser.add_argument("file", metavar="FILE", help="a file, a folder of TIFFs or a pattern")
+    parser.add_argument("file", metavar="FILE", help="a file, a folder or a pattern")
     add_scan_options(parser)
     parser.set_defaults(run=run)
 

@@ -54,7 +54,7 @@ def parse_angle_table(text: str) -> tuple[NDArray[np.float64], str | None]:
         angles = angles[:count]
     suffixes = {angle_unit_in(row.cells[column]) for row in rows} - {None}
     if len(suffixes) > 1:
-        raise ContentError("mixes degrees and radians")
+        raise ContentError("mixes degrees and radians; use one unit")
     # A title may give the unit, unless the word could belong to another column.
     titles = " ".join(
         line
@@ -67,14 +67,20 @@ def parse_angle_table(text: str) -> tuple[NDArray[np.float64], str | None]:
 
 def _nikon_count(lines: dict[int, str]) -> int | None:
     """Remove the summary that starts a Nikon ``_ctdata.txt``, and return its count of views."""
-    numbers = list(lines)[:2]
-    summary = "\n".join(lines[number] for number in numbers)
-    match = re.match(r"projections\W+frames\b.*\n\W*(\d+)", summary, re.IGNORECASE)
-    if match is None:
-        return None
-    for number in numbers:
-        del lines[number]
-    return int(match[1])
+    numbers = list(lines)[:10]
+    for place, number in enumerate(numbers[:-1]):
+        names = re.findall(r"projections|frames|exposure", lines[number].lower())
+        if "projections" not in names or len(names) < 2 or _ANGLE_NAME.search(lines[number]):
+            continue
+        below = lines[numbers[place + 1]]
+        has_separator = re.search(r"[\s;|]", below)  # Then a comma is a decimal mark.
+        values = re.findall(r"\d+(?:[.,]\d+)?" if has_separator else r"[\d.]+", below)
+        if len(values) == len(names):
+            for above in numbers[: place + 2]:
+                del lines[above]
+            count = values[names.index("projections")]
+            return int(count) if count.isdecimal() else None
+    return None
 
 
 def _lines(text: str) -> dict[int, str]:
@@ -164,7 +170,9 @@ def _data_rows(rows: list[_Row]) -> list[_Row]:
     # Counted from the end, so that a tie goes to the data rather than to a title.
     usual = collections.Counter(frozenset(pattern) for pattern in reversed(patterns) if pattern)
     if not usual:
-        raise ContentError("holds no angles: it has no line of numbers")
+        raise ContentError(
+            "holds no angles: it has no line of numbers; list one angle on each line"
+        )
     columns = usual.most_common(1)[0][0]
     start = next(
         index
@@ -206,7 +214,9 @@ def _angle_column(rows: list[_Row], above: list[list[str]]) -> tuple[int, str]:
         if any(map(_is_value, row.cells[max(width, *map(len, tabular), 0) :])) or (
             width == 1 and len(row.cells) > 1
         ):
-            raise ContentError(f"line {row.line} has more values than the others: {row.cells}")
+            raise ContentError(
+                f"line {row.line} has more values than the others: {row.cells}; correct that line"
+            )
     named = [column for column in numeric if _ANGLE_NAME.search(headings[column])]
     candidates = named or [c for c in numeric if angle_unit_in(headings[c])] or numeric
     if len(candidates) > 1:
@@ -235,5 +245,7 @@ def _value(row: _Row, column: int) -> float:
     cell = row.cells[column] if column < len(row.cells) else ""
     match = _NUMBER.fullmatch(cell)
     if match is None:
-        raise ContentError(f"line {row.line} has {cell!r} where an angle should be")
+        raise ContentError(
+            f"line {row.line} has {cell!r} where an angle should be; correct that line"
+        )
     return float(match[1].replace(",", "."))

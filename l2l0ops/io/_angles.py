@@ -112,7 +112,8 @@ def stored_angles(values: NDArray[Any], unit: str | None) -> AngleList:
     """Return the angles that a file holds as a vector, a row or a column."""
     if values.dtype.kind not in "iuf" or not values.size or values.squeeze().ndim > 1:
         raise ContentError(
-            f"the angles must be a list of numbers, got {values.dtype} of shape {values.shape}"
+            f"the angles must be a list of numbers, got {values.dtype} of shape {values.shape}; "
+            "give --angles a range or a list"
         )
     return AngleList(np.array(values, dtype=np.float64).ravel(), unit)
 

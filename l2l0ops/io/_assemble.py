@@ -14,6 +14,7 @@ from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents, warn_of_unused
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._geometry import GEOMETRY_KEYS, for_rows, settle_geometry
 from l2l0ops.io._lazy import check_array, count_bytes, lazy_variable
+from l2l0ops.io._notes import standing_notes, withdraw
 from l2l0ops.io._pairing import angles_in_names, frame_order
 from l2l0ops.io._quantity import QUANTITIES, infer_quantity
 from l2l0ops.io._scan_axes import confirm_axes, infer_axes
@@ -40,11 +41,14 @@ class Request:
 
 def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bool) -> xr.Dataset:
     """Return the lazy scan. With ``will_load``, first check that it would fit in memory."""
-    notes = _standing_notes(found, request)
+    notes = standing_notes(found, _given(request))
     stored = found.projections.stored
     check_array(stored, "the array of projections")
     if len(stored.shape) not in (2, 3):
-        raise ContentError(f"projections must have two or three axes, got shape {stored.shape}")
+        raise ContentError(
+            f"projections must have two or three axes, got shape {stored.shape}; "
+            "save one scan as (angle, row, column)"
+        )
     if will_load and request.views == request.rows == slice(None):
         # Too large a file is the first thing to hear of, whatever else is wrong with it.
         require_memory(count_bytes(stored), what=f"reading shape {stored.shape}", advice=_ADVICE)
@@ -54,7 +58,7 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
     frames = found.projections.indices
     frames = np.arange(sizes["angle"]) if frames is None else frames
     is_respread = found.has_spare_frames and request.angles is not None
-    if is_respread and frames.size not in angles.counts:
+    if is_respread and not found.gap and frames.size not in angles.counts:
         frames = np.arange(sizes["angle"])
     views = _choose("views", request.views, frames.size)
     rows = _choose("rows", request.rows, sizes["row"])
@@ -95,10 +99,14 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
         coords["flat_number"] = ("flat", found.flat_numbers)
     for dim in found.mirrored:
         notes.append(
-            f"the {dim}s are reversed, since the file says that they were flipped; "
+            f"the {dim}s are reversed, as the file's orientation demands; "
             "options still count them as the file does"
         )
-    overridden = (*GEOMETRY_KEYS, *["center_from"] * ("center" in request.geometry))
+    overridden = {*GEOMETRY_KEYS}
+    if "center" in request.geometry:
+        overridden.add("center_from")
+    if geometry["beam"] == "parallel":
+        overridden.add("axis_offset")
     attrs = {
         **{name: value for name, value in found.attrs.items() if name not in overridden},
         "quantity": quantity,
@@ -121,12 +129,8 @@ def _unmirrored(scan: xr.Dataset, dims: tuple[str, ...]) -> xr.Dataset:
     return scan
 
 
-def _standing_notes(found: ScanContents, request: Request) -> list[str]:
-    """Return the file's notes, without those on matters that an option now settles."""
-    given = [name for name, value in vars(request).items() if value] + list(request.geometry)
-    flags = tuple(f"(--{name.replace('_', '-')})" for name in given)
-    notes = [*str(found.attrs.get("assumptions", "")).splitlines(), *found.notes]
-    return [note for note in notes if not note.endswith(flags)]
+def _given(request: Request) -> set[str]:
+    return {name for name, value in vars(request).items() if value} | set(request.geometry)
 
 
 def _angles(found: ScanContents, request: Request, notes: list[str]) -> AngleList | AngleRange:
@@ -153,9 +157,13 @@ def _axes(
     frames = found.projections
     shape = frames.stored.shape
     if request.axes and len(request.axes) != len(shape):
-        raise ContentError(f"--axes names {len(request.axes)} axes, but its shape is {shape}")
+        raise ContentError(
+            f"--axes names {len(request.axes)} axes, but its shape is {shape}; name each of them"
+        )
     if request.axes and frames.indices is not None and request.axes[0] != "angle":
-        raise ContentError("--axes must start with angle, since it stores frame after frame")
+        raise ContentError(
+            "--axes must start with angle, since it stores frame after frame; change or drop it"
+        )
     if (axes := request.axes or frames.axes) and "angle" in axes:
         return axes, True
     axes, settled = infer_axes(shape, counts, paged=found.paged)
@@ -167,7 +175,7 @@ def _choose(name: str, part: slice, count: int) -> range:
     chosen = range(count)[part]
     if not chosen:
         ends = ":".join("" if end is None else str(end) for end in (part.start, part.stop))
-        raise ContentError(f"--{name} {ends} selects none of its {count} {name}")
+        raise ContentError(f"--{name} {ends} selects none of its {count} {name}; they count from 0")
     return chosen
 
 
@@ -187,13 +195,16 @@ def _radians(
         raise ContentError(
             f"{found.gap}, so a view may be missing; if none is, give --angles a step or a file"
         )
-    notes += [found.gap] if found.gap else []
+    notes += [found.gap] if found.gap and not found.has_spare_frames else []
     usual = found.usual_angle_unit if request.angles is None else None
     unit = request.angle_unit or angles.unit
     radians = to_radians(angles.spread(count, notes), unit, notes, usual)
     for view in range(count)[request.views]:
         if not np.isfinite(radians[view]):
-            raise ContentError(f"angles must be finite, but view {view} has {radians[view]}")
+            raise ContentError(
+                f"angles must be finite, but view {view} has {radians[view]}; "
+                "leave it out with --views, or pass --angles"
+            )
     return radians
 
 
@@ -225,7 +236,8 @@ def _reference(
             )
     raise ContentError(
         f"the {name} have shape {shape}, but the detector has {sizes['row']} rows and "
-        f"{sizes['column']} columns"
+        f"{sizes['column']} columns; "
+        f"give frames of the whole detector with --{name}"
     )
 
 
@@ -245,12 +257,15 @@ def _quantity(
     if quantity not in (None, *QUANTITIES):
         raise ContentError(f"its quantity is {quantity!r}; pass --quantity {', '.join(QUANTITIES)}")
     if given and quantity != "counts":
-        raise ContentError(f"--flats and --darks apply to counts, but --quantity is {quantity}")
+        raise ContentError(
+            f"--flats and --darks apply to counts, but --quantity is {quantity}; drop one of them"
+        )
     if "flats" in variables and not request.flats:
         # Some programs fill the field with zeros or ones when they have no flats.
         levels = np.unique(_sample(variables["flats"]))
         if levels.size == 1 and levels[0] in (0, 1):
             del variables["flats"]
+            withdraw(notes, "flats")
             notes.append(f"the flats are not used, since they hold only {levels[0]:g} (--flats)")
     if quantity is None and "flats" in variables:
         quantity = "counts"
@@ -259,7 +274,8 @@ def _quantity(
         notes.append(f"the values are taken as {quantity}, since {evidence} (--quantity)")
     for name in ("flats", "darks"):
         if quantity != "counts" and variables.pop(name, None) is not None:
-            notes.append(f"the {name} are not used, since the values are {quantity}")
+            withdraw(notes, name)
+            notes.append(f"the {name} are not used, since the values are {quantity} (--quantity)")
     return quantity
 
 
@@ -273,6 +289,8 @@ def _geometry(
             stored[name] = size
             notes.append("the TIFF's pixel size is taken as the detector's pitch (--cell-width)")
     geometry = settle_geometry(stored, request.geometry, rows=rows, notes=notes)
-    if "cell_width" not in geometry:
+    if "cell_width" in geometry:
+        notes[:] = [note for note in notes if not note.startswith("lengths are in detector cells")]
+    else:
         notes.append("lengths are in detector cells, since their size is not given (--cell-width)")
     return geometry

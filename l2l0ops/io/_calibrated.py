@@ -18,7 +18,9 @@ def calibrated(
     The level ``blank`` becomes NaN.
     """
     if not np.isfinite(coefficients).all() or not any(coefficients[1:]):
-        raise ContentError(f"is damaged: the scale of its values is {coefficients[1:]}")
+        raise ContentError(
+            f"is damaged: the scale of its values is {coefficients[1:]}; copy it again"
+        )
     if coefficients == (0, 1) and blank is None:
         return stored
     dtype = _holding(stored.dtype, coefficients if blank is None else ())

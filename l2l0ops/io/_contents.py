@@ -113,8 +113,10 @@ def main_array(role: str, shapes: dict[str, tuple[int, ...]]) -> str:
     if name := find_name(role, candidates):
         return name
     if role == "projections" and "image" in candidates:
-        raise ContentError("holds an image, not a scan")
+        raise ContentError("holds an image, not a scan; open it as an image, with no scan options")
     if len(candidates) == 1:
         return candidates[0]
     found = ", ".join(f"{name} {shape}" for name, shape in list(shapes.items())[:8]) or "no array"
-    raise ContentError(f"has no array named {USUAL_NAMES[role][0]!r}; it holds {found}")
+    raise ContentError(
+        f"has no array named {USUAL_NAMES[role][0]!r}; it holds {found}; rename the right one"
+    )

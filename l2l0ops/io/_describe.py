@@ -38,6 +38,8 @@ def describe(path: PathLike, scan_options: dict[str, Any]) -> str:
             text = f"{value:.6g}" if isinstance(value, float) else str(value)
             table.append((str(name), text + _UNITS.get(str(name), "")))
     table += [("assumed", note) for note in data.attrs.get("assumptions", "").splitlines()]
+    if isinstance(data, xr.DataArray) and data.dims[0] in ("z", "y") and _may_be_scan(source, data):
+        table.append(("if a scan", "add --angles, such as --angles 0:180, to read it as one"))
     width = max(len(name) for name, _ in table)
     return "\n".join(_printable(f"{name:{width}}  {text}") for name, text in table)
 
@@ -48,6 +50,12 @@ def _holds_scan(source: Source) -> bool:
     except HoldsScanError:
         return True
     return False
+
+
+def _may_be_scan(source: Source, image: xr.DataArray) -> bool:
+    """Whether the format leaves it open, and we did not write the file."""
+    is_labelled = source.kind in ("netCDF", "Zarr", "Zeiss") or "l2l0ops_parameters" in image.attrs
+    return not is_labelled and "channel" not in image.dims
 
 
 def _scan_rows(scan: xr.Dataset) -> list[tuple[str, str]]:

@@ -72,7 +72,7 @@ def scan(path: Path, part: str | None = None) -> ScanContents:
     """Take the images as projections, in the order of their instance numbers."""
     slices = _series(path, part)
     if len(slices[0].shape) > 2:
-        raise ContentError("has colour channels, so it is not a scan")
+        raise ContentError("has colour channels, so it is not a scan; save it as grey")
     found = ScanContents(Frames(_Volume.of(slices)), paged=True)
     found.attrs = dict(zip(("cell_height", "cell_width"), slices[0].spacing, strict=False))
     found.notes.append("DICOM's distances and angles are not read (--source-origin)")

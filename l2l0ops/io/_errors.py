@@ -1,12 +1,20 @@
 """Turn whatever goes wrong with a file into one line that names it."""
 
 import contextlib
+import errno
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+_LONGEST_DETAIL = 200  # Decoders may quote a whole damaged record.
+_ADVICE = {
+    errno.ENOENT: "; check the name, and that any pattern is in quotes",
+    errno.EACCES: "; ask for permission to read it",
+    errno.EISDIR: "; name a file in it",
+}
 
 
 class ContentError(ValueError):
@@ -53,9 +61,14 @@ def _explain(error: Exception, name: str) -> Exception:
     if isinstance(error, ContentError):
         return ValueError(f"{name}: {detail}")
     if isinstance(error, MemoryError):
-        return MemoryError(f"{name}: {detail}")
+        # A decoder's own failure says nothing useful. Ours gives sizes and advice.
+        advice = "" if "; " in detail else "; check that it is intact, or read a part of it"
+        return MemoryError(f"{name}: {detail}{advice}")
     if isinstance(error, OSError) and error.errno:
-        named = type(error)(f"{name}: {os.strerror(error.errno)}")
+        named = type(error)(f"{name}: {os.strerror(error.errno)}{_ADVICE.get(error.errno, '')}")
         named.errno = error.errno
         return named
-    return ValueError(f"{name}: cannot be read; it may be truncated or damaged ({detail})")
+    return ValueError(
+        f"{name}: cannot be read; it may be truncated or damaged ({detail[:_LONGEST_DETAIL]}); "
+        "copy or export it again"
+    )

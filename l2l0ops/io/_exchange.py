@@ -45,7 +45,10 @@ def scan(path: Path) -> ScanContents:
     with h5py.File(path, "r") as file:
         data = follow(file, "exchange/data")
         if data is None:
-            raise ContentError("has no exchange/data, where Data Exchange keeps the projections")
+            raise ContentError(
+                "has no exchange/data, where Data Exchange keeps the projections; "
+                "name the array, as in 'FILE::/path/to/it'"
+            )
         frames = _frames(data)
         found = ScanContents(frames, paged=True, usual_angle_unit="degrees")
         count = data.shape[(frames.axes or ("angle",)).index("angle")] if data.ndim else 0

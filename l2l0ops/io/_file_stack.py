@@ -46,7 +46,8 @@ class _FileStack:
                 if (frame.shape, frame.dtype.name) != (self.shape[-2:], self.dtype.name):
                     raise ContentError(
                         f"is {frame.dtype.name} of shape {frame.shape}, but {self.files[0].name} "
-                        f"is {self.dtype.name} of shape {self.shape[-2:]}"
+                        f"is {self.dtype.name} of shape {self.shape[-2:]}; "
+                        "move it out of the folder, or use a pattern"
                     )
                 values[place] = frame[key[-2:]]
         return values

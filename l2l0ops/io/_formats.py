@@ -1,5 +1,6 @@
 """Recognise a file by its first bytes, whatever its suffix, and hand it to its reader."""
 
+import contextlib
 import dataclasses
 import errno
 import re
@@ -24,7 +25,7 @@ from l2l0ops.io import (
     _tiff,
 )
 from l2l0ops.io._contents import Frames, ImageContents, ScanContents, Unused
-from l2l0ops.io._errors import ContentError, HoldsScanError
+from l2l0ops.io._errors import ContentError, HoldsScanError, reading
 from l2l0ops.io._parts import split_part
 from l2l0ops.io._plugins import plugin_for
 from l2l0ops.io._scanners import finding, zeiss
@@ -119,8 +120,10 @@ def locate(path: Path) -> Source:
     if path.exists() and (plugin := plugin_for(path)):
         name, reader = plugin
         return Source(name, _Format(reader.scan, reader.image), path, part)
+    is_inner = False
     if path.is_dir() and not is_store(path) and (main := _main_file(path)):
         path = main
+        is_inner = True
     if path.is_dir() and is_store(path):
         kind = "OME-Zarr" if _ome_zarr.is_foreign(path) else "Zarr"
     elif path.is_dir() and _holds_dicom(path):
@@ -128,7 +131,8 @@ def locate(path: Path) -> Source:
     elif path.is_dir() or (not path.exists() and _folder.matches(path)):
         return _as_folder(path, part)
     else:
-        kind = _file_kind(path, part)
+        with reading(path) if is_inner else contextlib.nullcontext():
+            kind = _file_kind(path, part)
     return Source(kind, _FORMATS[kind], path, part)
 
 

@@ -43,7 +43,8 @@ def read_geometry(path: Path) -> dict[str, Any]:
         version = table.pop("version", GEOMETRY_VERSION)
         if version != GEOMETRY_VERSION:
             raise ContentError(
-                f"has version = {version!r}, but this l2l0ops reads version = {GEOMETRY_VERSION}"
+                f"has version = {version!r}, but this l2l0ops reads version = {GEOMETRY_VERSION}; "
+                "upgrade it"
             )
         for name in table:
             if name not in GEOMETRY_KEYS:
@@ -51,7 +52,9 @@ def read_geometry(path: Path) -> dict[str, Any]:
                 hint = f"did you mean {close[0]}?" if close else f"use {', '.join(GEOMETRY_KEYS)}"
                 raise ContentError(f"has the unknown key {name!r}; {hint}")
         if not table:
-            raise ContentError(f"sets none of {', '.join(GEOMETRY_KEYS)}")
+            raise ContentError(
+                f"sets none of {', '.join(GEOMETRY_KEYS)}; add one, or drop --geometry"
+            )
         if isinstance(table.get("beam"), str):
             table["beam"] = table["beam"].strip().lower()
         return _check_stored(table)
@@ -67,7 +70,9 @@ def settle_geometry(
         geometry["cell_height"] *= geometry["cell_width"] / stored["cell_width"]
     distances_given = any(name in given for name in _DISTANCES)
     if distances_given and given.get("beam") == "parallel":
-        raise ContentError("a parallel beam takes no --source-origin or --origin-detector")
+        raise ContentError(
+            "a parallel beam takes no --source-origin or --origin-detector; drop them or --beam"
+        )
     if distances_given and geometry.get("beam") == "parallel":
         del geometry["beam"]
     if "beam" not in geometry:
@@ -79,7 +84,9 @@ def settle_geometry(
         return {name: value for name, value in geometry.items() if name not in _DISTANCES}
     if missing := [name for name in ("cell_width", *_DISTANCES) if name not in geometry]:
         flags = " and ".join("--" + name.replace("_", "-") for name in missing)
-        raise ContentError(f"a {geometry['beam']} beam also needs {flags}, in mm")
+        raise ContentError(
+            f"a {geometry['beam']} beam also needs {flags}, in mm; or pass --beam parallel"
+        )
     return geometry
 
 

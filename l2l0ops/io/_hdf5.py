@@ -140,13 +140,16 @@ def _broken_link(group: h5py.Group, name: str, link: Any) -> str:
         return f"{where} links to {link.filename}, which {state}; copy the linked files too"
     if isinstance(link, h5py.SoftLink):
         follow(group.file if link.path.startswith("/") else group, link.path)
-        return f"{where} links to {link.path}, which is missing"
-    return f"{where} is damaged"
+        return f"{where} links to {link.path}, which is missing; copy the file again"
+    return f"{where} is damaged; copy the file again"
 
 
 def _check(dataset: Any) -> None:
     if not isinstance(dataset, h5py.Dataset):
-        raise ContentError(f"{dataset.name} is a group, where an array was expected")
+        raise ContentError(
+            f"{dataset.name} is a group, where an array was expected; "
+            "name an array, as in 'FILE::/path/to/it'"
+        )
     check_array(dataset, dataset.name)
     if not dataset.is_virtual:
         return

@@ -17,8 +17,9 @@ def read_image(path: PathLike) -> xr.DataArray:
     Parameters
     ----------
     path
-        A PNG, JPEG, TIFF, netCDF, npy, npz, MATLAB or HDF5 file, a Zarr store, a folder of
-        TIFF slices, or a pattern that matches them.
+        A file, such as PNG, TIFF, netCDF, MRC, FITS or npy; a Zarr store; a folder of slices,
+        DICOM among them; or a pattern. ``"FILE::PART"`` names one of several images in a file,
+        or gives the layout of bare values: ``"a.raw::uint16,100x512x512"``.
 
     Returns
     -------
@@ -28,6 +29,15 @@ def read_image(path: PathLike) -> xr.DataArray:
         Values keep the file's dtype and scale. Coordinates have ``units`` if the file gives
         a pixel size. The attrs hold what `write_image` stored, ``bit_depth`` for 8-bit and
         16-bit files, ``source``, and any ``assumptions``.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from l2l0ops import io
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = pathlib.Path(folder, "a.raw").write_bytes(bytes(range(6)))
+    ...     io.read_image(f"{folder}/a.raw::uint8,2x3").values.tolist()
+    [[0, 1, 2], [3, 4, 5]]
     """
     image = open_image(path)
     with reading(path):

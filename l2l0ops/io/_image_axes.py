@@ -14,7 +14,8 @@ def image_dims(dims: tuple[str, ...]) -> tuple[str, ...]:
         names["time"] = "time"
     if len(spatial) not in (2, 3) or len(dims) > len(spatial) + len(names) + 1:
         raise ContentError(
-            f"an image has two or three axes and perhaps 'time' and 'channel', got {dims}"
+            f"an image has two or three axes and perhaps 'time' and 'channel', got {dims}; "
+            "select one along the others"
         )
     if {"y", "x"} <= set(spatial):
         names |= {dim: dim if dim in ("y", "x") else "z" for dim in spatial}
@@ -33,5 +34,6 @@ def unlabelled_dims(shape: tuple[int, ...]) -> tuple[str, ...]:
     if len(shape) == 4 and shape[3] <= 4:
         return ("z", "y", "x", "channel")
     raise ContentError(
-        f"an image must be (y, x) or (z, y, x), perhaps with channels last; got shape {shape}"
+        f"an image must be (y, x) or (z, y, x), perhaps with channels last; got shape {shape}; "
+        "save a part with such axes"
     )

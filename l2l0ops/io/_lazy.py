@@ -67,9 +67,14 @@ def count_bytes(array: Any) -> int:
 def check_array(array: Any, what: str) -> None:
     """Refuse an array that is empty, not real, or too long even to be indexed."""
     if array.dtype.kind not in "biuf":
-        raise ContentError(f"{what} must hold real numbers, got dtype {array.dtype}")
+        raise ContentError(
+            f"{what} must hold real numbers, got dtype {array.dtype}; "
+            "convert it, or take its real part"
+        )
     if array.shape is None or 0 in array.shape:
-        raise ContentError(f"{what} is empty: its shape is {array.shape}")
+        raise ContentError(
+            f"{what} is empty: its shape is {array.shape}; check the program that made it"
+        )
     if max(array.shape, default=1) > LONGEST_AXIS:
         raise MemoryError(
             f"{what} declares shape {array.shape}, which needs {format_bytes(count_bytes(array))} "

@@ -63,7 +63,9 @@ def _ct_data(name: str, project: dict[str, Any]) -> ScanContents:
     unit = parameters.get("distanceUnit", "mm")
     scale = millimetres_in(unit)
     if scale is None:
-        raise ContentError(f"{name}.parameters.distanceUnit is {unit!r}, which is not a length")
+        raise ContentError(
+            f"{name}.parameters.distanceUnit is {unit!r}, which is not a length; set it to 'mm'"
+        )
     lengths = {
         key: scale * float(value)
         for key, value in parameters.items()

@@ -27,7 +27,10 @@ def scan(path: Path, part: str | None = None) -> ScanContents:
         indices = {key: np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK)}
         frames = {key: Frames(stored, SCAN_DIMS, at) for key, at in indices.items() if at.size}
         if _PROJECTION not in frames:
-            raise ContentError(f"image_key marks none of its {count} frames as a projection")
+            raise ContentError(
+                f"image_key marks none of its {count} frames as a projection; "
+                "name another entry or file"
+            )
         scan = ScanContents(frames[_PROJECTION], frames.get(_FLAT), frames.get(_DARK))
         if skipped := np.count_nonzero(np.isin(keys, (_INVALID, _ALIGNMENT))):
             scan.notes.append(f"{skipped} frames marked invalid or for alignment are left out")
@@ -70,7 +73,10 @@ def _find_frames(file: h5py.File, part: str | None) -> tuple[h5py.Group, h5py.Gr
     if not found:
         reasons = list(dict.fromkeys(lost or [reason for reason, _ in broken]))
         detail = "; ".join(reasons[:3]) or "no detector has 3D data"
-        raise ContentError(f"has no readable stack of frames: {detail}")
+        raise ContentError(
+            f"has no readable stack of frames: {detail}; "
+            "copy any linked files, or name the array as 'FILE::/path/to/it'"
+        )
     entry_names = [entry.name.strip("/") for entry, _, _ in found]
     names = [group.name.strip("/") for _, group, _ in found]
     names = entry_names if len(set(entry_names)) == len(found) else names
@@ -85,9 +91,15 @@ def _image_keys(entry: h5py.Group, detector: h5py.Group, count: int) -> Any:
                 continue
             keys = values(dataset).ravel()
             if keys.size != count:
-                raise ContentError(f"{dataset.name} has {keys.size} values for {count} frames")
+                raise ContentError(
+                    f"{dataset.name} has {keys.size} values for {count} frames; "
+                    "mend it, or name the array as 'FILE::/path/to/it'"
+                )
             if unknown := set(keys.tolist()) - {_PROJECTION, _FLAT, _DARK, _INVALID, _ALIGNMENT}:
-                raise ContentError(f"{dataset.name} has the unknown value {min(unknown)}")
+                raise ContentError(
+                    f"{dataset.name} has the unknown value {min(unknown)}; "
+                    "mend it: 0 is a projection, 1 a flat, 2 a dark and 3 invalid"
+                )
             return keys
     return np.full(count, _PROJECTION)
 

@@ -21,7 +21,7 @@ def infer_quantity(sample: NDArray[Any], usual: str | None = None) -> tuple[str,
     lines = sample.reshape(-1, sample.shape[-1])
     lines = np.where(np.isfinite(lines), lines, np.nan)[:, np.isfinite(lines).any(axis=0)]
     if not lines.size:
-        raise ContentError("the projections hold no finite value")
+        raise ContentError("the projections hold no finite value; choose other --rows or --views")
     finite = lines[np.isfinite(lines)]
     low, high = np.percentile(finite, [0.5, 99.5])
     profile = np.nanmedian(lines, axis=0)

@@ -50,8 +50,9 @@ def read_scan(
     Parameters
     ----------
     path
-        A Data Exchange, NeXus, HDF5, netCDF, MATLAB, npy, npz, TIFF or PNG file, a Zarr
-        store, a folder of TIFF files, or a pattern such as ``"scan/proj_*.tif"``.
+        A file, such as Data Exchange, NeXus, TIFF, MRC or npy; the folder or the header of a
+        Nikon, Zeiss, SkyScan or phoenix scan; a folder of frames; or a pattern such as
+        ``"scan/proj_*.tif"``. ``"FILE::PART"`` names one of several scans in a file.
     views, rows
         The projections and the detector rows to read, such as ``slice(None, None, 6)``.
     angles
@@ -84,6 +85,7 @@ def read_scan(
         ``projections`` (angle, row, column) in the file's dtype, and ``flats`` and ``darks``
         if there are any. ``angle`` is in radians; ``row`` and ``column`` are the file's
         indices. The attrs hold ``quantity`` and the geometry of the rows that were read.
+        Movements that the file records are further coordinates along ``angle``.
 
     Raises
     ------
@@ -91,6 +93,22 @@ def read_scan(
         If the file is damaged or ambiguous. The message names the option that settles it.
     MemoryError
         If the chosen part cannot fit in memory.
+
+    Warns
+    -----
+    UserWarning
+        If the file holds metadata that would change the image, but that are not used.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np
+    >>> from l2l0ops import io
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(path := pathlib.Path(folder, "a.npy"), np.ones((90, 2, 16)))
+    ...     scan = io.read_scan(path, angles="0:180:2", quantity="line_integrals")
+    >>> scan["projections"].dims
+    ('angle', 'row', 'column')
     """
     options = dict(locals())
     path = as_path("path", path)

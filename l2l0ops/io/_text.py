@@ -15,7 +15,10 @@ def read_text(path: Path) -> str:
     with path.open("rb") as file:
         data = file.read(_LARGEST_TEXT + 1)
     if len(data) > _LARGEST_TEXT:
-        raise ContentError(f"is past the limit of {format_bytes(_LARGEST_TEXT)} for a text file")
+        raise ContentError(
+            f"is past the limit of {format_bytes(_LARGEST_TEXT)} for a text file; "
+            "check that it is the right file"
+        )
     text = decode(data)
     if "\0" in text or data.startswith(b"PK\x03\x04"):
         raise ContentError("is not a text file; save it as plain text or CSV, in UTF-8")

@@ -40,7 +40,9 @@ def scan(path: Path, part: str | None = None) -> ScanContents:
         stored, axes = _array(path, file, series, [])
         # tifffile labels an ImageJ stack as channels, unless it is told otherwise.
         if "channel" in axes and not (file.is_imagej and axes == ("channel", "y", "x")):
-            raise ContentError(f"has colour channels (shape {stored.shape}), so it is not a scan")
+            raise ContentError(
+                f"has colour channels (shape {stored.shape}), so it is not a scan; save it as grey"
+            )
         stored = _imagej.with_calibration(stored, file.imagej_metadata or {}, notes)
     spacing = {axis: steps[dim] for axis, dim in ((-1, "x"), (-2, "y")) if dim in steps}
     return ScanContents(Frames(stored), paged=True, spacing=spacing, notes=notes)
@@ -127,7 +129,9 @@ def _open(path: Path) -> Iterator[tifffile.TiffFile]:
         yield file
     for record in records:
         if record.levelno >= logging.WARNING and _DAMAGE.search(message := record.getMessage()):
-            raise ContentError(f"is truncated or damaged ({re.sub('<[^>]*> ?', '', message)})")
+            raise ContentError(
+                f"is truncated or damaged ({re.sub('<[^>]*> ?', '', message)}); copy it again"
+            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,7 +164,7 @@ def _chosen_series(
 ) -> tuple[list[tifffile.TiffPageSeries], dict[str, float]]:
     """Return the series that make up the image, and its steps in mm and seconds."""
     if not file.series:
-        raise ContentError("is truncated or damaged: it has no page")
+        raise ContentError("is truncated or damaged: it has no page; copy it again")
     if file.is_ome and (images := _ome.images(file.ome_metadata or "")):
         # OME's images are wells or positions, so they do not stack.
         chosen = choose_part(path, part, [image.name for image in images], "images")
@@ -183,7 +187,9 @@ def _array(
     first = series[0]
     if any((part.shape, part.dtype) != (first.shape, first.dtype) for part in series):
         kinds = ", ".join(dict.fromkeys(f"{part.shape} {part.dtype}" for part in series))
-        raise ContentError(f"its pages differ in size or type: {kinds}")
+        raise ContentError(
+            f"its pages differ in size or type: {kinds}; save each kind in its own file"
+        )
     if first.is_multifile:
         raise ContentError("is one part of an OME-TIFF set; save the set as one stack")
     lengths = zip((len(series), *first.shape), "I" + first.axes, strict=True)
@@ -204,7 +210,7 @@ def _array(
     for page in pages:
         ends = [] if page is None else np.add(page.dataoffsets, page.databytecounts)
         if not len(ends) or max(ends) > file.filehandle.size:
-            raise ContentError("is truncated: a page runs past the end of the file")
+            raise ContentError("is truncated: a page runs past the end of the file; copy it again")
     leading = next(n for n in range(len(shape)) if math.prod(shape[:n]) == len(pages))
     offsets = np.reshape([page.offset for page in pages], shape[:leading])
     return _Pages(path, offsets, shape, dtype), axes

@@ -1,6 +1,10 @@
+import re
+import sys
+
 import h5netcdf
 import h5py
 import numpy as np
+import psutil
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
@@ -8,6 +12,7 @@ from PIL import Image
 
 from l2l0ops import _memory
 from l2l0ops.io import open_scan, read_image, read_scan
+from tests.io import image_files, scanner_files
 from tests.io.scan_files import COUNTS, WRITERS, save
 
 
@@ -15,10 +20,11 @@ def outcome(read, path, **options):
     """Return what was read, or None after checking that the refusal is one line on the file."""
     try:
         return read(path, **options)
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, MemoryError) as error:
         message = str(error)
     assert message.startswith(f"{path}: ")
     assert "\n" not in message
+    assert "; " in message  # What to do follows.
     return None
 
 
@@ -141,3 +147,50 @@ def test_a_picture_is_measured_before_it_is_decoded(tmp_path, monkeypatch):
     monkeypatch.setattr(_memory, "available_memory", lambda: 2**20)
     with pytest.raises(MemoryError, match="decoding 1000 x 2000 pixels"):
         read_image(tmp_path / "a.png")
+
+
+OTHERS = {
+    "nikon": (scanner_files.nikon, read_scan),
+    "skyscan": (scanner_files.skyscan, read_scan),
+    "phoenix": (scanner_files.phoenix, read_scan),
+    "zeiss": (scanner_files.zeiss, read_scan),
+    "a.mrc": (image_files.as_mrc, read_image),
+    "a.fits": (image_files.as_fits, read_image),
+    "a.edf": (image_files.as_edf, read_image),
+    "a.dcm": (lambda path: image_files.dicom_slice(path, image_files.VOLUME), read_image),
+}
+
+
+@pytest.fixture
+def capped_memory():
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    cap = psutil.Process().memory_info().vms + 2**30
+    resource.setrlimit(resource.RLIMIT_AS, (cap, before[1]))
+    yield
+    resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
+@pytest.mark.usefixtures("capped_memory")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", OTHERS)
+def test_a_damaged_or_oversized_header_gets_one_line(tmp_path, capfd, rng, name):
+    write, read = OTHERS[name]
+    path = write(tmp_path / name)
+    content = path.read_bytes()
+    numbers = list(re.finditer(rb"(?<==) *\d+", content[:3000]))
+    places = 4 * rng.integers(min(len(content), 1000) // 4, size=12)
+    changes = [(match.span(), b"9" * max(len(match[0]), 9)) for match in numbers]
+    changes += [((at, at + 4), b"\xff\xff\xff\x7f") for at in (0, 4, 8, 44, 92, *places)]
+    refused = 0
+    for (start, stop), replacement in changes:
+        path.write_bytes(content[:start] + replacement + content[stop:])
+        refused += outcome(read, path) is None
+    assert refused
+    path.write_bytes(content)
+    whole = read(path)
+    for size in truncations(path) if read is read_image or name == "zeiss" else ():
+        part = outcome(read, path)
+        assert part is None or part.equals(whole), size
+    assert capfd.readouterr() == ("", "")

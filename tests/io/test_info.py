@@ -11,10 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from l2l0ops.cli import info
+from l2l0ops.cli import info, main
 from l2l0ops.cli.scan_options import add_scan_options, scan_from_options, scan_inputs
-from l2l0ops.io import write_image
-from tests.io.scan_files import COUNTS, save
+from l2l0ops.io import read_scan, write_image
+from tests.io import scanner_files
+from tests.io.scan_files import COUNTS, LOGS, save
 
 
 @pytest.fixture
@@ -100,3 +101,43 @@ def test_bad_slices(capsys, text):
 def test_the_flags_load_without_numpy():
     code = "import sys, l2l0ops.cli.info; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def notes_of(path, **options):
+    return read_scan(path, **options).assumptions
+
+
+def test_notes_give_way_to_what_settles_them(tmp_path):
+    scanner_files.phoenix(tmp_path / "ge")
+    assert "FreeRay" in notes_of(tmp_path / "ge")
+    assert "FreeRay" not in notes_of(tmp_path / "ge", quantity="line_integrals")
+
+    np.save(tmp_path / "a.npy", LOGS)
+    scan = read_scan(tmp_path / "a.npy", angles="0:180")
+    stale = ["taken as parallel", "in detector cells", "one step short"]
+    assert all(words in scan.assumptions for words in stale)
+    cone = {"source_origin": 9, "origin_detector": 3, "cell_width": 1}
+    scan.to_netcdf(tmp_path / "a.nc")
+    scan.assign_attrs(beam="cone", **cone).to_netcdf(tmp_path / "b.nc")
+    for name, options in (("a.nc", cone), ("b.nc", {})):
+        notes = notes_of(tmp_path / name, angles="0..180", **options)
+        assert not any(words in notes for words in stale)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "step"),
+    [
+        ("a.czi", b"ZISRAWFILE", "Bio-Formats"),
+        ("a.dm4", b"\0\0\0\4", "dm2mrc"),
+        ("a.mrc", b"\x1f\x8b\x08", "unpack it first"),
+        ("a.vol", b"\1\2\3\4", "a.vol::uint16,100x512x512"),
+        ("a.rawtlt", b"-60\n-58\n", "name the MRC stack"),
+        ("a.xyz", b"hello", "Save it as TIFF"),
+    ],
+)
+def test_info_gives_a_next_step(tmp_path, capsys, name, content, step):
+    (tmp_path / name).write_bytes(content)
+    assert main(["info", str(tmp_path / name)]) == 1
+    assert step in capsys.readouterr().err
+    assert main(["info", str(tmp_path)]) == 1
+    assert "; " in capsys.readouterr().err

@@ -191,3 +191,9 @@ def test_a_real_zeiss_scan(data):
     assert (scan.projections.shape, scan.beam) == ((7, 256, 256), "parallel")
     assert scan.projections[0, 0, :3].values.tolist() == [10, 11, 16]
     assert_allclose([scan.cell_width, scan.column_shift[1]], [0.15579e-3, -0.94369], rtol=1e-4)
+
+
+def test_an_emptied_header_is_named(tmp_path):
+    files.phoenix(tmp_path).write_text("")
+    with pytest.raises(ValueError, match=r"ball7\.pca: is empty"):
+        read_scan(tmp_path, angles="0:360")

@@ -41,7 +41,10 @@ class Compound:
         if found.size and np.isfinite(found[0]):
             return float(found[0])
         if default is None:
-            raise ContentError(f"has no {name}, so it is damaged or is not a Zeiss file")
+            raise ContentError(
+                f"has no {name}, so it is damaged or is not a Zeiss file; "
+                "copy it again, or export it as TIFF"
+            )
         return default
 
     def has(self, name: str) -> bool:

@@ -23,7 +23,9 @@ def maker_of(path: Path) -> str | None:
 
 def headers_in(folder: Path) -> list[Path]:
     files = [file for file in sorted(folder.iterdir()) if file.suffix.lower() in _SUFFIXES]
-    return [file for file in files if file.name[0] != "." and file.is_file() and maker_of(file)]
+    files = [file for file in files if not file.name.startswith(".") and file.is_file()]
+    # Any program may leave a log. The other suffixes mark a header even if it is damaged.
+    return [file for file in files if file.suffix.lower() != ".log" or maker_of(file)]
 
 
 def header_of(folder: Path) -> Path | None:
@@ -43,7 +45,8 @@ def header_of(folder: Path) -> Path | None:
 def _has_frames(header: Path) -> bool:
     with reading(header):
         try:
-            MAKERS[maker_of(header) or ""].scan(header)
+            if maker := maker_of(header):
+                MAKERS[maker].scan(header)
         except NoFramesError:
             return False
     return True

@@ -100,6 +100,7 @@ def numbered_frames(folder: Path, prefixes: Sequence[str], *, first: int, count:
     scan.notes.append(f"the projections are {used} (--angles)")
     if planned.size < count:
         lost = f"{count - planned.size} of the {count} projections are missing"
+        scan.gap = lost
         scan.notes.append(Unused(f"{lost}; the others keep the angles of their numbers (--angles)"))
     if len(numbers) > planned.size + 1:  # Scanners often repeat the first view at the end.
         extra = f"{len(numbers) - planned.size} files after the header's {count} are left out"
