@@ -18,6 +18,7 @@ _NUMBER = re.compile(
 )
 _MISSING = re.compile(r"[-+]?(nan|inf(inity)?)|#?n/?a|null|none", re.IGNORECASE)
 _ANGLE_NAME = re.compile(r"angle|theta|θ|omega|rot|winkel|[aá]ngulo|angolo", re.IGNORECASE)
+_OTHER_NAME = re.compile(r"(time|exposure)\w*\s*([(\[]\w+[)\]])?$", re.IGNORECASE)
 _SPREADSHEET_ERROR = r"#(N/A|[A-Z/0]+[!?])"
 _COMMENT = re.compile(rf"(?!{_SPREADSHEET_ERROR})(#|%|//)\s*")
 _SPOILT_NUMBER = re.compile(rf"\W*\d+([.,]\d+)?\W*|{_SPREADSHEET_ERROR}")
@@ -229,6 +230,8 @@ def _angle_column(rows: list[_Row], above: list[list[str]]) -> tuple[int, str]:
         if not named and len(candidates) == 1:
             steps = np.diff(columns[candidates[0]])
             candidates = candidates if np.all(steps >= 0) or np.all(steps <= 0) else []
+    if not named and len(candidates) == 1 and _OTHER_NAME.match(heading := headings[candidates[0]]):
+        raise ContentError(f"has the column {heading!r}, but no angles; head their column 'angle'")
     if len(candidates) != 1:
         raise ContentError(
             f"cannot tell which of the columns of line {rows[0].line}, {rows[0].cells[:8]}, holds "

@@ -216,3 +216,8 @@ def test_cells_with_line_breaks_and_nikons_table(tmp_path, text):
     (tmp_path / "a.txt").write_text(text)
     angles = read_angles(tmp_path / "a.txt")
     assert (angles.values.tolist(), angles.unit) == ([0, 45, 90], "degrees")
+
+
+def test_times_are_not_taken_for_angles():
+    with pytest.raises(ContentError, match="but no angles"):
+        parse_angle_table("Projection\tTime(s)\n1\t2.5\n2\t3.25\n3\t4.5")
