@@ -1,6 +1,7 @@
 from . import baselines as baselines
 from . import io as io
 from ._misfit import MisfitWarning as MisfitWarning
+from .functions.amplitude import Amplitude as Amplitude
 from .functions.base import Function as Function
 from .functions.base import Potential as Potential
 from .functions.blocks import Blocks as Blocks
@@ -21,6 +22,7 @@ from .functions.potentials import Tanh as Tanh
 from .functions.potentials import TruncatedQuadratic as TruncatedQuadratic
 from .functions.potentials import Tukey as Tukey
 from .functions.potentials import Welsch as Welsch
+from .functions.transmission import Transmission as Transmission
 from .objective.term import Objective as Objective
 from .objective.term import Term as Term
 from .operators.blur import Blur as Blur

@@ -63,12 +63,15 @@ class ArrayBackend:
         return shares
 
     def evaluator(self, part: Part, dtype: DType) -> Evaluator:
-        return ArrayLoss(part.loss, self.device, dtype)
+        return ArrayLoss(part.loss.on(self.device), self.device, dtype)
 
     def fuse(
         self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType
     ) -> Fusion | None:
         return None
+
+    def why_not_fused(self, part: Part) -> str:
+        return "fused=False" if self.device.is_host else "only NumPy's arrays are fused"
 
     def bytes_needed(
         self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType, slots: int

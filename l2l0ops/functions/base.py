@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._arrays import Array, Device, dtype_of, is_foreign, namespace_of, reshaped, size_of
 from l2l0ops._origin import origin_of, remembering
+from l2l0ops._validation import float_array, refuse_where
+from l2l0ops.functions.elementary import maximum
 
 Curvature = float | NDArray[Any] | Callable[[NDArray[Any]], NDArray[Any]]
 """A multiple of the identity, a diagonal, or the product with a symmetric matrix."""
@@ -74,8 +76,9 @@ class Potential(Function):
     """
 
     def curvature(self, t: ArrayLike) -> Curvature:
+        size = abs(as_double(t))
         # Far below any scale in use, yet its square does not underflow.
-        size = np.maximum(np.abs(as_double(t)), 1e-120)
+        size = maximum(size, 1e-120 if dtype_of(size).itemsize == 8 else 1e-18)
         return self.derivative(size) / size
 
 
@@ -97,6 +100,13 @@ def frozen(array: NDArray[Any], given: object = None) -> NDArray[Any]:
         array = array.copy()
         array.flags.writeable = False
     return remembering(array, origin_of(given))
+
+
+def measurements(name: str, given: ArrayLike) -> Array:
+    """A function's own copy of data that cannot be negative."""
+    values = float_array(name, given)
+    refuse_where(name, values, values < 0, "must not be negative")
+    return frozen(values, given)
 
 
 def arrays_of(function: Function) -> dict[str, Array]:

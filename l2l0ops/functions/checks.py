@@ -115,7 +115,7 @@ def _points(function: Any, at: ArrayLike | None) -> NDArray[Any]:
         return np.atleast_1d(as_double(float_array("at", at, allow_complex=True)))
     if not function.separable:
         return np.random.default_rng(1).standard_normal(16)
-    sizes = getattr(function, "delta", 1.0) * np.geomspace(1.1e-3, 1.1e3, 61)
+    sizes = np.mean(getattr(function, "delta", 1.0)) * np.geomspace(1.1e-3, 1.1e3, 61)
     return np.concatenate([-sizes, sizes])
 
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from l2l0ops._arrays import Array, Device, namespace_of, to_host
 from l2l0ops._validation import float_array, refuse_where
 from l2l0ops.functions.base import Curvature, Function, as_double, broadcast, fitted, frozen
+from l2l0ops.functions.elementary import clip
 
 
 class _Distance(Function):
@@ -21,15 +23,31 @@ class _Distance(Function):
         return 1.0
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Box(_Distance):
     """Half the squared distance from t to the interval [lower, upper].
 
-    Each bound is a number or an array. None or an infinite value leaves that side open.
+    This is a soft constraint, on any ``Op x - y``. It slows only the elements that it acts on. For
+    exact bounds on x itself, give ``bounds`` to the solver.
+
+    Parameters
+    ----------
+    lower, upper
+        Each is a number or an array. None or an infinite value leaves that side open.
+
+    Examples
+    --------
+    >>> import l2l0ops as lo
+    >>> lo.Box(0, 1).value([-2.0, 0.5, 2.0])
+    array([2. , 0. , 0.5])
     """
 
-    lower: Any = None
-    upper: Any = None
+    lower: float | Array
+    upper: float | Array
+
+    def __init__(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
+        vars(self).update(lower=lower, upper=upper)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         for name, open_side in (("lower", -np.inf), ("upper", np.inf)):
@@ -42,21 +60,29 @@ class Box(_Distance):
         named_upper = f"upper ({self.upper})" if np.ndim(self.upper) == 0 else "upper"
         refuse_where("lower", lower, lower > upper, f"must not exceed {named_upper}")
 
-    def value(self, t: ArrayLike) -> Any:
+    def value(self, t: ArrayLike) -> Array:
         return 0.5 * self.derivative(t) ** 2
 
-    def derivative(self, t: ArrayLike) -> Any:
+    def derivative(self, t: ArrayLike) -> Array:
         t = as_double(t)
-        return t - np.clip(t, *self._bounds(t.shape))
+        return t - clip(t, *self._bounds(t.shape))
 
     def check_argument(self, shape: tuple[int, ...], *, is_norm: bool) -> None:
-        upper = self._bounds(shape)[1]
+        upper = to_host(self._bounds(shape)[1])
         if is_norm:
             refuse_where("upper", upper, upper < 0, "must not be negative for a norm or modulus")
 
-    def _bounds(self, shape: tuple[int, ...]) -> tuple[NDArray[Any], NDArray[Any]]:
-        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
-        return broadcast("lower", lower, shape), broadcast("upper", upper, shape)
+    def _has_idle_lower_bound(self) -> bool:
+        """Whether a lower bound was given that no modulus could fall below."""
+        lower = to_host(cast(Array, self.lower))
+        return bool(np.isfinite(lower).any() and (lower <= 0).all())
+
+    def _bounds(self, shape: tuple[int, ...]) -> list[Array]:
+        sides = {"lower": self.lower, "upper": self.upper}
+        return [
+            cast(Array, side) if isinstance(side, float) else broadcast(name, side, shape)
+            for name, side in sides.items()
+        ]
 
 
 @dataclass(frozen=True)
@@ -67,23 +93,33 @@ class SquaredDistance(_Distance):
     ----------
     project
         Takes an array of shape ``Op.dimsd`` and returns the nearest point of the set.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> zero_mean = lo.SquaredDistance(lambda z: z - z.mean())
+    >>> float(zero_mean.value(np.array([1.0, 3.0])))
+    4.0
     """
 
-    project: Callable[[NDArray[Any]], ArrayLike]
+    project: Callable[[Array], ArrayLike]
     separable = False
 
     def __post_init__(self) -> None:
         if not callable(self.project):
             raise TypeError(f"project must be callable, got {self.project!r}")
 
-    def value(self, t: ArrayLike) -> Any:
+    def value(self, t: ArrayLike) -> Array:
         return self.evaluate(as_double(t))[0]
 
-    def derivative(self, t: ArrayLike) -> Any:
+    def derivative(self, t: ArrayLike) -> Array:
         t = as_double(t)
-        nearest = np.asarray(self.project(t.copy()))  # Many projections work in place.
+        device = Device.of(t)
+        copy = device.xp.asarray(t, copy=True)  # Many projections work in place.
+        nearest = device.put(cast(Array, self.project(copy)))
         return t - fitted("the result of project", nearest, t.shape)
 
-    def evaluate(self, t: NDArray[Any]) -> tuple[Any, Any, Curvature]:
+    def evaluate(self, t: Array) -> tuple[Array, Array, Curvature]:
         excess = self.derivative(t)
-        return 0.5 * np.sum(np.abs(excess) ** 2), excess, 1.0
+        return 0.5 * namespace_of(excess).sum(abs(excess) ** 2), excess, 1.0

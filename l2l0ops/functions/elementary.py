@@ -39,13 +39,13 @@ def where(condition: Numbers, a: Numbers, b: Numbers) -> Numbers:
 
 @singledispatch
 def one_minus_decay(x: Numbers) -> tuple[Numbers, Numbers]:
-    """1 − exp(−x) for x ≥ 0, as a numerator and a denominator, so that callers divide once."""
+    """1 − exp(−x) for x > −80, as a numerator and a denominator, so that callers divide once."""
     return -namespace_of(x).expm1(-x), 1.0
 
 
 @singledispatch
 def log_one_plus(x: Numbers) -> Numbers:
-    """ln(1 + x) for x ≥ 0."""
+    """ln(1 + x) for x > −1."""
     return namespace_of(x).log1p(x)
 
 

@@ -45,7 +45,7 @@ class LeastSquares(Function):
         t = as_double(t)
         if self._is_matrix(t.shape):
             return self._full.value(t)
-        return 0.5 * self._diagonal(t.shape) * np.abs(t) ** 2
+        return 0.5 * self._diagonal(t.shape) * abs(t) ** 2
 
     def derivative(self, t: ArrayLike) -> Any:
         t = as_double(t)

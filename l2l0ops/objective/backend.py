@@ -116,6 +116,9 @@ class Backend(Protocol):
     ) -> Fusion | None:
         """Those of ``parts`` that need no residual, if any."""
 
+    def why_not_fused(self, part: Part) -> str:
+        """For a part that :meth:`fuse` has left, the reason in a user's words."""
+
     def bytes_needed(
         self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType, slots: int
     ) -> int:

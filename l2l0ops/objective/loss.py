@@ -1,23 +1,34 @@
-"""A weighted function of the residual z = Op x - y, evaluated with NumPy."""
+"""A weighted function of the residual z = Op x - y, evaluated with array formulas."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from l2l0ops.functions.base import Function, as_double
+from l2l0ops._arrays import Array, Device, flat, is_complex, is_foreign, namespace_of, reshaped
+from l2l0ops._misfit import users_stacklevel
+from l2l0ops.functions.base import Curvature, Function, as_double, broadcast, with_arrays
+from l2l0ops.functions.distances import Box
+from l2l0ops.functions.elementary import Numbers, where
 from l2l0ops.functions.potentials import not_differentiable
-from l2l0ops.objective.grouping import AxisGroups, LabelGroups
+from l2l0ops.functions.stock import Stock, stock_of
+from l2l0ops.objective.grouping import AxisGroups, Groups
 
 
 class Majorant(NamedTuple):
-    """value + ⟨slope, v⟩ + ⟨v, bend(v)⟩/2, which lies above the loss at z + v."""
+    """value + ⟨slope, v⟩ + ⟨v, bend(v)⟩/2, which lies above the loss at z + v.
+
+    For a loss that :attr:`~Loss.is_local`, it is only a good guess.
+    """
 
     value: float
-    slope: NDArray[Any]
-    bend: Callable[[NDArray[Any]], NDArray[Any]]
+    slope: Array
+    bend: Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,54 +36,90 @@ class Loss:
     """Σ weight·function(t), where t is an element of z, its modulus, or a group's norm."""
 
     function: Function
-    weight: float | NDArray[Any]
+    weight: float | Array
     dimsd: tuple[int, ...]
-    groups: AxisGroups | LabelGroups | None
+    groups: Groups | None
     mu: float | None
 
-    def value(self, z: NDArray[Any]) -> float:
-        return float(np.sum(self.weight * self.function.value(self._argument(z)[1])))
+    def value(self, z: Array) -> float:
+        return _total(self.weight * self.function.value(self._argument(z)[1]))
 
-    def majorant(self, z: NDArray[Any]) -> Majorant:
+    def majorant(self, z: Array) -> Majorant:
         """The one place on this path where the weight is applied."""
         if not self.function.differentiable:
             raise not_differentiable(self.function)
         z, t, groups = self._argument(z)
-        value, slope, curvature = self.function.evaluate(t)
-        value, slope = float(np.sum(self.weight * value)), self.weight * slope
+        value, slope, curvature = self._evaluate(t)
+        slope = self.weight * slope
         if groups is not None:
-            slope = z * groups.spread(slope / np.where(t > 0, t, 1.0))
+            slope = _slope_of_norm(z, t, slope, groups)
 
-        factor: Any = self.weight if callable(curvature) else self.weight * curvature
+        factor: Numbers = self.weight if callable(curvature) else self.weight * curvature
         if self.mu is not None:
-            factor, curvature = self.mu, 1.0
+            factor = self.mu
+            curvature = 1.0
         elif groups is not None:
             factor = groups.spread(factor)
 
-        def bend(v: NDArray[Any]) -> NDArray[Any]:
-            v = as_double(v).reshape(self.dimsd)
-            return np.ravel(factor * (curvature(v) if callable(curvature) else v))
+        def bend(v: Array) -> Array:
+            v = reshaped(as_double(v), self.dimsd)
+            return flat(factor * (curvature(v) if callable(curvature) else v))
 
-        return Majorant(value, np.ravel(slope), bend)
+        return Majorant(_total(self.weight * value), flat(slope), bend)
+
+    def on(self, device: Device) -> "Loss":
+        """The same loss, with its arrays on ``device``."""
+        if device.is_host:
+            return self
+        return replace(
+            self,
+            function=with_arrays(self.function, lambda _, array: as_double(device.put(array))),
+            weight=self.weight if isinstance(self.weight, float) else device.put(self.weight),
+            groups=self.groups and self.groups.on(device),
+        )
+
+    @cached_property
+    def stock(self) -> Stock | None:
+        return stock_of(self.function)
 
     @property
     def is_local(self) -> bool:
         """Whether the curvature holds only near z, so that a step may overshoot."""
-        return False
+        return self.mu is None and self.stock is not None and self.stock.is_local
 
     @property
     def lipschitz(self) -> float | None:
         constant = self.function.lipschitz
         return None if constant is None else constant * float(np.max(self.weight))
 
-    def _argument(
-        self, z: NDArray[Any]
-    ) -> tuple[NDArray[Any], NDArray[Any], AxisGroups | LabelGroups | None]:
-        z, groups = as_double(z).reshape(self.dimsd), self.groups
-        if groups is None and z.dtype.kind == "c" and self.function.separable:
-            groups = AxisGroups(self.dimsd, ())
-            self.function.check_argument(groups.shape, is_norm=True)
-        return z, z if groups is None else np.sqrt(groups.total(np.abs(z) ** 2)), groups
+    def _evaluate(self, t: Array) -> tuple[Numbers, Numbers, Curvature]:
+        if self.stock is None or not self.stock.is_signed:
+            return self.function.evaluate(t)
+        parameters = [_spread(each, t) for each in self.stock.parameters]
+        value, slope, curvature = self.stock.formula(t, *parameters)
+        return value, slope, curvature
+
+    def _argument(self, z: Array) -> tuple[Array, Array, Groups | None]:
+        z = reshaped(as_double(z), self.dimsd)
+        groups = self.groups
+        if groups is None and is_complex(z) and self.function.separable:
+            groups = self._moduli
+        if groups is None:
+            return z, z, None
+        return z, namespace_of(z).sqrt(groups.total(abs(z) ** 2)), groups
+
+    @cached_property
+    def _moduli(self) -> AxisGroups:
+        """Each complex element as a group of its own."""
+        self.function.check_argument(self.dimsd, is_norm=True)
+        if isinstance(self.function, Box) and self.function._has_idle_lower_bound():
+            warnings.warn(
+                "Op x - y is complex, so Box limits its modulus, and a lower bound of zero or less "
+                "does nothing. For a real unknown, use Op.toreal(forw=False, adj=True). To limit "
+                "the modulus alone, give lower=None",
+                stacklevel=users_stacklevel(),
+            )
+        return AxisGroups(self.dimsd, ())
 
 
 class BlockLoss:
@@ -80,18 +127,39 @@ class BlockLoss:
 
     def __init__(self, losses: Sequence[Loss]) -> None:
         self.losses = losses
-        self._ends = np.cumsum([np.prod(loss.dimsd) for loss in losses[:-1]], dtype=int)
+        ends = accumulate((prod(loss.dimsd) for loss in losses), initial=0)
+        self._spans = [slice(*pair) for pair in pairwise(ends)]
 
-    def value(self, z: NDArray[Any]) -> float:
-        return sum(loss.value(block) for loss, block in self._paired(self.losses, z))
+    def value(self, z: Array) -> float:
+        return sum(loss.value(z[span]) for loss, span in zip(self.losses, self._spans, strict=True))
 
-    def majorant(self, z: NDArray[Any]) -> Majorant:
-        blocks = [loss.majorant(block) for loss, block in self._paired(self.losses, z)]
+    def majorant(self, z: Array) -> Majorant:
+        concat = namespace_of(z).concat
+        pairs = zip(self.losses, self._spans, strict=True)
+        blocks = [(loss.majorant(z[span]), span) for loss, span in pairs]
         return Majorant(
-            sum(block.value for block in blocks),
-            np.concatenate([block.slope for block in blocks]),
-            lambda v: np.concatenate([each.bend(part) for each, part in self._paired(blocks, v)]),
+            sum(block.value for block, _ in blocks),
+            concat([block.slope for block, _ in blocks]),
+            lambda v: concat([block.bend(v[span]) for block, span in blocks]),
         )
 
-    def _paired(self, owners: Sequence[Any], z: NDArray[Any]) -> Any:
-        return zip(owners, np.split(z, self._ends), strict=True)
+    def on(self, device: Device) -> "BlockLoss":
+        return BlockLoss([loss.on(device) for loss in self.losses])
+
+
+def _spread(parameter: float | Array, like: Array) -> float | Array:
+    if isinstance(parameter, float) or parameter.ndim == 0:
+        return float(parameter)
+    return as_double(broadcast("a parameter", parameter, like.shape))
+
+
+def _slope_of_norm(z: Array, t: Array, slope: Array, groups: Groups) -> Array:
+    along_z = z * groups.spread(slope / where(t > 0, t, 1.0))
+    if groups.shape != tuple(z.shape):
+        return along_z
+    # Zero has no phase. Taking one keeps a start at zero from passing for a solution.
+    return along_z + where(t > 0, 0.0, slope)
+
+
+def _total(values: Numbers) -> float:
+    return float(namespace_of(values).sum(values) if is_foreign(values) else np.sum(values))

@@ -11,7 +11,7 @@ from l2l0ops._validation import positive, refuse_where
 from l2l0ops.functions.base import Function, broadcast, fitted, with_arrays
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.least_squares import LeastSquares
-from l2l0ops.objective.grouping import AxisGroups, LabelGroups
+from l2l0ops.objective.grouping import AxisGroups, Groups, LabelGroups
 from l2l0ops.objective.loss import BlockLoss, Loss
 from l2l0ops.objective.part import Part
 from l2l0ops.operators.base import checked_axes
@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 
 def split_into_parts(term: "Term", operator: LinearMap) -> tuple[Part, ...]:
     """One part, or one for each member of a ``VStack``, so that stock members can be fused."""
-    members = [LinearMap(op) for op in stacked_operators(term.Op)]
+    # Blocks with sizes keep a scaled stack whole, since a checkpoint knows a problem by its parts.
+    needs_sizes = isinstance(term.function, Blocks) and term.function.sizes is None
+    members = [LinearMap(op) for op in stacked_operators(term.Op, scaled=needs_sizes)]
     if len(shapes := {member.dims for member in members if len(member.dims) > 1}) > 1:
         raise ValueError(f"the members of Op must act on the same dims, got {sorted(shapes)}")
     y = None if term.y is None else np.asarray(term.y)
@@ -73,7 +75,7 @@ def _shape_for_groups(operator: LinearMap) -> tuple[int, ...]:
             f"{operator.shape[0]} values. Give it axes, as in "
             "pylops.LinearOperator(pylops.aslinearoperator(Op), dims=..., dimsd=...), or label "
             "the groups with groups=...",
-            stacklevel=users_stacklevel() + 1,  # A dataclass's `__init__` is in no file.
+            stacklevel=users_stacklevel(),
         )
     return max(known, key=len, default=operator.dimsd)
 
@@ -90,7 +92,7 @@ def _block_sizes(blocks: Blocks, operator: LinearMap, members: list[LinearMap]) 
 
 
 def _loss(term: "Term", function: Function, weight: Any, dimsd: tuple[int, ...]) -> Loss:
-    groups: AxisGroups | LabelGroups | None = None
+    groups: Groups | None = None
     if term.group_axis is not None and term.groups is not None:
         raise ValueError(f"give group_axis or groups, not both; got group_axis={term.group_axis}")
     if term.group_axis is not None:

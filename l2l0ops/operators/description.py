@@ -54,13 +54,13 @@ def declared_shapes(Op: Products) -> tuple[_Shape, _Shape]:
     return tuple(map(int, dims)), tuple(map(int, dimsd))
 
 
-def stacked_operators(Op: pylops.LinearOperator) -> list[Products]:
-    """The members of a ``VStack``, each with any factor in front of the stack. Otherwise none."""
+def stacked_operators(Op: pylops.LinearOperator, *, scaled: bool) -> list[Products]:
+    """The members of a ``VStack``, or with ``scaled`` of a multiple of one. Otherwise none."""
     if type(Op) is pylops.VStack:
         return list(Op.ops)
-    if type(Op) is composed._ScaledLinearOperator:
+    if scaled and type(Op) is composed._ScaledLinearOperator:
         inner, factor = Op.args
-        return [factor * member for member in stacked_operators(inner)]
+        return [factor * member for member in stacked_operators(inner, scaled=True)]
     return []
 
 

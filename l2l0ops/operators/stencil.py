@@ -46,9 +46,9 @@ class StencilOperator(ImageOperator):
 
 def interior(stencil: Stencil, dims: tuple[int, ...]) -> tuple[slice, ...]:
     """The pixels at which every shift stays inside the image."""
-    shifts = np.array([*stencil, (0,) * len(dims)])
+    shifts = np.array([*stencil, (0,) * len(dims)], int)
     starts = -shifts.min(axis=0)
-    stops = np.maximum(dims - shifts.max(axis=0), starts)
+    stops = np.maximum(np.array(dims, int) - shifts.max(axis=0), starts)
     return tuple(slice(int(start), int(stop)) for start, stop in zip(starts, stops, strict=True))
 
 

@@ -85,13 +85,14 @@ class Descent:
         self.iteration.take(step, count)
 
         slot = self.iteration.step_slot(count)
+        cost = state.measure()
+        if self._may_overshoot:
+            cost = self._retreat(step, slot, cost)
         is_fresh = state.has_recurrences and self._drift.is_due(count + 1, step, slot)
         if is_fresh:
             self._refresh()
+            cost = state.measure()
         rounding = _REFRESH_JUMP if is_fresh else state.epsilon
-        cost = state.measure()
-        if self._may_overshoot:
-            cost = self._retreat(step, slot, cost, rounding)
         norm = self._checked_norm(cost)
         if state.has_recurrences and not is_fresh and self._convergence(norm):
             cost, norm = self._evaluate_afresh()  # Never trust a recurrence with this.
@@ -177,9 +178,9 @@ class Descent:
             source = diagnosis.source_of_non_finite(self.state)
             raise ValueError(f"{name} is not finite after {self.count} iterations: {source}")
 
-    def _retreat(self, step: Step, slot: int, cost: float, rounding: float) -> float:
+    def _retreat(self, step: Step, slot: int, cost: float) -> float:
         before = self.costs[-1]
-        ceiling = before + self._allowance(before, rounding)
+        ceiling = before + self._allowance(before, self.state.epsilon)
         gain = max(-step.slope - 0.5 * step.curvature, 0.0)
         cost, has_moved = retreat(self.state, slot, cost, ceiling, gain)
         if has_moved and self.iteration.projection is not None:

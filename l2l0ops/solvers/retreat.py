@@ -9,7 +9,8 @@ from l2l0ops.objective.state import ObjectiveState
 
 # The cost must fall by this share of what a majorant would have guaranteed.
 _LEAST_GAIN = 0.25
-_SHARES = 0.01, 0.9
+_LEAST_SHARE = 0.01
+_MOST_NEWTON_STEPS = 12
 _MOST_RETREATS = 40
 # If the cost is too high and still falling along the step, the fault may well lie elsewhere.
 _MOST_SURPRISES = 3
@@ -28,8 +29,11 @@ def retreat(
         if cost <= ceiling - _LEAST_GAIN * gain or surprises == _MOST_SURPRISES:
             return cost, count > 0
         curvature, slope = state.model([slot])[:, 0].tolist()
-        if slope > 0 and curvature > 0:  # It went too far, and Newton's method says by how much.
-            share = min(max(1 - slope / curvature, _SHARES[0]), _SHARES[1])
+        if slope > 0 and curvature > 0:
+            # Newton's method stays beyond the minimum. So whatever stopped the step is still met,
+            # and its curvature turns the next one.
+            most = 1 - 1e-9 if count < _MOST_NEWTON_STEPS else 0.5
+            share = min(max(1 - slope / curvature, _LEAST_SHARE), most)
         else:
             share = 0.5
             surprises += 1

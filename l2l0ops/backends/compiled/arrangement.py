@@ -1,25 +1,66 @@
 """Arranges stock terms in the form that the fused kernels are compiled from.
 
-The image is seen as (layer, row, column). Columns are its last axis. Layers are the leading
-axes that some term takes a norm over, such as colour, and rows are all the axes between.
+The image is seen as (layer, line, column). Columns are its last axis, and lines all the others.
 
-A *tap* is one shifted, scaled copy of the image. A *component* is a sum of taps, such as one
-finite difference. A *group* is the residuals whose norm goes into one or more *penalties*.
-None of these holds data, a size, a δ or a weight, so changing those compiles nothing.
+A *component* is one piece of a stencil, such as one finite difference. A *residual* is a sum of
+components, less y. A *group* is the residuals whose norm goes into one or more *penalties*.
+None of these holds data, a size, a δ, a scale or a weight, so changing those compiles nothing.
 """
 
 from collections.abc import Callable
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from l2l0ops._compile.loops import Layout, Reach, flat_layout
+from l2l0ops.functions.elementary import Numbers
 from l2l0ops.functions.formulas import quadratic
-from l2l0ops.operators.stencil import Stencil, interior
+from l2l0ops.operators.stencil import interior
+from l2l0ops.operators.stencil_algebra import Piece, Shift
+
+_Formula = Callable[..., tuple[Numbers, ...]]
 
 
-class Tap(NamedTuple):
+class Place(NamedTuple):
+    """Where a parameter is: among the arrays, or among the numbers."""
+
+    position: int
+    is_field: bool
+
+
+class Scaled(NamedTuple):
+    """A piece, times the number at the place ``scale``, if any."""
+
+    piece: Piece
+    scale: int | None
+
+
+class Form(NamedTuple):
+    """An entry without its numbers. ``mu`` is a place among those, and ``y`` among the arrays."""
+
+    rows: tuple[tuple[Scaled, ...], ...]
+    groups: tuple[tuple[int, ...], ...]
+    formula: _Formula
+    is_signed: bool
+    parameters: tuple[Place, ...]
+    weight: Place
+    mu: int | None
+    y: int | None
+
+
+class Field(NamedTuple):
+    """One layer of an array, at a shift from the pixel."""
+
+    array: int
+    layer: int
+    line: int = 0
+    column: int = 0
+
+
+class Offset(NamedTuple):
+    """One scaled, shifted copy of a layer of the image."""
+
     layer: int
     line: int
     column: int
@@ -27,135 +68,114 @@ class Tap(NamedTuple):
 
 
 class Component(NamedTuple):
-    """It is zero on the rows where the layout's ``flag`` is off."""
+    """It is zero on lines whose ``flag`` is off, and where a shift by ``columns`` leaves a line."""
 
-    taps: tuple[Tap, ...]
+    taps: tuple[Offset, ...]
+    gains: tuple[Field, ...]
+    scale: int | None
     flag: int
+    columns: tuple[int, int]
 
 
-class Field(NamedTuple):
-    """One layer of a y or of an array of weights."""
-
-    array: int
-    layer: int
+Components = tuple[Component, ...]
 
 
 class Residual(NamedTuple):
-    component: Component
+    components: Components
     y: Field | None
 
 
 class Penalty(NamedTuple):
+    """Its weight and each parameter is a field, or the place of a number."""
+
     entry: int
-    formula: Callable[[Any, Any], tuple[Any, Any]]
-    weights: Field | None
-    has_mu: bool
+    formula: _Formula
+    parameters: tuple[Field | int, ...]
+    weight: Field | int
+    mu: int | None
 
 
 class Group(NamedTuple):
-    """With ``box``, only what lies outside the bounds of that entry counts."""
+    """One that ``is_signed`` has a single residual, which its formulas take as it is."""
 
     residuals: tuple[Residual, ...]
-    box: int | None
+    is_signed: bool
     penalties: tuple[Penalty, ...]
 
     @property
     def is_worth_keeping(self) -> bool:
         """Whether its curvature is ψ′(t)/t, and takes some work to find."""
-        has_mu = any(penalty.has_mu for penalty in self.penalties)
-        return not has_mu and any(each.formula is not quadratic for each in self.penalties)
-
-
-class Form(NamedTuple):
-    """An entry without its numbers. ``y`` and ``weights`` are places among the arrays."""
-
-    stencils: tuple[tuple[tuple[tuple[int, ...], float], ...], ...]
-    couples_stencils: bool
-    coupled_axes: int
-    formula: Callable[[Any, Any], tuple[Any, Any]]
-    is_box: bool
-    has_mu: bool
-    y: int | None
-    weights: int | None
+        if self.is_signed or any(penalty.mu is not None for penalty in self.penalties):
+            return False
+        return any(penalty.formula is not quadratic for penalty in self.penalties)
 
 
 class Arrangement:
     """Forms as groups. Those that act on the same residuals share a group, and so its work."""
 
-    def __init__(self, forms: tuple[Form, ...], dims: tuple[int, ...]) -> None:
-        self._dims, self._split = dims, max(form.coupled_axes for form in forms)
-        self.layers = prod(dims[: self._split])
-        self._stencils: list[Stencil] = []
-        for form in forms:
-            self._stencils += [
-                each for each in map(dict, form.stencils) if each not in self._stencils
-            ]
-        self.layout = self._layout()
-        self._penalties: dict[tuple[tuple[Residual, ...], int | None], list[Penalty]] = {}
+    def __init__(self, forms: tuple[Form, ...], image: tuple[int, ...]) -> None:
+        self._image = image
+        pieces = [scaled.piece for form in forms for row in form.rows for scaled in row]
+        self._margins = list(dict.fromkeys(_margins(piece) for piece in pieces))
+        self.layout = self._layout(pieces)
+        self._penalties: dict[tuple[tuple[Residual, ...], bool], list[Penalty]] = {}
         for number, form in enumerate(forms):
             self._add(number, form)
         self.groups = tuple(Group(*key, tuple(each)) for key, each in self._penalties.items())
 
-    def _layout(self) -> Layout:
-        size, width = prod(self._dims[self._split :]), self._dims[-1]
-        used = [stencil for stencil in self._stencils if self._fits(stencil)]
-        shifts = [(0,) * len(self._dims), *(shift for stencil in used for shift in stencil)]
-        if not np.any([shift[self._split :] for shift in shifts]):
+    def _layout(self, pieces: list[Piece]) -> Layout:
+        size = prod(self._image)
+        shifts = [(0,) * len(self._image)]
+        shifts += [tap.shift for piece in pieces for tap in piece.taps]
+        shifts += [gain.shift for piece in pieces for gain in piece.gains]
+        extents = [*shifts, *(end for piece in pieces for end in (piece.first, piece.last))]
+        if not np.any(extents):
             return flat_layout(size)
-        row_shifts = tuple(sorted({self._row_shift(shift) for shift in shifts}))
-        behind, columns = row_shifts.index(0), [shift[-1] for shift in shifts]
-        reach = Reach(behind, len(row_shifts) - 1 - behind, -min(columns), max(columns))
-        flags = np.ones((1 + len(self._stencils), *self._dims[self._split : -1]), bool)
-        for flag, stencil in enumerate(self._stencils, start=1):
-            if stencil in used:
-                rows: Any = (flag, *interior(stencil, self._dims)[self._split : -1])
-                flags[flag] = False
-                flags[rows] = True
-        flags[0] = flags.all(axis=0)
-        return Layout(size, width, reach, row_shifts, flags.tobytes())
+        lines = tuple(sorted({self._line_shift(shift) for shift in shifts}))
+        behind = lines.index(0)
+        columns = [shift[-1] for shift in extents]
+        reach = Reach(behind, len(lines) - 1 - behind, -min(columns), max(columns))
+        flags = np.zeros((1 + len(self._margins), *self._image[:-1]), bool)
+        for flag, margins in enumerate(self._margins, start=1):
+            flags[flag, ...][interior(dict.fromkeys(margins, 1.0), self._image[:-1])] = True
+        flags[0] = flags[1:].all(axis=0)
+        return Layout(size, self._image[-1], reach, lines, flags.tobytes())
 
     def _add(self, number: int, form: Form) -> None:
-        # One index for each pair of stencil and layer, arranged with a group on each line.
-        pairs = np.arange(len(form.stencils) * self.layers).reshape(-1, *self._dims[: self._split])
-        coupled = [0] * form.couples_stencils + list(range(1, 1 + form.coupled_axes))
-        size = prod(pairs.shape[axis] for axis in coupled)
-        lines = np.moveaxis(pairs, coupled, range(-len(coupled), 0)).reshape(-1, size)
-
-        for index, line in enumerate(lines.tolist()):
+        for summand, rows in enumerate(form.groups):
             residuals = tuple(
                 Residual(
-                    self._component(dict(form.stencils[pair // self.layers]), pair % self.layers),
-                    None if form.y is None else Field(form.y, pair),
+                    tuple(map(self._component, form.rows[row])),
+                    None if form.y is None else Field(form.y, row),
                 )
-                for pair in line
+                for row in rows
             )
-            field = None if form.weights is None else Field(form.weights, index)
-            key = residuals, number if form.is_box else None
-            penalty = Penalty(number, form.formula, field, form.has_mu)
-            self._penalties.setdefault(key, []).append(penalty)
+            weight, *parameters = (
+                Field(place.position, summand) if place.is_field else place.position
+                for place in (form.weight, *form.parameters)
+            )
+            penalty = Penalty(number, form.formula, tuple(parameters), weight, form.mu)
+            self._penalties.setdefault((residuals, form.is_signed), []).append(penalty)
 
-    def _component(self, stencil: Stencil, layer: int) -> Component:
-        layer_dims, layout = self._dims[: self._split], self.layout
-        is_inside = np.zeros(layer_dims, bool)
-        is_inside[interior(stencil, self._dims)[: self._split]] = self._fits(stencil)
-        taps = tuple(
-            Tap(
-                layer + _flat_shift(shift[: self._split], layer_dims),
-                layout.row_shifts.index(self._row_shift(shift)) - layout.reach.behind,
-                shift[-1],
-                float(coefficient),
-            )
-            for shift, coefficient in stencil.items()
-            if is_inside.flat[layer]
+    def _component(self, scaled: Scaled) -> Component:
+        piece = scaled.piece
+        return Component(
+            tuple(Offset(t.layer, *self._place(t.shift), t.coefficient) for t in piece.taps),
+            tuple(Field(gain.array, gain.layer, *self._place(gain.shift)) for gain in piece.gains),
+            scaled.scale,
+            1 + self._margins.index(_margins(piece)),
+            (piece.first[-1], piece.last[-1]),
         )
-        return Component(taps, 1 + self._stencils.index(stencil))
 
-    def _fits(self, stencil: Stencil) -> bool:
-        return all(span.stop > span.start for span in interior(stencil, self._dims))
+    def _place(self, shift: Shift) -> tuple[int, int]:
+        line = self.layout.row_shifts.index(self._line_shift(shift)) - self.layout.reach.behind
+        return line, shift[-1]
 
-    def _row_shift(self, shift: tuple[int, ...]) -> int:
-        return _flat_shift(shift[self._split : -1], self._dims[self._split : -1])
+    def _line_shift(self, shift: Shift) -> int:
+        lines = self._image[:-1]
+        return sum(each * prod(lines[axis + 1 :]) for axis, each in enumerate(shift[:-1]))
 
 
-def _flat_shift(shifts: tuple[int, ...], dims: tuple[int, ...]) -> int:
-    return sum(shift * prod(dims[axis + 1 :]) for axis, shift in enumerate(shifts))
+def _margins(piece: Piece) -> tuple[Shift, Shift]:
+    """The piece's margins across lines."""
+    return piece.first[:-1], piece.last[:-1]

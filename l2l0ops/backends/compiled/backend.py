@@ -7,16 +7,19 @@ import numpy as np
 from l2l0ops._arrays import Array, DType, to_host
 from l2l0ops.backends.arrays import ArrayBackend, recurrence_bytes
 from l2l0ops.backends.compiled import vectors
-from l2l0ops.backends.compiled.plan import Entry, pointwise_entry, stock_entry
+from l2l0ops.backends.compiled.fusion import Batch, batches, pointwise_batch
+from l2l0ops.backends.compiled.spans import SweepsOnSpans
 from l2l0ops.backends.compiled.sweep import Sweep, sweep_bytes
 from l2l0ops.objective.backend import Evaluator, Formula, Fusion, Slots
 from l2l0ops.objective.part import Part
 from l2l0ops.operators.joint import Unknown
-from l2l0ops.operators.stencil import stencils_of
 
 
 class CompiledBackend(ArrayBackend):
-    """Works on NumPy vectors in place, in one pass for each operation."""
+    """Works on NumPy vectors in place, in one pass for each operation. It serves one objective."""
+
+    _batches: list[Batch] | None = None
+    _refusals: dict[Part, str]
 
     def zeros(self, size: int, dtype: DType) -> Array:
         return vectors.aligned_zeros(1, size, dtype)[0]
@@ -43,37 +46,38 @@ class CompiledBackend(ArrayBackend):
         return outs, vectors.pointwise(formula, operands, outs)
 
     def evaluator(self, part: Part, dtype: DType) -> Evaluator:
-        entry = pointwise_entry(part.loss) if dtype.kind == "f" else None
-        if entry is None:
-            return super().evaluator(part, dtype)
-        return Sweep([entry], entry.loss.dimsd, dtype)
+        batch = pointwise_batch(part) if dtype.kind == "f" else None
+        return super().evaluator(part, dtype) if batch is None else Sweep(batch, dtype)
 
     def fuse(
         self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType
     ) -> Fusion | None:
-        entries = _entries(parts, unknowns, dtype)
-        if not entries:
+        found = self._fusable(parts, unknowns, dtype)
+        if not found:
             return None
-        return Fusion(list(entries), Sweep(list(entries.values()), unknowns[0].dims, dtype))
+        fused = [part for batch in found for part in batch.entries]
+        sweeps = [(batch.span, Sweep(batch, dtype)) for batch in found]
+        size = unknowns[-1].span.stop
+        if found[0].span == slice(0, size):
+            return Fusion(fused, sweeps[0][1])
+        return Fusion(fused, SweepsOnSpans(sweeps, size))
+
+    def why_not_fused(self, part: Part) -> str:
+        return self._refusals[part]
 
     def bytes_needed(
         self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType, slots: int
     ) -> int:
-        entries = _entries(parts, unknowns, dtype)
-        total = sweep_bytes(list(entries.values()), unknowns[0].dims, dtype) if entries else 0
-        for part in parts:
-            if part not in entries:
-                total += recurrence_bytes(part, dtype, slots)
-                if entry := pointwise_entry(part.loss):
-                    total += sweep_bytes([entry], entry.loss.dimsd, dtype)
+        total = sum(sweep_bytes(batch, dtype) for batch in self._fusable(parts, unknowns, dtype))
+        for part in self._refusals:
+            total += recurrence_bytes(part, dtype, slots)
+            if batch := pointwise_batch(part):
+                total += sweep_bytes(batch, dtype)
         return total
 
-
-def _entries(parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType) -> dict[Part, Entry]:
-    entries = {}
-    dims = unknowns[0].dims
-    for part in parts:
-        stencils = stencils_of(part.operator.Op, dims) if dtype.kind == "f" else None
-        if stencils and (entry := stock_entry(stencils, part.loss, part.y, dims)):
-            entries[part] = entry
-    return entries
+    def _fusable(
+        self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType
+    ) -> list[Batch]:
+        if self._batches is None:
+            self._batches, self._refusals = batches(parts, unknowns, dtype)
+        return self._batches

@@ -5,14 +5,15 @@ the image. Its arrays are the sweep's, the point, and then its own.
 """
 
 from collections import defaultdict
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from l2l0ops._compile.loops import Cursor, Lanes
 from l2l0ops.backends.compiled import elementary  # noqa: F401 (it registers its functions)
-from l2l0ops.backends.compiled.arrangement import Component, Group, Penalty
-from l2l0ops.backends.compiled.plan import Numbers
+from l2l0ops.backends.compiled.arrangement import Component, Components, Field, Group, Penalty
+from l2l0ops.functions.elementary import where
 
 _DOUBLE = np.dtype(np.float64)
 
@@ -55,8 +56,8 @@ def bend(at: Cursor, structure: Structure) -> list[Lanes]:
     """Multiply one array by the majorant's matrix, and store that in another."""
     majorant, vector = _Majorant(at, structure, structure.kept), structure.point + 1
     bent = {
-        component: curvature * _difference(at, component, vector)
-        for component, curvature in majorant.curvatures.items()
+        components: curvature * _difference(at, components, vector)
+        for components, curvature in majorant.curvatures.items()
     }
     _transpose(at, bent, vector + 1, structure.layers)
     return []
@@ -84,21 +85,21 @@ def curvatures(at: Cursor, structure: Structure) -> list[Lanes]:
     """Sum the curvature of each entry, averaged over its groups."""
     by_entry = defaultdict(list)
     for group in structure.groups:
-        residuals = _residuals(at, group, structure.point)
+        argument = _argument(group, _residuals(at, group, structure.point))
         for penalty in group.penalties:
-            by_entry[penalty.entry].append(_penalise(at, penalty, _dot(residuals, residuals))[2])
+            by_entry[penalty.entry].append(_penalise(at, group, penalty, argument)[2])
     return [at.inside(sum(each, at.zero) / len(each)) for _, each in sorted(by_entry.items())]
 
 
 class _Majorant:
-    """The cost at a pixel, with its slope and curvature along each component.
+    """The cost at a pixel, with its slope and curvature along each residual.
 
     Whatever a kernel does not use is dropped by the compiler.
     """
 
     def __init__(self, at: Cursor, structure: Structure, kept: int | None) -> None:
-        self.slopes: dict[Component, Lanes] = defaultdict(lambda: at.zero)
-        self.curvatures: dict[Component, Lanes] = defaultdict(lambda: at.zero)
+        self.slopes: dict[Components, Lanes] = defaultdict(lambda: at.zero)
+        self.curvatures: dict[Components, Lanes] = defaultdict(lambda: at.zero)
         self.worth_keeping: list[Lanes] = []
         total = at.zero
         for group in structure.groups:
@@ -106,71 +107,82 @@ class _Majorant:
             if kept is not None and group.is_worth_keeping:
                 ratio = curvature = at.load(kept + len(self.worth_keeping))
             else:
-                square = _dot(residuals, residuals)
-                each = [_penalise(at, penalty, square) for penalty in group.penalties]
+                argument = _argument(group, residuals)
+                each = [_penalise(at, group, penalty, argument) for penalty in group.penalties]
                 value, ratio, curvature = (sum(part, at.zero) for part in zip(*each, strict=True))
                 total += value
             if group.is_worth_keeping:
                 self.worth_keeping.append(ratio)
-            for (component, _), residual in zip(group.residuals, residuals, strict=True):
-                self.slopes[component] += ratio.times(residual)
-                self.curvatures[component] += curvature
+            for (components, _), residual in zip(group.residuals, residuals, strict=True):
+                self.slopes[components] += ratio if group.is_signed else ratio.times(residual)
+                self.curvatures[components] += curvature
         self.value = at.inside(total)
 
 
-def _penalise(at: Cursor, penalty: Penalty, square: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """ψ(t), ψ′(t)/t and the curvature. The one place on this path where the weight is applied."""
-    numbers = _numbers(at, penalty.entry)
-    weight = numbers.weight if penalty.weights is None else at.load(*penalty.weights)
-    value, ratio = (weight * each for each in penalty.formula(square, numbers.delta))
-    return value, ratio, numbers.mu if penalty.has_mu else ratio
+def _argument(group: Group, residuals: list[Lanes]) -> Lanes:
+    return residuals[0] if group.is_signed else _dot(residuals, residuals)
+
+
+def _penalise(
+    at: Cursor, group: Group, penalty: Penalty, argument: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    """ψ(t); ψ′(t)/t, or ψ′(t) if it is signed; and the curvature.
+
+    This is the one place on this path where the weight is applied.
+    """
+    parameters = [_parameter(at, place) for place in penalty.parameters]
+    if not group.is_signed:  # Beyond the image a field reads as zero, which δ must not be.
+        parameters = [
+            where(delta > 0.0, delta, 1.0) if isinstance(place, Field) else delta
+            for delta, place in zip(parameters, penalty.parameters, strict=True)
+        ]
+    weight = _parameter(at, penalty.weight)
+    value, *rest = (weight * each for each in penalty.formula(argument, *parameters))
+    return value, rest[0], rest[-1] if penalty.mu is None else at.numbers[penalty.mu]
+
+
+def _parameter(at: Cursor, place: Field | int) -> Lanes:
+    return at.load(*place) if isinstance(place, Field) else at.numbers[place]
 
 
 def _residuals(at: Cursor, group: Group, point: int) -> list[Lanes]:
-    residuals = [
-        _difference(at, component, point) - (0.0 if y is None else at.load(*y))
-        for component, y in group.residuals
+    return [
+        _difference(at, components, point) - (0.0 if y is None else at.load(*y))
+        for components, y in group.residuals
     ]
-    if group.box is None:
-        return residuals
-    box: Any = _numbers(at, group.box)
-    return [z - np.minimum(np.maximum(z, box.lower), box.upper) for z in residuals]
 
 
-def _difference(at: Cursor, component: Component, array: int) -> Lanes:
-    # With the gain taken out, the differences of nearly equal pixels are exact.
-    total, gain = at.zero, _gain(component)
-    for layer, line, column, coefficient in component.taps:
-        total += coefficient / gain * at.load(array, layer, line, column)
-    return _where_defined(at, component, gain * total)
+def _difference(at: Cursor, components: Components, array: int) -> Lanes:
+    total = at.zero
+    for component in components:
+        taps = at.zero
+        for layer, line, column, coefficient in component.taps:
+            taps += coefficient * at.load(array, layer, line, column)
+        total += _scaled(at, component, taps)
+    return total
 
 
-def _transpose(at: Cursor, values: dict[Component, Lanes], out: int, layers: int) -> list[Lanes]:
+def _transpose(at: Cursor, values: dict[Components, Lanes], out: int, layers: int) -> list[Lanes]:
     """Apply the transposes of the components to ``values``, and store the sum in ``out``."""
     shares: list[dict[tuple[int, int], Lanes]] = [{} for _ in range(layers)]
-    for component, value in values.items():
-        value = _where_defined(at, component, value)
-        for layer, line, column, coefficient in component.taps:
-            so_far = shares[layer].get((line, column), at.zero)
-            shares[layer][line, column] = so_far + coefficient * value
+    for components, value in values.items():
+        for component in components:
+            scaled = _scaled(at, component, value)
+            for layer, line, column, coefficient in component.taps:
+                so_far = shares[layer].get((line, column), at.zero)
+                shares[layer][line, column] = so_far + coefficient * scaled
     return [at.scatter(out, layer, shares[layer]) for layer in range(layers)]
 
 
-def _where_defined(at: Cursor, component: Component, value: Lanes) -> Lanes:
-    return at.inside(value, [tap.column for tap in component.taps], component.flag)
+def _scaled(at: Cursor, component: Component, value: Lanes) -> Lanes:
+    """``value`` times the component's scale and gains, and zero where it is not defined."""
+    if component.scale is not None:
+        value = value.times(at.numbers[component.scale])
+    for gain in component.gains:
+        value = value.times(at.load(*gain))
+    return at.inside(value, component.columns, component.flag)
 
 
-def _gain(component: Component) -> float:
-    return min((abs(tap.coefficient) for tap in component.taps), default=1.0)
-
-
-def _numbers(at: Cursor, entry: int) -> Numbers:
-    count = len(Numbers._fields)
-    return Numbers(*at.numbers[count * entry : count * (entry + 1)])
-
-
-def _dot(first: Any, second: Any) -> Any:
-    total = None
-    for a, b in zip(first, second, strict=True):
-        total = a.times(b) if total is None else total + a.times(b)
-    return total
+def _dot(first: Iterable[Lanes], second: Iterable[Lanes]) -> Lanes:
+    total, *others = (a.times(b) for a, b in zip(first, second, strict=True))
+    return sum(others, total)
