@@ -11,7 +11,7 @@ from l2l0ops._misfit import Misfit
 from l2l0ops.objective.term import as_objective
 from l2l0ops.recipes.problem import Evidence, Problem
 from l2l0ops.recipes.report import Panels
-from l2l0ops.tuning.fit_check import Sign, Symptom
+from l2l0ops.tuning.fit_check import Limits, Sign, Symptom
 from l2l0ops.tuning.general.anchored import AnchoredModel
 from l2l0ops.tuning.general.criteria import require_enough
 from l2l0ops.tuning.general.inversion_search import (
@@ -50,12 +50,21 @@ class Inversion(Problem):
         require_enough(as_objective(self.model.data_term(settled.noise, settled.outlier_delta)))
         return InversionCriterion(self.model, settled, self.fixed)
 
-    def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit:
+    def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
         x = image_of(evidence.solution)
         limits = [limit for limit in self.model.bounds_with(evidence.chosen) if limit is not None]
         if sum(np.mean(x == np.asarray(at, x.dtype)) for at in limits) > _OFTEN_AT_A_BOUND:
             cause = "and the result rests on its bounds, which may shut the true values out"
             return Misfit(f"{symptom.seen}, {cause}", "widen the bounds, and check Op's sign")
+        if symptom.sign is Sign.OUTLIERS:
+            delta = 2 * evidence.chosen.noise
+            remedy = f'mask them with weights, or pass parameters={{"outlier_delta": {delta:.2g}}}'
+            return Misfit(f"{symptom.seen}, so they are probably outliers", remedy)
+        if symptom.sign is Sign.UNEXPLAINED:
+            cause = "so Op does not seem to describe y, unless y is nearly all noise"
+            return Misfit(f"{symptom.seen}, {cause}", "check the order of y's samples and axes")
+        if symptom.sign is Sign.SIZE and evidence.chosen.outlier_delta < math.inf:
+            return None  # The outliers are meant to stay in the residual.
         if symptom.sign is Sign.SIZE and self.model.poisson:
             cause = "so y varies more than counts do"
             return Misfit(f"{symptom.seen}, {cause}", "divide y by its gain, or leave out poisson")
@@ -88,11 +97,13 @@ def inversion_problem(model: AnchoredModel, fixed: Parameters) -> Inversion:
         convex_delta=0.1 * scale.size,
         relative_to_x0=rough.relative_to_x0 or None,
     )
+    is_squares = rough.outlier_delta == math.inf and not model.poisson
     return Inversion(
         model=model,
         given=overlaid(rules, fixed),
         scales=Scales(unit=scale.size, contrast=scale.size, strength=scale.slope * scale.size),
         search=InversionSearch,
+        limits=Limits(outliers=0.5 if is_squares else math.inf, unexplained=0.9),
         fixed=fixed,
         smooth=image_of(smooth),
     )

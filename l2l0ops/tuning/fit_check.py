@@ -12,6 +12,8 @@ _KEPT_SHARE = 0.99
 # Chance moves a mean of N squares by about √(2/N). This many times that is not chance.
 _BEYOND_CHANCE = 5
 _MOST_SAMPLES = 2**21
+_FAR = 8  # Times the noise, or the median residual if that is more.
+_FAINTEST_SIGNAL = 0.5  # Of the noise. Data that vary less than this are constant.
 
 
 class Sign(StrEnum):
@@ -20,6 +22,8 @@ class Sign(StrEnum):
     SIZE = "size"
     STRUCTURE = "structure"
     RANGE = "range"
+    OUTLIERS = "outliers"
+    UNEXPLAINED = "unexplained"
 
 
 class Symptom(NamedTuple):
@@ -42,15 +46,21 @@ class Limits(NamedTuple):
     model_error
         The share of the data's own variation that even a right model may miss, as pixels do at
         an edge. It counts as noise in both tests.
+    outliers
+        The share of the residual's power that may lie in a few samples far beyond the noise.
+    unexplained
+        The share of the data's own variance that the residual, or the noise, may hold.
     """
 
     size: float = 2.0
     structure: float = 1.0
     model_error: float = 0.01
+    outliers: float = math.inf
+    unexplained: float = math.inf
 
 
 def residual_symptoms(residual: NDArray[Any], signal: float, limits: Limits) -> list[Symptom]:
-    """The failures of a residual, structure first, since that says more about the cause.
+    """The failures of a residual, with those first that say most about the cause.
 
     Parameters
     ----------
@@ -59,7 +69,8 @@ def residual_symptoms(residual: NDArray[Any], signal: float, limits: Limits) -> 
     signal
         The standard deviation of the data, in the same unit.
     """
-    residual = _winsorised(_thinned(residual))
+    whole = _thinned(residual)
+    residual = _winsorised(whole)
     count = np.count_nonzero(np.isfinite(residual))
     if not count:
         return []
@@ -70,7 +81,11 @@ def residual_symptoms(residual: NDArray[Any], signal: float, limits: Limits) -> 
     structure = math.sqrt(max(shared - chance * power, 0)) / (limits.structure * tolerated)
     size = math.sqrt(power / (1 + chance)) / (limits.size * tolerated)
     pattern = f"The residual holds a pattern that is {math.sqrt(shared):.3g} times the noise"
+    unexplained = max(power, 1) / signal**2 if signal > _FAINTEST_SIGNAL else 0.0
+    rest = f"The result explains only {max(1 - unexplained, 0):.0%} of the data's variance"
     symptoms = [
+        *_outlier_symptoms(whole, tolerated, limits.outliers),
+        Symptom(Sign.UNEXPLAINED, unexplained / limits.unexplained, rest),
         Symptom(Sign.STRUCTURE, structure, pattern),
         Symptom(Sign.SIZE, size, f"The residual is {math.sqrt(power):.3g} times the noise"),
     ]
@@ -90,6 +105,18 @@ def range_symptoms(image: NDArray[Any], allowed: tuple[float, float]) -> list[Sy
     side = f"below {lowest:.3g}" if low < lowest else f"above {highest:.3g}"
     seen = f"The result runs from {low:.3g} to {high:.3g}, where the data allow nothing {side}"
     return [Symptom(Sign.RANGE, 1 + beyond / (high - low or beyond), seen)]
+
+
+def _outlier_symptoms(residual: NDArray[Any], tolerated: float, limit: float) -> list[Symptom]:
+    if limit == math.inf:
+        return []
+    sizes = np.abs(residual[np.isfinite(residual)]).astype(float)
+    far = sizes[sizes > _FAR * max(tolerated, float(np.median(sizes)))]
+    if not far.size:
+        return []
+    share = float(np.sum(far**2) / np.sum(sizes**2))
+    seen = f"{far.size / sizes.size:.2%} of the samples hold {share:.0%} of the residual's power"
+    return [Symptom(Sign.OUTLIERS, share / limit, seen)]
 
 
 def _thinned(residual: NDArray[Any]) -> NDArray[Any]:

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 import l2l0ops as lo
 from tests.benchmarks import own_problems
@@ -170,6 +171,27 @@ def test_data_that_the_operator_cannot_make_are_a_misfit():
     y = np.random.default_rng(0).normal(np.concatenate([STEPS, STEPS + 1]), 0.1)
     with pytest.warns(lo.MisfitWarning, match="something that Op cannot make"):
         lo.invert(twice, y)
+
+
+def test_data_in_another_order_are_a_misfit():
+    matrix, y = measured(500)
+    with pytest.warns(lo.MisfitWarning, match="check the order"):
+        lo.invert(matrix, y[::-1])
+
+
+def test_outliers_are_named_and_the_remedy_works():
+    matrix, y = measured(400, noise=2)
+    y[::50] += 2000
+    with pytest.warns(lo.MisfitWarning, match="probably outliers"):
+        lo.invert(matrix, y)
+    assert error(lo.invert(matrix, y, parameters={"outlier_delta": 4}), STEPS) < 0.03
+
+
+def test_noise_that_a_trace_shares_is_not_fitted():
+    case = own_problems.impedance(0, dims=(80, 32))
+    noise = ndimage.gaussian_filter1d(np.random.default_rng(1).normal(size=(80, 32)), 1.5, axis=0)
+    x = lo.invert(case.Op, case.Op @ case.truth + 0.03 * noise / noise.std(), x0=case.x0)
+    assert case.quality(x) > case.quality(case.x0) + 2
 
 
 def test_too_little_noise_is_named():

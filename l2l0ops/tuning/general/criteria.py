@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,32 +10,54 @@ from l2l0ops._misfit import users_stacklevel
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.tuning.general.direct_risk import DirectRisk, direct_risk
 from l2l0ops.tuning.general.held_out import HeldOutSamples, known_samples
+from l2l0ops.tuning.general.shared_noise import axes_of_shared_noise
 from l2l0ops.tuning.general.survey import Scale, survey
-from l2l0ops.tuning.general.unknowns import AnyBounds
+from l2l0ops.tuning.general.unknowns import AnyBounds, zeros_like
 from l2l0ops.tuning.model import Solution
 
 _FEWEST = 16
 _FEW = 100
+_PREDICTED = 0.8
 
 Estimate = HeldOutSamples | DirectRisk
 
 
-def estimate_for(fit: Objective, penalties: Sequence[Term], noise: float | None = None) -> Estimate:
-    """``noise`` is the deviation of a sample of weight 1, if the user knows it."""
-    return direct_risk(fit, penalties, noise) or HeldOutSamples(fit)
+class Basis(NamedTuple):
+    """What a search rests on: how it judges, where it looks, and a start for each of the fits."""
+
+    estimate: Estimate
+    scales: tuple[Scale, ...]
+    starts: list[Solution]
 
 
-def surveyed(
-    estimate: Estimate,
+def basis_for(
+    fit: Objective,
     penalties: Sequence[Term],
     x0: Solution | None,
     bounds: AnyBounds,
     *,
+    noise: float | None = None,
     smoothing: int | None = None,
-) -> tuple[tuple[Scale, ...], list[Solution]]:
-    """The scales, and a start for each fit. No start has seen the samples that it is judged on."""
-    surveys = [survey(fit, penalties, x0, bounds, smoothing=smoothing) for fit in estimate.fits]
-    return surveys[0].scales, [each.start for each in surveys]
+) -> Basis:
+    """``noise`` is that of a sample of weight 1, if known. ``smoothing`` is as for `survey`."""
+
+    def surveyed(estimate: Estimate) -> Basis:
+        # No start has seen the samples that it is judged on.
+        surveys = [
+            survey(each, penalties, x0, bounds, smoothing=smoothing) for each in estimate.fits
+        ]
+        return Basis(estimate, surveys[0].scales, [each.start for each in surveys])
+
+    if risk := direct_risk(fit, penalties, noise):
+        return surveyed(risk)
+    if axes := axes_of_shared_noise(fit):
+        by_traces = surveyed(HeldOutSamples(fit, axes))
+        zeros = [zeros_like(x) for x in by_traces.starts]
+        errors = by_traces.estimate.errors
+        # If no trace says anything about its neighbours, single samples are all that there is.
+        if errors(by_traces.starts).mean() < _PREDICTED * errors(zeros).mean():
+            return by_traces
+    return surveyed(HeldOutSamples(fit))
 
 
 def require_enough(fit: Objective) -> None:

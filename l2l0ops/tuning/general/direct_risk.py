@@ -108,7 +108,8 @@ def _normal(size: int, dtype: np.dtype[Any]) -> NDArray[Any]:
 
 def _data(term: Term) -> NDArray[Any]:
     rows = next(iter(operators_of(term).values())).shape[0]
-    return np.broadcast_to(np.ravel(term.y), rows)
+    assert term.y is not None
+    return np.broadcast_to(term.y.ravel(), rows)
 
 
 def _weights(term: Term) -> NDArray[Any]:

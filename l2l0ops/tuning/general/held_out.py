@@ -31,14 +31,17 @@ class HeldOutSamples:
     ----------
     fits
         The data term without its held-out samples, once for each fold.
+    together
+        The axes along which samples share their noise, and so are only held out together.
     size
         How many samples are held out in all.
     """
 
     name = "held-out samples"
 
-    def __init__(self, fit: Objective) -> None:
-        folds = [_folds(term) for term in fit.terms]
+    def __init__(self, fit: Objective, together: tuple[int, ...] = ()) -> None:
+        self.together = together
+        folds = [_folds(term, together) for term in fit.terms]
         known = sum(np.count_nonzero(each >= 0) for each in folds)
         count = min(math.ceil(_ENOUGH * _ONE_IN / known), _MOST_FOLDS)
         self.fits = [_weighted(fit, [each != k for each in folds]) for k in range(count)]
@@ -103,7 +106,7 @@ def _weighted(fit: Objective, masks: Sequence[NDArray[np.bool_]]) -> Objective:
     return Objective(terms)
 
 
-def _folds(term: Term) -> NDArray[np.int8]:
+def _folds(term: Term, together: tuple[int, ...]) -> NDArray[np.int8]:
     """The fold in which each sample is held out. It is −1 for those that are not there.
 
     The held-out samples should be to the rest as the missing ones are to all. So where whole
@@ -112,12 +115,15 @@ def _folds(term: Term) -> NDArray[np.int8]:
     known = known_samples(term)
     rng = np.random.default_rng(0)
     folds = np.full(known.shape, _ONE_IN, np.int8)
-    lines = np.asarray(known.any(axis=_axes_of_lines(term, known), keepdims=True))
+    lines = np.asarray(known.any(axis=together or _axes_of_lines(term, known), keepdims=True))
+    of_lines = np.full(lines.shape, _ONE_IN, np.int8)
+    if together:
+        of_lines[lines] = _dealt(lines, _ONE_IN, rng)
+        return np.where(known, of_lines, -1).astype(np.int8)
     if lines.size == known.size or np.count_nonzero(lines) < _FEWEST_LINES:
         folds[known] = _dealt(known, _ONE_IN, rng)
     else:
         folds[known] = _dealt(known, 2 * _ONE_IN, rng)
-        of_lines = np.full(lines.shape, _ONE_IN, np.int8)
         of_lines[lines] = _dealt(lines, 2 * _ONE_IN, rng)
         folds = np.where(of_lines < _MOST_FOLDS, of_lines, folds)
     if term.y is not None and term.y.size == known.size and known.any():

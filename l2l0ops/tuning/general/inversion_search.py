@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from l2l0ops.objective.term import Objective, Term, as_objective
 from l2l0ops.tuning.general.anchored import AnchoredModel
-from l2l0ops.tuning.general.criteria import estimate_for, surveyed
+from l2l0ops.tuning.general.criteria import basis_for
+from l2l0ops.tuning.general.held_out import HeldOutSamples
 from l2l0ops.tuning.general.penalties import hyperbolic_weight
 from l2l0ops.tuning.general.survey import sizes_at
 from l2l0ops.tuning.general.walk import Setting, best_convex, best_with_edges, has_earned, smoothest
@@ -25,6 +26,7 @@ _GRADIENT, _HESSIAN, _VALUES, _ANCHOR = range(len(SEARCHED))
 # Beside its l2-l0 form, this share of the total variation stays, and keeps specks away.
 _CONVEX_SHARE = 0.1
 _LEAST_ANCHOR = 0.25
+_UNPREDICTED = 0.7  # Of the data's variance.
 
 
 def searched_terms(model: AnchoredModel, chosen: Chosen) -> list[Term]:
@@ -54,9 +56,9 @@ class InversionCriterion:
         self.fixed = fixed
         self.penalties = searched_terms(model, settled)
         # The data term is already divided by the noise.
-        self.estimate = estimate_for(fit, self.penalties, None if fixed.noise is None else 1.0)
-        self.scales, self.starts = surveyed(
-            self.estimate, self.penalties, model.x0, model.solver_bounds, smoothing=1
+        noise = None if fixed.noise is None else 1.0
+        self.estimate, self.scales, self.starts = basis_for(
+            fit, self.penalties, model.x0, model.solver_bounds, noise=noise, smoothing=1
         )
         shared = {field.name: getattr(model, field.name) for field in fields(model)}
         self.models = [_TrialModel(**shared, fit=each) for each in self.estimate.fits]
@@ -66,7 +68,7 @@ class InversionCriterion:
 
 
 class InversionSearch(Search):
-    """Total variation or sparsity leads, other priors join if they help, and then l2-l0."""
+    """Total variation, sparsity or damping leads, others join if they help, and then l2-l0."""
 
     first_trial = Effort(tolerance=0.01, start=0, early=0, last=150)
     trial = Effort(tolerance=0.01, start=0, early=10, last=60)
@@ -87,7 +89,7 @@ class InversionSearch(Search):
 
     def run(self) -> Parameters:
         fixed = self._fixed
-        leaders = [k for k in (_GRADIENT, _VALUES) if getattr(fixed, SEARCHED[k]) != 0]
+        leaders = [k for k in (_GRADIENT, _VALUES, _ANCHOR) if getattr(fixed, SEARCHED[k]) != 0]
         openings = [_alone(index) for index in leaders or [_HESSIAN]]
         best = best_convex(self, openings)
         for index, weight in (_GRADIENT, fixed.nonconvex_weight), (_VALUES, fixed.support_weight):
@@ -101,7 +103,7 @@ class InversionSearch(Search):
             if weight or has_earned(self, candidate, best):
                 best = candidate
         best = smoothest(self, best)
-        return self._with_lowest_noise(self._chosen(best), self.score(best))
+        return self._with_noise_of(self._chosen(best), self.score(best))
 
     def score(self, setting: Setting) -> float:
         return self._score(self._chosen(setting), is_start=setting.is_convex)
@@ -168,15 +170,22 @@ class InversionSearch(Search):
             support_weight=0,
         )
 
-    def _with_lowest_noise(self, chosen: Chosen, score: float) -> Chosen:
-        """The same objective, with the error of its predictions as the noise if that is less.
+    def _with_noise_of(self, chosen: Chosen, score: float) -> Chosen:
+        """The same objective, with the error of its predictions as the noise if that is truer.
 
-        Rough data pass for noise until something has predicted them.
+        The data's roughness overstates the noise if they are rough themselves, and understates
+        it if neighbours share it.
         """
         names = [field.name for field in fields(chosen) if field.name.endswith("_weight")]
         is_free = not any(getattr(self._fixed, name) for name in [*names, "noise"])
         is_squares = chosen.outlier_delta == np.inf and not self._general.models[0].poisson
-        if not (is_free and is_squares and 0 < 2 * score < 1):
+        is_shared = isinstance(self.estimate, HeldOutSamples) and self.estimate.together
+        model = self._general.model
+        level = np.average(model.y, weights=model.weights)
+        variation = model.standard_residual(np.broadcast_to(level, model.y.shape), chosen.noise)
+        is_all_noise = 2 * score > _UNPREDICTED * np.nanmean(np.abs(variation) ** 2)
+        is_truer = 2 * score < 1 or is_shared or is_all_noise
+        if not (is_free and is_squares and score > 0 and is_truer):
             return chosen
         restated = chosen.scaled(names, 1 / (2 * score)).scaled(["noise"], np.sqrt(2 * score))
         self.trials[restated] = score

@@ -25,10 +25,11 @@ def convex_form(penalty: Term, scale: Scale, slope: float, delta: float) -> Term
     """The penalty, or a convex stand-in, with this pull on an argument of its usual size."""
     function: Any = penalty.function
     if is_nonconvex(penalty):
-        function = Hyperbolic(delta)
-    elif has_delta(function):
-        function = replace(function, delta=delta)
-    return with_function(penalty, function, slope / _pull(function, scale.size))
+        function = Hyperbolic(function.delta)
+    if not has_delta(function):
+        return with_function(penalty, function, slope / _pull(function, scale.size))
+    weight = slope / _pull(replace(function, delta=delta), scale.size)
+    return with_function(penalty, _with_delta(function, delta), weight)
 
 
 def nonconvex_form(penalty: Term, edges: Edges, wider: float = 1.0) -> Term:
@@ -36,7 +37,7 @@ def nonconvex_form(penalty: Term, edges: Edges, wider: float = 1.0) -> Term:
     function: Any = penalty.function
     steepest = np.max(replace(function, delta=1.0).derivative(np.linspace(0, 3, 61)))
     weight = edges.cost * _STEEPEST_GEMAN_MCCLURE / float(steepest)
-    return with_function(penalty, replace(function, delta=wider * edges.delta), weight)
+    return with_function(penalty, _with_delta(function, wider * edges.delta), weight)
 
 
 def has_delta(function: object) -> bool:
@@ -48,6 +49,12 @@ def has_delta(function: object) -> bool:
 def hyperbolic_weight(slope: float, delta: float, size: float) -> float:
     """The weight at which `Hyperbolic` pulls with ``slope`` on an argument of this ``size``."""
     return slope * delta * math.hypot(delta, size) / size
+
+
+def _with_delta(function: Any, delta: float) -> Any:
+    """Of an array of δ, the ratios are kept."""
+    ratios = function.delta / np.mean(function.delta) if np.ndim(function.delta) else 1.0
+    return replace(function, delta=delta * ratios)
 
 
 def _pull(function: Function, size: float) -> float:

@@ -14,7 +14,7 @@ from l2l0ops.functions.potentials import not_differentiable
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.solvers.result import Result
 from l2l0ops.tuning.continuation import FACTORS
-from l2l0ops.tuning.general.criteria import estimate_for, require_enough, surveyed
+from l2l0ops.tuning.general.criteria import basis_for, require_enough
 from l2l0ops.tuning.general.penalties import convex_form, is_nonconvex, nonconvex_form
 from l2l0ops.tuning.general.survey import sizes_at
 from l2l0ops.tuning.general.tuned import Tuned, TunedTrial, trial_of
@@ -49,7 +49,7 @@ def tune(
         The data term, or a sum of them. It stays as it is.
     penalties
         A term, a sum or a list. Each keeps its operator, offsets and groups, and the ratios
-        within an array of weights. A function without a ``delta`` gets only a weight.
+        within an array of weights or of δ. A function without a ``delta`` gets only a weight.
     x0, bounds
         As for `MMSubspace`.
     show
@@ -111,8 +111,7 @@ class _Judge:
         bounds: AnyBounds,
         bar: tqdm,
     ) -> None:
-        self.estimate = estimate_for(fit, penalties)
-        self.scales, self.convex = surveyed(self.estimate, penalties, x0, bounds)
+        self.estimate, self.scales, self.convex = basis_for(fit, penalties, x0, bounds)
         self.scores: dict[Setting, float] = {}
         self._errors: dict[Setting, NDArray[np.float64]] = {}
         self._penalties = penalties

@@ -92,7 +92,7 @@ class Tuned:
         parts = []
         for function, weight in zip(self.chosen.functions, self.chosen.weights, strict=True):
             delta = getattr(function, "delta", None)
-            inside = f"{delta:.3g}" if isinstance(delta, float) else ""
+            inside = "" if delta is None else f"{np.mean(delta):.3g}"
             parts.append(f"{weight:.3g} {type(function).__name__}({inside})")
         return " + ".join(parts)
 

@@ -22,6 +22,10 @@ def by_name(x: Solution) -> dict[str, NDArray[Any]]:
     return x if isinstance(x, dict) else {ONLY: x}
 
 
+def zeros_like(x: Solution) -> Solution:
+    return {name: 0 * block for name, block in x.items()} if isinstance(x, dict) else 0 * x
+
+
 def operators_of(term: Term) -> dict[str, LinearMap]:
     operators = term.Op if isinstance(term.Op, Mapping) else {ONLY: term.Op}
     return {name: LinearMap(Op) for name, Op in operators.items()}
