@@ -53,6 +53,7 @@ class InversionCriterion:
 
     def __init__(self, model: AnchoredModel, settled: Chosen, fixed: Parameters) -> None:
         fit = as_objective(model.data_term(settled.noise, settled.outlier_delta))
+        self.model = model
         self.fixed = fixed
         self.penalties = searched_terms(model, settled)
         # The data term is already divided by the noise.
@@ -156,7 +157,7 @@ class InversionSearch(Search):
             for index, width in widths.items()
         }
         anchor = slopes[_ANCHOR] / scales[_ANCHOR].size
-        if self._general.models[0].x0 is not None:
+        if self._general.model.x0 is not None:
             # No score can judge what the data do not see. So a usual departure from x0 is charged
             # at least as much as a usual argument of the other priors.
             charge = sum(slopes[index] * scales[index].size for index in widths)
@@ -178,7 +179,7 @@ class InversionSearch(Search):
         """
         names = [field.name for field in fields(chosen) if field.name.endswith("_weight")]
         is_free = not any(getattr(self._fixed, name) for name in [*names, "noise"])
-        is_squares = chosen.outlier_delta == np.inf and not self._general.models[0].poisson
+        is_squares = chosen.outlier_delta == np.inf and not self._general.model.poisson
         is_shared = isinstance(self.estimate, HeldOutSamples) and self.estimate.together
         model = self._general.model
         level = np.average(model.y, weights=model.weights)
