@@ -16,7 +16,13 @@ from l2l0ops.cli.preparing import (
     print_findings,
 )
 from l2l0ops.cli.running import Run, add_bounds_option, add_recipe_options
-from l2l0ops.cli.scan_options import add_scan_options, scan_from_options, scan_inputs, scan_keywords
+from l2l0ops.cli.scan_options import (
+    add_scan_options,
+    as_begun,
+    scan_from_options,
+    scan_inputs,
+    scan_keywords,
+)
 from l2l0ops.cli.slabs import SlabRun, say_in_memory
 
 if TYPE_CHECKING:
@@ -85,7 +91,7 @@ def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) ->
     thickness = run.thickness(binned.sizes["column"] ** 2)
 
     def recipe(**options: Any) -> Any:
-        rows = scan.chunk(row=thickness * binned_rows(args, scan))
+        rows = as_begun(args, scan).chunk(row=thickness * binned_rows(args, scan))
         image = _reconstruct(args, *prepared(args, rows), **options)
         print_findings(image.attrs)
         return image

@@ -1,6 +1,7 @@
 """What the commands that run a recipe share: their flags, their files, and Ctrl-C."""
 
 import argparse
+import errno
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -122,8 +123,20 @@ class Run:
             raise KeyboardInterrupt(f"the image so far is in {self._partial}{advice}") from None
 
     def write(self, writer: Callable[..., None], path: Path, content: Any) -> None:
-        writer(path, content, force=self._args.force)
+        try:
+            writer(path, content, force=self._args.force)
+        except OSError as error:
+            is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            if not (is_full and self._yields_room(getattr(content, "nbytes", 0))):
+                raise
+            self._checkpoint.unlink()
+            writer(path, content, force=self._args.force)
         self._written.append(path)
+
+    def _yields_room(self, needed: int) -> bool:
+        """Whether our checkpoint takes up the room of a result that would surely fit in it."""
+        is_ours = not self._args.no_checkpoint and self._checkpoint.exists()
+        return bool(needed and is_ours and self._checkpoint.stat().st_size > 2 * needed + 2**16)
 
     def finish(self, details: Any, title: str) -> None:
         """Draw the report, say what was done, and clear away what a stopped run had left."""

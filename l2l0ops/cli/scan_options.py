@@ -81,4 +81,23 @@ def scan_from_options(args: argparse.Namespace) -> "xr.Dataset":
     """Read the scan that the command's positional argument ``scan`` names."""
     from l2l0ops.io import read_scan
 
-    return read_scan(args.scan, **scan_keywords(args))
+    return as_begun(args, read_scan(args.scan, **scan_keywords(args)))
+
+
+def as_begun(args: argparse.Namespace, scan: "xr.Dataset") -> "xr.Dataset":
+    """The scan as version 0.1.0 read it, if a run that it began is waiting at the output."""
+    from l2l0ops.io._store import RECORD_KEY, Store, store_attrs
+    from l2l0ops.recipes.measurement import untimed
+    from l2l0ops.recipes.picture import SLABS_ATTRIBUTE
+    from l2l0ops.recipes.progress import is_of_first_version
+
+    if "frame_number" not in scan.coords:
+        return scan
+    output = args.output
+    has_checkpoints = not getattr(args, "no_checkpoint", True)
+    is_old = has_checkpoints and is_of_first_version(f"{output}.checkpoint.npz")
+    attrs = store_attrs(output)
+    if attrs and not attrs["complete"]:
+        record = Store(output, attrs[RECORD_KEY]["job"]).image_attrs().get(SLABS_ATTRIBUTE, "")
+        is_old |= '"mending"' not in record
+    return untimed(scan) if is_old else scan

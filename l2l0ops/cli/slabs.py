@@ -47,8 +47,10 @@ class SlabRun:
 
         args = self._args
         is_store = args.output.suffix.lower() == ".zarr"
+        is_streamed = is_store or not args.output.suffix
         if not is_store:
             io.check_writable(args.output, force=args.force, shape=shape)
+        if not is_streamed:
             what = f"Gathering an image of shape {shape} for {args.output}"
             require_memory(8 * math.prod(shape), what=what, advice="write .zarr instead")
         options: Any = {"parameters": self._parameters, "show": sys.stderr.isatty()}
@@ -56,7 +58,7 @@ class SlabRun:
             with cluster(args, slabs=len(layout), slab_bytes=layout.share(nbytes)):
                 image = recipe(**options)
                 print_parameters(image, "for all slabs")
-                image = image if is_store else image.compute()
+                image = image if is_streamed else image.compute()
                 io.write_image(args.output, image, force=args.force)
         except KeyboardInterrupt:
             if is_store and args.output.exists():
@@ -65,7 +67,7 @@ class SlabRun:
                 ) from None
             raise
         if self._preview is not None:
-            shown = io.open_image(args.output) if is_store else image
+            shown = io.open_image(args.output) if is_streamed else image
             io.write_preview(self._preview, shown, force=self._redraw)
         print("Wrote", ", ".join(str(path) for path in (args.output, self._preview) if path))
 

@@ -29,6 +29,8 @@ _PIXEL = (
     "detection_system/objective/resolution",
 )
 _PROPAGATION = ("sample/detector_distance", "instrument/camera_motor_stack/setup/camera_distance")
+_TILTS = [f"instrument/sample_motor_stack/setup/{name}" for name in ("pitch", "sample_pitch")]
+_LEAST_TILT = 1.0  # In degrees. Smaller ones are how a stage is aligned.
 # The frames, and the level that stands in for them.
 _REFERENCES = {
     "flats": ("data_white", "flat_fields/flat_field_value"),
@@ -64,6 +66,9 @@ def scan(path: Path) -> ScanContents:
         for name, axis in (("cell_width", "x"), ("cell_height", "y")):
             places = tuple(place.format(axis) for place in _PIXEL)
             found.attrs[name] = length(instrument, places, found.notes)
+        for name in _TILTS:
+            if abs(tilt := number(file.get("measurement"), name) or 0) > _LEAST_TILT:
+                found.notes.append(Unused(f"the tilt measurement/{name} = {tilt:g}° is not used"))
         found.attrs["energy"] = energy(instrument, "monochromator/energy", "source/energy_beam")
         found.attrs["propagation_distance"] = length(file.get("measurement"), _PROPAGATION, [])
     return found

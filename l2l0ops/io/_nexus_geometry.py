@@ -13,6 +13,8 @@ _MCSTAS = {"x": ("sample_across", -1), "y": ("sample_axial", -1), "z": ("sample_
 _ESRF = {"y": ("sample_across", -1), "z": ("sample_axial", -1), "x": ("sample_along", 1)}
 # A synchrotron's source is so far away that its rays diverge by less than this.
 _LEAST_DIVERGENCE = 1e-3
+_LEAST_TILT = 1.0  # In degrees. Smaller ones are how a stage is aligned.
+_USUAL_CELL = 0.01  # In mm, to tell a movement from jitter where the file gives no size.
 
 
 def add_geometry(entry: h5py.Group, detector: h5py.Group, scan: ScanContents) -> None:
@@ -24,6 +26,7 @@ def add_geometry(entry: h5py.Group, detector: h5py.Group, scan: ScanContents) ->
     _add_flips(detector, scan, is_esrf=is_esrf)
     if sample is not None:
         _add_translations(sample, scan, _ESRF if is_esrf else _MCSTAS)
+        _name_other_motors(sample, scan)
     _name_what_is_left(detector, scan)
     beams = ("instrument/beam/incident_energy", "beam/incident_energy")
     scan.attrs["energy"] = energy(entry, *beams, "instrument/monochromator/energy")
@@ -117,6 +120,25 @@ def _add_translations(
         high = np.nanmax(positions)
         origin = 0 if low <= 0 <= high and label == "sample_across" else (low + high) / 2
         scan.motion[label] = sign * scale * (positions - origin)
+
+
+def _name_other_motors(sample: h5py.Group, scan: ScanContents) -> None:
+    """Warn of a chain of transformations that tilts the axis, or moves the sample."""
+    for group in groups(sample, "NXtransformations"):
+        for name, step in group.items():
+            path = _of_projections(numbers(group, name), scan)
+            if not path.size or not np.isfinite(path).all():
+                continue
+            kind = text(step.attrs.get("transformation_type"))
+            vector = np.abs(np.ravel(step.attrs.get("vector", 0)).astype(float))
+            degrees = np.rad2deg(path) if angle_unit_in(units(step)) == "radians" else path
+            is_level = vector.size == 3 and vector[1] < 0.5 * vector.max()
+            is_tilt = kind == "rotation" and is_level and np.ptp(degrees) < _LEAST_TILT
+            if is_tilt and abs((degrees[0] + 45) % 90 - 45) > _LEAST_TILT:
+                scan.notes.append(Unused(f"the tilt {step.name} = {degrees[0]:g}° is not used"))
+            travel = np.ptp(path) * (millimetres_in(units(step)) or 0)
+            if not scan.motion and travel > (scan.attrs["cell_width"] or _USUAL_CELL):
+                scan.notes.append(Unused(f"the movement {step.name}, {travel:g} mm, is not used"))
 
 
 def _of_projections(each: NDArray[np.float64], scan: ScanContents) -> NDArray[np.float64]:

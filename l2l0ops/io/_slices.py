@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from l2l0ops._atomic import atomic_path
-from l2l0ops._memory import require_memory
+from l2l0ops._memory import available_memory, require_memory
 from l2l0ops.io import _folder, _tiff
 from l2l0ops.io._coordinates import stored_grid
 from l2l0ops.io._narrowing import narrowed
@@ -56,6 +56,8 @@ def _write_slices(folder: Path, image: xr.DataArray) -> None:
     types = (image.dtype.name,) if image.dtype.name in _tiff.TYPES else ("float32",)
     first = image.dims[0]
     thickness = max(image.chunksizes.get(first, [1])) if first in dims else len(image)
+    if image.chunks:  # As many chunks as fit are computed together, so that workers share them.
+        thickness *= max(int(available_memory() / 8 * len(image) / image.nbytes // thickness), 1)
     for start in range(0, len(image), thickness):
         slab = image[start : start + thickness]
         require_memory(2 * slab.nbytes, what="A slab of the image", advice="use thinner chunks")

@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,9 @@ from l2l0ops.tomography.angles import checked_angles
 from l2l0ops.tomography.geometry import read_views, sinogram_shape
 from l2l0ops.tomography.geometry.views import circular_vectors
 from l2l0ops.tomography.preprocessing.columns import in_file
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _DIMS = ("row", "angle", "column")
 _HARMLESS_COLUMNS = 0.5
@@ -79,6 +82,11 @@ def line_integrals(scan: Any) -> Any:
     with warnings.catch_warnings():  # Dead samples are counted once, when they are masked.
         warnings.filterwarnings("ignore", ".* samples are dead")
         return preprocessing.line_integrals(scan)
+
+
+def untimed(scan: "xr.Dataset") -> "xr.Dataset":
+    """The scan with its flats to be averaged, as version 0.1.0 did for a run that it began."""
+    return scan.drop_vars(["frame_number", "flat_number"], errors="ignore")
 
 
 def with_open_beam(scan: Any, open_beam: OpenBeam) -> tuple[Any, OpenBeam]:
@@ -136,7 +144,7 @@ def read_measurement(
         _warn_if_transposed(values)
     repairs = Repairs(str(attrs.pop("corrections", "")).splitlines())
     if not mending.is_first_version:
-        mask_unusable(values, repairs)
+        mask_unusable(values, repairs, is_moving=is_labelled(sinogram) and is_moving(sinogram))
         level_air(values, mending.open_beam, repairs)
 
     if geometry is not None:

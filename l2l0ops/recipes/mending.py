@@ -76,7 +76,7 @@ def checked_open_beam(value: object) -> OpenBeam:
     )
 
 
-def mask_unusable(values: Values, repairs: Repairs) -> None:
+def mask_unusable(values: Values, repairs: Repairs, *, is_moving: bool = False) -> None:
     """Set to NaN what says nothing of the object, in (channel, row, view, column) ``values``."""
     views = np.zeros(values.shape[2], bool)
     columns = np.zeros(values.shape[3], bool)
@@ -86,7 +86,7 @@ def mask_unusable(values: Values, repairs: Repairs) -> None:
         stack[:, is_stuck] = np.nan
         is_shaded = unusable.shaded_columns(stack)
         stack[:, :, is_shaded] = np.nan
-        is_false = unusable.false_views(stack)
+        is_false = unusable.false_views(stack, may_be_empty=is_moving)
         stack[is_false] = np.nan
         views |= is_false
         columns |= is_shaded

@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from l2l0ops.recipes.field import Field, as_field
-from l2l0ops.recipes.measurement import line_integrals, read_measurement, with_open_beam
+from l2l0ops.recipes.measurement import line_integrals, read_measurement, untimed, with_open_beam
 from l2l0ops.recipes.mending import Mending, checked_open_beam
 from l2l0ops.recipes.picture import is_labelled
 from l2l0ops.recipes.progress import is_of_first_version
@@ -123,7 +123,7 @@ def reconstruct(
             bounds=bounds,
         )
     if is_labelled(sinogram) and not hasattr(sinogram, "shape"):
-        sinogram = line_integrals(sinogram)
+        sinogram = line_integrals(untimed(sinogram) if mending.is_first_version else sinogram)
     scan = read_measurement(sinogram, angles, center, geometry, weights, channel_axis, mending)
     problem = reconstruction_problem(scan, field, given, mending)
     problem = bounded(problem, bounds)

@@ -10,6 +10,7 @@ from nxtomo import NXtomo
 from l2l0ops.cli import main
 from l2l0ops.io import open_scan, read_scan
 from l2l0ops.recipes.slabs.reconstruction import scan_obstacle
+from l2l0ops.recipes.slabs.scans import lazy_line_integrals
 from tests.io import scan_files
 from tests.io.balls import counts, error, shadows, solved
 
@@ -60,6 +61,7 @@ def test_a_helix_is_as_good_as_a_circle(tmp_path, circular, axis, sign):
     assert np.ptp(image.z.values) > 2.4
     assert error(image) < 1.15 * circular
     assert ("reversed" in image.attrs.get("corrections", "")) == (sign == 1)
+    assert "no object" not in image.attrs.get("corrections", "")
     assert "moves" in scan_obstacle(scan)
 
 
@@ -172,3 +174,28 @@ def test_exchange_helix(tmp_path):
     assert_allclose(np.diff(read_scan(path).row_shift), 2)
     with pytest.warns(UserWarning, match="helical, but gives no"):
         read_scan(exchange(tmp_path / "b.h5", scan_type="Helical"))
+
+
+@pytest.mark.parametrize(
+    ("values", "attrs", "message"),
+    [
+        (30, {"transformation_type": "rotation", "units": "deg"}, "tilt .*motor = 30°"),
+        (np.arange(50), {"transformation_type": "translation", "units": "mm"}, "47 mm, is not"),
+    ],
+)
+def test_other_motors_are_named(tmp_path, values, attrs, message):
+    with h5py.File(write(tmp_path / "a.nx", CIRCLE, np.ones((48, 2, 8))), "a") as file:
+        file["entry/sample/transformations/motor"] = values
+        file["entry/sample/transformations/motor"].attrs.update(vector=[1, 0, 0], **attrs)
+    with pytest.warns(UserWarning, match=message):
+        read_scan(tmp_path / "a.nx")
+
+
+def test_a_fading_beam_is_followed_in_slabs_too(tmp_path):
+    def fading(tomo):
+        frames = tomo.instrument.detector.data
+        tomo.instrument.detector.data = frames * np.linspace(1, 0.7, len(frames))[:, None, None]
+
+    views = shadows(CIRCLE, 16, 32, 0.1)
+    scan = open_scan(write(tmp_path / "a.nx", CIRCLE, views, change=fading))
+    assert_allclose(lazy_line_integrals(scan.chunk(row=8)), views, atol=1e-3)

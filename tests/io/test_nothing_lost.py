@@ -11,7 +11,8 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import l2l0ops as lo
-from l2l0ops.cli import main, running
+from l2l0ops import _scheduler
+from l2l0ops.cli import build_parser, main, running
 from l2l0ops.io import read_image, write_image
 from l2l0ops.io._store import Store, store_attrs
 from l2l0ops.solvers import checkpoint
@@ -120,3 +121,33 @@ class TestCommands:
     def test_an_absurd_spacing_is_named(self, capsys):
         assert main(["denoise", "a.npy", "-o", "o.nc", "--spacing", "1e-300", "1"]) == 1
         assert "give them in one unit" in capsys.readouterr().err
+
+
+def test_a_checkpoint_gives_its_room_to_the_result(tmp_path):
+    args = build_parser().parse_args(["denoise", "a.npy", "-o", str(tmp_path / "o.npy")])
+    run = running.Run(args, [])
+    hog = tmp_path / "o.npy.checkpoint.npz"
+
+    def writer(path, image, force):
+        if hog.exists():
+            raise OSError(errno.ENOSPC, "")
+        write_image(path, image)
+
+    hog.write_bytes(bytes(100))
+    with pytest.raises(OSError, match="Errno 28"):  # Too small to help, so it is kept.
+        run.write(writer, args.output, VOLUME)
+    hog.write_bytes(bytes(10**5))
+    run.write(writer, args.output, VOLUME)
+    assert_array_equal(read_image(args.output), VOLUME)
+
+
+def test_the_memory_of_every_worker_is_checked(monkeypatch):
+    class Client:
+        def scheduler_info(self, n_workers=5):
+            limits = [2**40] * 7 + [2**20]
+            workers = [{"nthreads": 1, "memory_limit": limit} for limit in limits]
+            return {"workers": dict(enumerate(workers if n_workers < 0 else workers[:n_workers]))}
+
+    monkeypatch.setattr(_scheduler, "active_client", Client)
+    with pytest.raises(MemoryError, match="limited to 1 MiB"):
+        _scheduler.require_task_memory(1, tasks=8, what="A slab", advice="thin it")

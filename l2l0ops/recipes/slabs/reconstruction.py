@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
 from l2l0ops.recipes.field import Field
-from l2l0ops.recipes.measurement import angles_of, read_measurement
+from l2l0ops.recipes.measurement import angles_of, read_measurement, untimed
 from l2l0ops.recipes.mending import (
     Mending,
     Repairs,
@@ -115,7 +115,9 @@ def reconstruct_in_slabs(
         raise ValueError(
             f"sinogram must have the dimensions angle, column and perhaps row, got {frames.dims}"
         )
-    sinogram = scan if frames is scan else lazy_line_integrals(scan)
+    sinogram = scan
+    if frames is not scan:
+        sinogram = lazy_line_integrals(untimed(scan) if mending.is_first_version else scan)
     scheme = weights if isinstance(weights, str) else None
     weights = None if scheme else lazy_weights(weights, frames.chunk(sinogram.chunksizes), channel)
     dims = ("row", "angle", "column", *channels)

@@ -38,8 +38,10 @@ def lazy_line_integrals(scan: Any) -> Any:
     # Each has its own number of frames, so each first axis has its own index.
     indexed = [item for k, array in enumerate(frames) for item in (array, "afd"[k] + "rc")]
     quantity = {**projections.attrs, **scan.attrs}.get("quantity")
+    is_timed = "interpolated in time" in first.attrs.get("corrections", "")
+    times = {name: scan[name].to_numpy() for name in ("frame_number", "flat_number") if is_timed}
     values = dask.array.blockwise(
-        partial(_rows, names, quantity),
+        partial(_rows, names, quantity, times),
         "arc",
         *indexed,
         concatenate=True,
@@ -115,13 +117,15 @@ def without_hardening(sinogram: Any, coefficients: tuple[float, ...]) -> Any:
     return sinogram.copy(data=sinogram.data.map_blocks(correct, meta=sinogram.data._meta))
 
 
-def _rows(names: list[str], quantity: str | None, *frames: NDArray[Any]) -> NDArray[Any]:
+def _rows(
+    names: list[str], quantity: str | None, times: dict[str, NDArray[Any]], *frames: NDArray[Any]
+) -> NDArray[Any]:
     import xarray
 
     variables = {
         name: ((_DIMS[0] if name == "projections" else f"{name} frame", *_DIMS[1:]), values)
         for name, values in zip(names, frames, strict=True)
     }
-    scan = xarray.Dataset(variables, attrs={"quantity": quantity} if quantity else {})
+    scan = xarray.Dataset(variables, times, attrs={"quantity": quantity} if quantity else {})
     with _one_at_a_time:
         return np.asarray(line_integrals(scan))

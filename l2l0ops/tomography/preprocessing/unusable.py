@@ -22,7 +22,7 @@ _EMPTY = 0.01
 _LEAST_SHADE = 0.3
 
 
-def false_views(stack: Array) -> Mask:
+def false_views(stack: Array, *, may_be_empty: bool = False) -> Mask:
     """For each view, whether it was taken without the beam or without the object."""
     views, rows, columns = stack.shape
     if views < _LEAST_VIEWS or columns < _LEAST_COLUMNS:
@@ -40,6 +40,8 @@ def false_views(stack: Array) -> Mask:
     usual_noise = median(noise)
     usual_signal = median(signal)
     is_dark = noise > _NOISY * np.fmax(usual_noise, 0.02 * np.sqrt(usual_signal))
+    if may_be_empty:  # A helix starts and ends beside the object.
+        return np.asarray(is_dark)
     is_empty = signal < _EMPTY * usual_signal + 0.6 * noise**2
     return np.asarray(is_dark | (is_empty & (usual_signal > 6 * usual_noise**2)))
 
