@@ -97,16 +97,24 @@ def inversion_problem(model: AnchoredModel, fixed: Parameters) -> Inversion:
         convex_delta=0.1 * scale.size,
         relative_to_x0=rough.relative_to_x0 or None,
     )
-    is_squares = rough.outlier_delta == math.inf and not model.poisson
     return Inversion(
         model=model,
         given=overlaid(rules, fixed),
         scales=Scales(unit=scale.size, contrast=scale.size, strength=scale.slope * scale.size),
         search=InversionSearch,
-        limits=Limits(outliers=0.5 if is_squares else math.inf, unexplained=0.9),
+        limits=_limits(model, fixed),
         fixed=fixed,
         smooth=image_of(smooth),
     )
+
+
+def _limits(model: AnchoredModel, fixed: Parameters) -> Limits:
+    if model.poisson or (fixed.outlier_delta or math.inf) < math.inf:
+        return Limits()
+    # Data that vary little about a level are a picture of something flat.
+    is_flat = np.std(model.y) < np.abs(np.mean(model.y))
+    is_searched = fixed.noise is None and not priors_in(fixed)
+    return Limits(outliers=0.5, unexplained=0.9 if is_searched and not is_flat else math.inf)
 
 
 def _survey(model: AnchoredModel, chosen: Chosen) -> Survey:

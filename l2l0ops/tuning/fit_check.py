@@ -12,7 +12,10 @@ _KEPT_SHARE = 0.99
 # Chance moves a mean of N squares by about √(2/N). This many times that is not chance.
 _BEYOND_CHANCE = 5
 _MOST_SAMPLES = 2**21
-_FAR = 8  # Times the noise, or the median residual if that is more.
+# Outliers inflate an estimate of the noise, but not the median residual.
+_FAR_FOR_NOISE = 3
+_FAR_FOR_MEDIAN = 8
+_MOST_OUTLIERS = 0.15
 _FAINTEST_SIGNAL = 0.5  # Of the noise. Data that vary less than this are constant.
 
 
@@ -111,8 +114,8 @@ def _outlier_symptoms(residual: NDArray[Any], tolerated: float, limit: float) ->
     if limit == math.inf:
         return []
     sizes = np.abs(residual[np.isfinite(residual)]).astype(float)
-    far = sizes[sizes > _FAR * max(tolerated, float(np.median(sizes)))]
-    if not far.size:
+    far = sizes[sizes > max(_FAR_FOR_NOISE * tolerated, _FAR_FOR_MEDIAN * float(np.median(sizes)))]
+    if not 0 < far.size < _MOST_OUTLIERS * sizes.size:
         return []
     share = float(np.sum(far**2) / np.sum(sizes**2))
     seen = f"{far.size / sizes.size:.2%} of the samples hold {share:.0%} of the residual's power"

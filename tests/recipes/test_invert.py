@@ -175,7 +175,7 @@ def test_data_that_the_operator_cannot_make_are_a_misfit():
 
 def test_data_in_another_order_are_a_misfit():
     matrix, y = measured(500)
-    with pytest.warns(lo.MisfitWarning, match="check the order"):
+    with pytest.warns(lo.MisfitWarning, match="Check the order"):
         lo.invert(matrix, y[::-1])
 
 
