@@ -86,7 +86,12 @@ def _in_memory(run: Run, args: argparse.Namespace, preview: Path | None) -> None
 
 
 def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) -> None:
-    from l2l0ops.recipes.slabs.reconstruction import scan_bytes, scan_layout
+    from l2l0ops.recipes.slabs.reconstruction import (
+        cone_slab_bytes,
+        crosses_slices,
+        scan_bytes,
+        scan_layout,
+    )
 
     thickness = run.thickness(binned.sizes["column"] ** 2)
 
@@ -96,8 +101,10 @@ def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) ->
         print_findings(image.attrs)
         return image
 
+    chunked = binned.chunk(row=thickness)
+    largest = cone_slab_bytes(chunked, field_of(args)) if crosses_slices(binned) else None
     run.solve(
-        recipe, scan_layout(binned.chunk(row=thickness)), _shape(args, binned), scan_bytes(binned)
+        recipe, scan_layout(chunked), _shape(args, binned), scan_bytes(binned), slab_bytes=largest
     )
 
 

@@ -36,11 +36,18 @@ class SlabRun:
         return int(self._args.slab or usual_thickness(slice_size))
 
     def solve(
-        self, recipe: Callable[..., Any], layout: Any, shape: tuple[int, ...], nbytes: float
+        self,
+        recipe: Callable[..., Any],
+        layout: Any,
+        shape: tuple[int, ...],
+        nbytes: float,
+        *,
+        slab_bytes: float | None = None,
     ) -> None:
         """Write what ``recipe`` gives.
 
-        ``shape`` is the result's, and ``nbytes`` what a solve of the whole would take.
+        ``shape`` is the result's, and ``nbytes`` what a solve of the whole would take. A slab
+        takes its share of that, unless ``slab_bytes`` is given.
         """
         from l2l0ops import io
         from l2l0ops._memory import require_memory
@@ -55,7 +62,7 @@ class SlabRun:
             require_memory(8 * math.prod(shape), what=what, advice="write .zarr instead")
         options: Any = {"parameters": self._parameters, "show": sys.stderr.isatty()}
         try:
-            with cluster(args, slabs=len(layout), slab_bytes=layout.share(nbytes)):
+            with cluster(args, slabs=len(layout), slab_bytes=slab_bytes or layout.share(nbytes)):
                 image = recipe(**options)
                 print_parameters(image, "for all slabs")
                 image = image if is_streamed else image.compute()

@@ -15,7 +15,11 @@ from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.scan_bounds import bounded, varies
 from l2l0ops.recipes.scan_image import ScanLabels
 from l2l0ops.recipes.slabs.laziness import keyword_obstacle
-from l2l0ops.recipes.slabs.reconstruction import reconstruct_in_slabs, scan_in_slabs
+from l2l0ops.recipes.slabs.reconstruction import (
+    geometry_obstacle,
+    reconstruct_in_slabs,
+    scan_in_slabs,
+)
 from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tuning.parameters import as_parameters
 
@@ -51,9 +55,9 @@ def reconstruct(
         Line integrals as (angle, column) or (angle, row, column), or a scan from
         `l2l0ops.io.read_scan`. Labelled data are ordered by their dimensions' names, and their
         attributes give the beam. Otherwise it is parallel, with cells of size 1. NaN and
-        infinite samples are masked, with a warning that counts them. Dask-backed rows of a
-        parallel or fan beam give a lazy DataArray, solved in overlapping slabs, except with
-        ``geometry``, a ``vol_geom``, ``checkpoint`` or ``full_output``.
+        infinite samples are masked, with a warning that counts them. Dask-backed rows give a
+        lazy DataArray, solved in overlapping slabs, except with ``checkpoint``, ``full_output``,
+        a 2D ``geometry``, or a ``grid`` of one's own for a parallel or fan beam.
     angles : array_like, optional
         The angle of each view, in radians. The default is the coordinate ``angle``.
     center : float, optional
@@ -105,11 +109,9 @@ def reconstruct(
     field = as_field(grid)
     sinogram, level = with_open_beam(sinogram, checked_open_beam(open_beam))
     mending = Mending(level, remove_rings, align, is_first_version=is_of_first_version(checkpoint))
-    is_own = geometry is not None or not isinstance(field, Field)
-    obstacle = "it has its own geometry or grid" if is_own else None
+    obstacle = geometry_obstacle(sinogram, geometry, field)
     obstacle = "its bounds are arrays" if varies(bounds) else obstacle
     if scan_in_slabs(sinogram, obstacle or keyword_obstacle(checkpoint, full_output)):
-        assert isinstance(field, Field)
         return reconstruct_in_slabs(
             sinogram,
             angles,
@@ -120,6 +122,7 @@ def reconstruct(
             mending,
             field,
             show=show,
+            geometry=geometry,
             bounds=bounds,
         )
     if is_labelled(sinogram) and not hasattr(sinogram, "shape"):

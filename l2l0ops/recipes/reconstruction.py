@@ -111,7 +111,7 @@ def reconstruction_problem(
     """The problem for ``scan``, which is cleaned in place."""
     vol_geom = grid_of(field, scan)
     _require_memory(Tomogram(scan, vol_geom))
-    scan = _cleaned(scan, mending.rings, given.outlier_delta != math.inf)
+    scan = cleaned(scan, mending.rings, given.outlier_delta != math.inf)
     scan.attrs["remove_rings"] = int(mending.rings)  # netCDF has no booleans.
 
     peak = _peak(scan.values)
@@ -181,7 +181,7 @@ def _require_memory(tomogram: Tomogram) -> None:
     )
 
 
-def _cleaned(scan: Measurement, remove_rings: bool, mask_outliers: bool) -> Measurement:
+def cleaned(scan: Measurement, remove_rings: bool, mask_outliers: bool) -> Measurement:
     """Both corrections need the views in order of angle, and spare a wire on the axis."""
     import xarray
 

@@ -15,7 +15,7 @@ from tests.slabs import volumes
 from tests.slabs.volumes import CHEAP
 
 SIZE = r"needs about [\d.]+ [GT]iB"
-CONE = {"beam": "cone", "cell_width": 1.0, "source_origin": 200.0, "origin_detector": 100.0}
+CONE = {"beam": "cone", "cell_width": 1.0, "source_origin": 20000.0, "origin_detector": 100.0}
 
 
 def unreadable(dims, shape=(4096, 4096, 4096), chunk=1024, **attrs):
@@ -40,8 +40,7 @@ IMAGE, SINOGRAM = unreadable(("z", "y", "x")), unreadable(("angle", "row", "colu
         (lambda: lo.denoise(IMAGE), r"thinner, with \.chunk\(z=N\)"),
         (lambda: lo.reconstruct(SINOGRAM), r"thinner, with \.chunk\(row=N\)"),
         (lambda: lo.reconstruct(SINOGRAM, grid=lo.Grid((4, 4, 4))), "geometry or grid"),
-        (lambda: lo.reconstruct(SINOGRAM.assign_attrs(CONE)), "cone beam"),
-        (lambda: lo.reconstruct(xr.Dataset({"projections": SINOGRAM}, attrs=CONE)), "cone beam"),
+        (lambda: lo.reconstruct(SINOGRAM.assign_attrs(CONE), np.arange(4096) / 652), "thinner"),
     ],
 )
 def test_what_cannot_fit_is_refused_with_its_estimate(call, cause):

@@ -1,4 +1,4 @@
-"""Reconstruction in slabs, for beams in which each detector row sees a slice of its own."""
+"""Reconstruction in slabs. Scans whose rays cross many slices go on to `cone`."""
 
 import hashlib
 import json
@@ -36,11 +36,13 @@ from l2l0ops.recipes.reconstruction import (
 from l2l0ops.recipes.runner import choose
 from l2l0ops.recipes.scan_bounds import bounded
 from l2l0ops.recipes.scan_image import ScanLabels
+from l2l0ops.recipes.slabs.cone import cone_in_slabs, require_slab_memory, slab_bytes
 from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.laziness import goes_in_slabs, is_lazy
 from l2l0ops.recipes.slabs.scans import across_rows, lazy_line_integrals
 from l2l0ops.recipes.slabs.solving import record, solved
-from l2l0ops.recipes.slabs.volume import Volume, lazy_weights, without_unknown
+from l2l0ops.recipes.slabs.tiles import Reading
+from l2l0ops.recipes.slabs.volume import Survey, Volume, lazy_weights, without_unknown
 from l2l0ops.solvers.bounds.limits import Limits, checked_bounds
 from l2l0ops.tomography.preprocessing import tilt
 from l2l0ops.tuning.parameters import Parameters, given_in
@@ -59,10 +61,33 @@ def scan_obstacle(scan: Any) -> str | None:
     if scan.sizes.get("row", 1) == 1:
         return "it has one row"
     attrs = {**_frames(scan).attrs, **scan.attrs}
-    if is_moving(scan) or attrs.get("axis_roll") or attrs.get("axis_tilt"):
-        return "the sample moves from view to view, or its axis leans"
-    is_cone = attrs.get("beam") == "cone"
-    return "the rays of a cone beam cross many slices" if is_cone else None
+    return "its detector is rolled" if attrs.get("axis_roll") else None
+
+
+def crosses_slices(scan: Any) -> bool:
+    """Whether the labels of a scan or sinogram say that a detector row sees several slices."""
+    attrs = {**_frames(scan).attrs, **scan.attrs}
+    return bool(attrs.get("beam") == "cone" or attrs.get("axis_tilt") or is_moving(scan))
+
+
+def cone_slab_bytes(scan: Any, field: Field) -> int:
+    """The memory for a slab of a chunked scan for which `crosses_slices` holds."""
+    frames = _frames(scan).transpose("row", "angle", "column")
+    attrs = {**frames.attrs, **scan.attrs, "quantity": "line_integrals"}
+    attrs.pop("center", None)  # It may count unbinned columns.
+    volume = Volume("sinogram", frames.assign_attrs(attrs), None, scan_layout(scan))
+    return slab_bytes(volume, Reading(None, None, None, None, Mending(tilt=False), True), field)
+
+
+def geometry_obstacle(scan: Any, geometry: Any, field: Field | dict[str, Any]) -> str | None:
+    """Why the user's own geometry or grid rules out slabs, if it does."""
+    if geometry is None and isinstance(field, Field):
+        return None
+    if geometry is None:
+        is_3d = is_labelled(scan) and is_lazy(scan) and crosses_slices(scan)
+    else:
+        is_3d = isinstance(geometry, Mapping) and "DetectorRowCount" in geometry
+    return None if is_3d else "it has its own geometry or grid"
 
 
 def scan_bytes(scan: Any) -> float:
@@ -95,9 +120,10 @@ def reconstruct_in_slabs(
     weights: Any,
     given: Parameters,
     mending: Mending,
-    field: Field,
+    field: Field | dict[str, Any],
     *,
     show: bool,
+    geometry: dict[str, Any] | None = None,
     bounds: Limits | None = None,
 ) -> Any:
     """The lazy result for a Dask-backed scan or sinogram."""
@@ -125,14 +151,23 @@ def reconstruct_in_slabs(
         weights = weights.transpose(frames.get_axis_num(dims))
     sinogram = sinogram.transpose(*dims)
     rows, layout = len(sinogram), scan_layout(sinogram)
+    volume = Volume("sinogram", sinogram, weights, layout)
+    level = replace(mending, tilt=False)  # Only the whole can tell, and it is straightened below.
+    if geometry is not None or crosses_slices(sinogram):
+        reading = Reading(angles, center, geometry, scheme, level, given.outlier_delta != math.inf)
+        require_slab_memory(slab_bytes(volume, reading, field), layout)
+        survey = volume.survey(_energies)
+        if geometry is None and not (is_moving(sinogram) or sinogram.attrs.get("axis_tilt")):
+            volume, survey = _upright(volume, survey, angles, mending)
+        return cone_in_slabs(volume, survey, reading, field, given, bounds, show=show)
+
+    assert isinstance(field, Field)
     require_task_memory(
         layout.share(scan_bytes(sinogram)),
         tasks=len(layout),
         what=f"A slab of {layout.widest} rows, with its overlap,",
         advice="make the slabs thinner, with .chunk(row=N) or --slab N, or bin the detector",
     )
-    volume = Volume("sinogram", sinogram, weights, layout)
-    level = replace(mending, tilt=False)  # Only the whole can tell, and it is straightened below.
     problem_of = partial(
         _problem, angles=angles, scheme=scheme, mending=level, field=field, bounds=bounds
     )
@@ -143,9 +178,7 @@ def reconstruct_in_slabs(
     survey = volume.survey(_energies)
     energy = np.concatenate(survey.measures)
     spread, adjacent = _sampled_rows(energy, survey.used, sinogram)
-    if found := _tilt(volume, angles, energy, mending):
-        volume = _straightened(sinogram, weights, found, layout)
-        survey = survey._replace(digest=f"{survey.digest} {found.slope:.3g}")
+    volume, survey = _upright(volume, survey, angles, mending)
     problem, sample_labels = problem_of(*volume.load((spread,)), given, center=center)
     margin = problem.shared.margin
     labelled = sample_labels.present(
@@ -178,6 +211,17 @@ def reconstruct_in_slabs(
     image = _labelled_like(labelled, result, sinogram, parameters)
     image.attrs = with_misfits(image.attrs | record(layout, margin=margin, **version), misfits)
     return image
+
+
+def _upright(
+    volume: Volume, survey: Survey, angles: Any, mending: Mending
+) -> tuple[Volume, Survey]:
+    """The volume and its survey, with any tilt of the axis taken out."""
+    found = _tilt(volume, angles, np.concatenate(survey.measures), mending)
+    if not found:
+        return volume, survey
+    straight = _straightened(volume.data, volume.weights, found, volume.layout)
+    return straight, survey._replace(digest=f"{survey.digest} {found.slope:.3g}")
 
 
 def _tilt(volume: Volume, angles: Any, energy: NDArray[Any], mending: Mending) -> tilt.Tilt | None:

@@ -1,10 +1,11 @@
 """The Dask array whose blocks are solved slabs."""
 
+import contextlib
 import gc
 import hashlib
 import json
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -70,7 +71,7 @@ def solved(
         )
     chunks: list[Any] = [(length,) for length in shape]
     chunks[layout.axis] = tuple(len(layout.core(slab)) for slab in slabs)
-    name = _name(survey, layout, settings)
+    name = job_name(survey.digest, layout, settings)
     solver = _Solver(pose, layout, frozenset(empty), shape, dtype)
     if again is not None:
         fixed = given or Parameters()
@@ -90,13 +91,13 @@ def record(layout: Layout, **choices: Any) -> dict[str, str]:
     return {SLABS_ATTRIBUTE: json.dumps(values | choices)}
 
 
-def _name(survey: Survey, layout: Layout, settings: dict[str, Any]) -> str:
+def job_name(digest: str, layout: Layout, settings: dict[str, Any]) -> str:
     """What stands for the result in any process, which is how a store knows its job."""
     slabs = (
         f"Layout(axis={layout.axis}, length={layout.length}, "
         f"thickness={layout.thickness}, overlap={layout.overlap})"
     )
-    identity = json.dumps([_IDENTITY_VERSION, survey.digest, slabs, _rounded(settings)])
+    identity = json.dumps([_IDENTITY_VERSION, digest, slabs, _rounded(settings)])
     return SOLVED_PREFIX + hashlib.sha256(identity.encode()).hexdigest()[:32]
 
 
@@ -114,6 +115,19 @@ def _rounded(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_rounded(item) for item in value]
     return f"{value:.5g}" if isinstance(value, float) else value
+
+
+@contextlib.contextmanager
+def alone_on_a_thread(*, collect: bool = True) -> Iterator[None]:
+    """Dask runs a slab on each of its threads. One for a slab also rounds alike everywhere."""
+    threads = numba.get_num_threads()  # The setting belongs to the calling thread.
+    numba.set_num_threads(1)
+    try:
+        yield
+    finally:
+        numba.set_num_threads(threads)
+    if collect:
+        gc.collect()  # Operators and solvers hold their vectors in cycles.
 
 
 class _Solver:
@@ -134,16 +148,8 @@ class _Solver:
         if slab in self._empty:
             shape = [*self._shape[: layout.axis], len(core), *self._shape[layout.axis + 1 :]]
             return np.full(shape, np.nan, self._dtype)
-        # Dask runs a slab on each of its threads. One thread for a slab also rounds alike
-        # everywhere. Numba's setting belongs to the calling thread.
-        threads = numba.get_num_threads()
-        numba.set_num_threads(1)
-        try:
+        with alone_on_a_thread(collect=values.size > _WORTH_COLLECTING):
             image = self._solved(values, weights, extent)
-        finally:
-            numba.set_num_threads(threads)
-        if np.size(image) > _WORTH_COLLECTING:
-            gc.collect()  # Operators and solvers hold their vectors in cycles.
         inner = layout.index(core.start - extent.start, core.stop - extent.start)
         return np.array(np.asarray(image)[inner], self._dtype, order="C")
 
