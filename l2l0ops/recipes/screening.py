@@ -84,7 +84,7 @@ def screen(
     gauge = Gauge(picture, poisson, texture, levels, is_first_version=is_first_version)
     noise, delta, known = gauge.first_look(given, psf)
     model = NoiseModel(noise)
-    if is_measured and noise > gauge.rounding:
+    if is_measured and gauge.contrast:
         model = _measured(picture, gauge, known, psf) or model
     model = model.overlaid(given, picture.nested(picture.values).shape)
     model = replace(model, deviation=given.noise or max(model.deviation, gauge.floor))
@@ -144,7 +144,7 @@ def _measured(
     if gauge.poisson:
         return excess_over_counts(image, filled, weights, psf)
     model = measure_noise(image, filled, weights, psf)
-    is_plain = model.growths is None and model.spectrum is None and not model.is_hidden
+    is_plain = model == NoiseModel(model.deviation)
     if model.deviation <= gauge.floor or (is_plain and known is not gauge.known):
         return None
     return model

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from l2l0ops.tuning.parameters import Parameters, overlaid
+from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.search import Search, convex_guess
 
 
@@ -23,7 +23,10 @@ class _Kind(NamedTuple):
 # Each move multiplies some parameters by a factor, or divides them by it.
 _Move = tuple[float, tuple[str, ...]]
 
+_LOCAL_WEIGHTS = ("convex_weight", "hessian_weight", "nonconvex_weight")
 _MOST_STEPS = 6
+# With fewer samples than this, patches have few likes and the score is mostly chance.
+_FEWEST_TEXTURED = 2048
 # Where the blur is so wide that a deviation exceeds the edges, this share of them stands in.
 _OF_CONTRAST = 0.15
 
@@ -37,6 +40,8 @@ class DenoisingSearch(Search):
         _Kind(0.02, 0.25, 1.7, 0.8),  # Shading and texture.
         _Kind(0.65, 0.2),  # Nothing sharp.
     )
+    # The texture prior's weight, and what is left of the others. Each is nearer to those alone.
+    _blends: tuple[tuple[float, float], ...] = ((20, 1.0), (4, 0.8), (1.5, 0.6), (0.5, 0.8))
     _moves: tuple[_Move, ...] = (
         (1.5, ("nonconvex_weight",)),
         (1.5, ("nonconvex_delta",)),
@@ -53,7 +58,27 @@ class DenoisingSearch(Search):
             )
         candidates = [] if given.nonconvex_weight else [overlaid(base, given)]
         best = min(candidates + [self._of_kind(base, kind) for kind in kinds], key=self._score)
+        # Where hard edges between flat regions win clearly, there is no texture to look for.
+        is_flat = not best.isotropic and self._score(best) < 0.85 * self._score(base)
+        if not is_flat and (textured := self._with_texture(best)) is not None:
+            return textured
         return best if best == base else self._refined(best)
+
+    def _with_texture(self, best: Parameters) -> Parameters | None:
+        """The best choice that has the texture prior, unless it loses to ``best``."""
+        # Whoever sets a weight means the penalty to be of that kind.
+        is_open = all(getattr(self._given, n) is None for n in (*_LOCAL_WEIGHTS, "texture_weight"))
+        if not (is_open and self._blends) or self._criterion.models[0].y.size < _FEWEST_TEXTURED:
+            return None
+        local = Chosen.of(best)
+        blends = [
+            overlaid(
+                local.scaled(_LOCAL_WEIGHTS, share).changed(texture_weight=weight), self._given
+            )
+            for weight, share in self._blends
+        ]
+        winner = min(blends, key=self._score)
+        return winner if self._score(winner) < self._score(best) else None
 
     def _of_kind(self, base: Any, kind: _Kind) -> Parameters:
         scales, slope = self._scales, self._slope(base)
@@ -98,4 +123,5 @@ class DeblurringSearch(DenoisingSearch):
         _Kind(0.02, 0.25, 1.7, 0.9),
         _Kind(0.65, 0.2),
     )
+    _blends = ()
     _moves = ((1.6, ("nonconvex_weight", "nonconvex_delta")),)

@@ -39,7 +39,10 @@ class SteinRisk:
         self._probe = signs * np.sqrt(variance) * self._known
         change = (_PERTURBATION * self._probe).astype(y.dtype)
         perturbed = np.maximum(y + change, 0) if model.poisson else y + change
-        self.models: Sequence[Model] = [model, replace(model, y=perturbed)]
+        other = replace(model, y=perturbed)
+        if isinstance(other, ImageModel):
+            other = replace(other, added_variance=_PERTURBATION**2)
+        self.models: Sequence[Model] = [model, other]
         self.starts: Sequence[NDArray[Any]] = [y, y + change]
         # A sample with little weight is very noisy, and must not drown the estimate.
         self._emphasis = np.sqrt(weights / np.mean(weights))

@@ -6,8 +6,9 @@ from scipy import ndimage
 from skimage import data
 
 import l2l0ops as lo
+from l2l0ops.tuning.imaging.jpeg import jpeg_deviation
 from l2l0ops.tuning.imaging.noise_model import measure_noise
-from tests.benchmarks.conditions import correlated, gaussian
+from tests.benchmarks.conditions import correlated, gaussian, jpeg
 from tests.recipes.pictures import flat, noisy, rms
 
 TRUTH = flat(80, 80)
@@ -77,3 +78,18 @@ def test_noise_under_texture_is_reported_and_does_no_harm():
     truth = ndimage.zoom(data.grass()[:128, :128].astype(float), 0.6, order=1)
     with pytest.warns(lo.MisfitWarning, match="Texture is everywhere"):
         assert rms(lo.denoise(noisy(truth, 3)), truth) < 3.3
+
+
+@pytest.mark.parametrize("deviation", [0, 10])
+def test_the_error_of_a_cropped_jpeg_is_found_and_reduced(deviation):
+    truth = data.astronaut()[:200:2, 120:320:2, 1].astype(float)
+    image = jpeg(noisy(truth, deviation))[3:, 5:]
+    error = rms(image, truth[3:, 5:])
+    clean, details = lo.denoise(image, full_output=True)
+    assert details.parameters.noise == pytest.approx(error, rel=0.3)
+    assert rms(clean, truth[3:, 5:]) < (0.8 if deviation else 1) * error
+
+
+@pytest.mark.parametrize("image", [TRUTH, noisy(TRUTH).round(), data.camera()[:128, :128] * 1.0])
+def test_other_pictures_are_not_jpegs(image):
+    assert jpeg_deviation(image[np.newaxis]) is None

@@ -1,20 +1,28 @@
 """The objective of an image as a camera recorded it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pylops
 from numpy.typing import NDArray
+from scipy import ndimage
 
+from l2l0ops.functions.base import frozen
 from l2l0ops.functions.distances import Box
+from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.operators.base import ImageOperator
 from l2l0ops.tuning.imaging.clipping import Clipping
+from l2l0ops.tuning.imaging.collaborative import collaborative_filter
 from l2l0ops.tuning.imaging.spectrum import Spectrum, filtered
 from l2l0ops.tuning.model import Model
+from l2l0ops.tuning.parameters import Chosen
+from l2l0ops.tuning.priors import Prior
 
 Floats = NDArray[np.floating]
+
+_FEWEST_PHOTONS = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,10 +35,15 @@ class ImageModel(Model):
         Those bounds. Their samples have no weight in ``weights``, and a guess in ``y``.
     spectrum
         That of the weighted noise, or None if it is white.
+    added_variance
+        The share by which a perturbation has raised the noise's variance. A threshold that did
+        not rise with it would let far more through, and look worse than it is.
     """
 
     clipping: Clipping | None = None
     spectrum: Spectrum | None = None
+    added_variance: float = 0.0
+    _guides: dict[float, tuple[Floats, Floats]] = field(default_factory=dict, init=False)
 
     def data_term(self, noise: float, outlier_delta: float) -> Term | Objective:
         if self.spectrum is None or self.poisson:
@@ -42,6 +55,37 @@ class ImageModel(Model):
         lower, upper, weights, _ = self.clipping
         variance = np.maximum(lower, 1) if self.poisson else noise**2
         return measured + Term(self.Op, Box(lower, upper), weight=weights / variance)
+
+    def penalty(self, prior: Prior, chosen: Chosen) -> Term:
+        if prior.weight != "texture_weight" or not isinstance(self.Op, pylops.Identity):
+            return super().penalty(prior, chosen)
+        if chosen.noise not in self._guides:
+            self._guides[chosen.noise] = self._guide(chosen.noise)
+        guide, precision = self._guides[chosen.noise]
+        return Term(self.Op, LeastSquares(), y=guide, weight=chosen.texture_weight * precision)
+
+    def _guide(self, noise: float) -> tuple[Floats, Floats]:
+        """The image after shrinkage in the nonlocal frame, and the data's inverse variance."""
+        axes = tuple(self.axes)
+        variance = np.array(noise**2, self.dtype)
+        if self.poisson:
+            variance = np.maximum(ndimage.uniform_filter(self.y, 5, axes=axes), _FEWEST_PHOTONS)
+        precision = 1 / variance
+        if self.weights is not None:
+            precision = precision * self.weights
+            # A masked sample is a copy of a neighbour, and so about as noisy as any.
+            usual = np.median(precision[precision > 0])
+            variance = 1 / np.where(precision > 0, precision, usual)
+            variance = np.maximum(ndimage.uniform_filter(variance, 5, axes=axes), variance.min())
+        variance = variance * (1 + self.added_variance)
+        shape = (-1, self.channels, *self.y.shape[self.axes.start :])
+        frames = zip(
+            self.y.reshape(shape),
+            np.broadcast_to(variance, self.y.shape).reshape(shape),
+            strict=True,
+        )
+        guide = np.array([collaborative_filter(*frame, self.spectrum) for frame in frames])
+        return frozen(guide.reshape(self.y.shape)), precision
 
     def standard_residual(self, predicted: Floats, noise: float) -> Floats:
         residual = super().standard_residual(predicted, noise)

@@ -16,6 +16,7 @@ from scipy import ndimage
 from l2l0ops.tuning.imaging.blocks import Blocks, pooled
 from l2l0ops.tuning.imaging.flat_power import FlatPower, knots_of
 from l2l0ops.tuning.imaging.growth import EVEN, Growth, measure_growth
+from l2l0ops.tuning.imaging.jpeg import jpeg_deviation
 from l2l0ops.tuning.imaging.spectrum import KNOTS, Spectrum
 from l2l0ops.tuning.noise import noise_deviation, step_noise
 from l2l0ops.tuning.parameters import Parameters
@@ -49,12 +50,15 @@ class NoiseModel:
         None for white noise.
     is_hidden
         Whether texture hides the noise, so that ``deviation`` is a cautious guess.
+    is_compressed
+        Whether it stands for the error of JPEG compression.
     """
 
     deviation: float
     growths: tuple[Growth, ...] | None = None
     spectrum: Spectrum | None = None
     is_hidden: bool = False
+    is_compressed: bool = False
 
     def overlaid(self, given: Parameters, shape: tuple[int, ...]) -> "NoiseModel":
         """The model with what ``given`` says of an image of that shape."""
@@ -96,7 +100,7 @@ def brightness_of(image: Floats) -> Floats:
 
 def channel_scales(image: Floats, weights: Floats | None) -> tuple[float, ...] | None:
     """Each channel's deviation over their geometric mean, if they differ."""
-    if image.shape[1] == 1:
+    if image.shape[1] == 1 or _as_jpeg(image):
         return None
     deviations = np.zeros(image.shape[1])
     for channel in range(image.shape[1]):
@@ -115,6 +119,7 @@ def measure_noise(
     image: Floats, filled: Floats, weights: Floats | None, psf: NDArray[np.float64] | None
 ) -> NoiseModel:
     """Measure an image that ``psf`` may have blurred. ``filled`` is a finite copy of it."""
+    compressed = None if weights is not None else _as_jpeg(image)
     image, weights = _with_holes_patched(image, weights)
     blocks = _blocks_by_channel(image, weights)
 
@@ -122,7 +127,11 @@ def measure_noise(
     growths = _growths(blocks, is_white=False)
     levelled = NoiseModel(1.0, growths).weighted(filled, weights)
     parts = _parts(image, levelled, blocks if growths is None else None)
-    if found := _spectrum(parts, image.shape[1], psf):
+    found = _spectrum(parts, image.shape[1], psf)
+    # Compression also hides any coarser noise from its own estimate, but not from this one.
+    if compressed and not (found and found[0] > 1.5 * compressed.deviation and psf is None):
+        return compressed
+    if found:
         return NoiseModel(found[0], growths, found[1])
 
     growths = _growths(blocks, is_white=True)
@@ -162,6 +171,17 @@ def excess_over_counts(
         for each in found.growths or (EVEN,) * image.shape[1]
     )
     return NoiseModel(math.sqrt(np.nanmean(image, dtype=float)), growths)
+
+
+def _as_jpeg(image: Floats) -> NoiseModel | None:
+    deviation = jpeg_deviation(image[len(image) // 2])
+    if deviation is None or image.shape[1] == 1:
+        return None if deviation is None else NoiseModel(deviation, is_compressed=True)
+    # The three channels share the error in brightness, and that in colour is smaller.
+    powers = np.array([3.0, 0.6])
+    mean = (powers[0] + 2 * powers[1]) / 3
+    spectrum = Spectrum(np.multiply.outer(powers / mean, np.ones((KNOTS[2],) * 2)))
+    return NoiseModel(deviation * math.sqrt(mean), spectrum=spectrum, is_compressed=True)
 
 
 class _Part(NamedTuple):
