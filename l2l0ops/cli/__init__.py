@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from l2l0ops.cli import demo, images, info, paper, reconstruct
+from l2l0ops.cli import demo, fbp, images, info, paper, reconstruct
 
 # What bad input or a bad environment raises. Anything else is a bug, and keeps its traceback.
 _EXPECTED = (ImportError, MemoryError, OSError, TypeError, ValueError)
@@ -23,7 +23,7 @@ def build_parser() -> argparse.ArgumentParser:
         description="Edge-preserving denoising, segmentation, deblurring and tomography.",
     )
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (demo, images, reconstruct, info, paper):
+    for command in (demo, images, fbp, reconstruct, info, paper):
         command.add_parser(subparsers)
     return parser
 

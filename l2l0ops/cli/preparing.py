@@ -139,6 +139,14 @@ def after_binning(args: argparse.Namespace, scan: "xr.Dataset") -> "xr.Dataset":
     return scan.isel(row=slice(rows), column=slice(scan.sizes["column"] // args.bin))
 
 
+def image_shape(args: argparse.Namespace, scan: "xr.Dataset | xr.DataArray") -> tuple[int, ...]:
+    """The image's shape, as far as it is known before the centre is."""
+    rows = scan.sizes["row"]
+    width = args.grid if isinstance(args.grid, int) else scan.sizes["column"]
+    sides = [len(range(width)[part]) for part in args.region or (slice(None), slice(None))]
+    return (rows,) * (rows > 1) + tuple(sides)
+
+
 def binned_rows(args: argparse.Namespace, scan: "xr.Dataset | xr.DataArray") -> int:
     if not 1 <= args.bin <= scan.sizes["column"]:
         raise ValueError(f"--bin must be from 1 to {scan.sizes['column']}, got {args.bin}")

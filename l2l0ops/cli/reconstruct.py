@@ -12,6 +12,7 @@ from l2l0ops.cli.preparing import (
     binned_rows,
     cropped,
     field_of,
+    image_shape,
     prepared,
     print_findings,
 )
@@ -76,7 +77,7 @@ def _in_memory(run: Run, args: argparse.Namespace, preview: Path | None) -> None
 
     sinogram, mending = prepared(args, cropped(args, scan_from_options(args)))
     image, details = run.compute(
-        partial(_reconstruct, args, sinogram, mending), _shape(args, sinogram)
+        partial(_reconstruct, args, sinogram, mending), image_shape(args, sinogram)
     )
     run.write(io.write_image, args.output, image)
     if preview:
@@ -86,6 +87,7 @@ def _in_memory(run: Run, args: argparse.Namespace, preview: Path | None) -> None
 
 
 def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) -> None:
+    from l2l0ops.io._unpacking import unpack
     from l2l0ops.recipes.slabs.reconstruction import (
         cone_slab_bytes,
         crosses_slices,
@@ -97,6 +99,7 @@ def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) ->
 
     def recipe(**options: Any) -> Any:
         rows = as_begun(args, scan).chunk(row=thickness * binned_rows(args, scan))
+        unpack(rows, args.output.parent)  # Every worker can see that folder.
         image = _reconstruct(args, *prepared(args, rows), **options)
         print_findings(image.attrs)
         return image
@@ -104,7 +107,11 @@ def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) ->
     chunked = binned.chunk(row=thickness)
     largest = cone_slab_bytes(chunked, field_of(args)) if crosses_slices(binned) else None
     run.solve(
-        recipe, scan_layout(chunked), _shape(args, binned), scan_bytes(binned), slab_bytes=largest
+        recipe,
+        scan_layout(chunked),
+        image_shape(args, binned),
+        scan_bytes(binned),
+        slab_bytes=largest,
     )
 
 
@@ -124,11 +131,3 @@ def _reconstruct(
         align=mending.align,
         **options,
     )
-
-
-def _shape(args: argparse.Namespace, scan: Any) -> tuple[int, ...]:
-    """The image's shape, as far as it is known before the centre is."""
-    rows = scan.sizes["row"]
-    width = args.grid if isinstance(args.grid, int) else scan.sizes["column"]
-    sides = [len(range(width)[part]) for part in args.region or (slice(None), slice(None))]
-    return (rows,) * (rows > 1) + tuple(sides)

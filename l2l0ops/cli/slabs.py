@@ -1,14 +1,15 @@
 """Running a command's recipe in slabs."""
 
 import argparse
+import contextlib
 import math
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from l2l0ops.cli.cluster import cluster
-from l2l0ops.cli.running import given_parameters, print_parameters
+from l2l0ops.cli.running import given_parameters, print_parameters, write_figure
 
 
 class SlabRun:
@@ -26,8 +27,9 @@ class SlabRun:
         io.check_writable(args.output, inputs=inputs, force=args.force)
         # The run that completed a store also drew the picture beside it.
         self._redraw = args.force or bool(store_attrs(args.output).get("complete"))
-        if preview is not None:
-            io.check_writable(preview, inputs=inputs, force=self._redraw)
+        self._report = None if args.no_report else args.output.with_suffix(".report.png")
+        for picture in filter(None, (preview, self._report)):
+            io.check_writable(picture, inputs=inputs, force=self._redraw)
         self._parameters = given_parameters(args)
 
     def thickness(self, slice_size: int) -> int:
@@ -50,33 +52,60 @@ class SlabRun:
         takes its share of that, unless ``slab_bytes`` is given.
         """
         from l2l0ops import io
-        from l2l0ops._memory import require_memory
 
         args = self._args
-        is_store = args.output.suffix.lower() == ".zarr"
-        is_streamed = is_store or not args.output.suffix
-        if not is_store:
+        if args.output.suffix.lower() != ".zarr":
             io.check_writable(args.output, force=args.force, shape=shape)
-        if not is_streamed:
-            what = f"Gathering an image of shape {shape} for {args.output}"
-            require_memory(8 * math.prod(shape), what=what, advice="write .zarr instead")
+        require_room_to_gather(args, shape)
         options: Any = {"parameters": self._parameters, "show": sys.stderr.isatty()}
-        try:
-            with cluster(args, slabs=len(layout), slab_bytes=slab_bytes or layout.share(nbytes)):
-                image = recipe(**options)
-                print_parameters(image, "for all slabs")
-                image = image if is_streamed else image.compute()
-                io.write_image(args.output, image, force=args.force)
-        except KeyboardInterrupt:
-            if is_store and args.output.exists():
-                raise KeyboardInterrupt(
-                    "finished slabs are kept; run the same command to go on"
-                ) from None
-            raise
+        workers = cluster(args, slabs=len(layout), slab_bytes=slab_bytes or layout.share(nbytes))
+        with keeping_slabs(args), workers:
+            image = recipe(**options)
+            print_parameters(image, "for all slabs")
+            image = image if is_streamed(args.output) else image.compute()
+            io.write_image(args.output, image, force=args.force)
+        self._draw(image)
+
+    def _draw(self, image: Any) -> None:
+        from l2l0ops import io
+        from l2l0ops.recipes.slabs.report import slab_report
+
+        output = self._args.output
+        if is_streamed(output):  # The recipe's result is still lazy, and would be solved again.
+            image = io.open_image(output).assign_attrs(image.attrs)
         if self._preview is not None:
-            shown = io.open_image(args.output) if is_streamed else image
-            io.write_preview(self._preview, shown, force=self._redraw)
-        print("Wrote", ", ".join(str(path) for path in (args.output, self._preview) if path))
+            io.write_preview(self._preview, image, force=self._redraw)
+        if self._report is not None:
+            write_figure(self._report, slab_report(image, output.name), force=self._redraw)
+        print(
+            "Wrote", ", ".join(str(path) for path in (output, self._preview, self._report) if path)
+        )
+
+
+def is_streamed(output: Path) -> bool:
+    """Whether the output is written a slab at a time: a store, or a folder of slices."""
+    return output.suffix.lower() in (".zarr", "")
+
+
+def require_room_to_gather(args: argparse.Namespace, shape: tuple[int, ...]) -> None:
+    from l2l0ops._memory import require_memory
+
+    if not is_streamed(args.output):
+        what = f"Gathering an image of shape {shape} for {args.output}"
+        require_memory(8 * math.prod(shape), what=what, advice="write .zarr instead")
+
+
+@contextlib.contextmanager
+def keeping_slabs(args: argparse.Namespace) -> Iterator[None]:
+    """On Ctrl-C, say that a store can be continued."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if args.output.suffix.lower() == ".zarr" and args.output.exists():
+            raise KeyboardInterrupt(
+                "finished slabs are kept; run the same command to go on"
+            ) from None
+        raise
 
 
 def say_in_memory(obstacle: str) -> None:

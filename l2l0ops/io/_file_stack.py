@@ -26,7 +26,12 @@ def stack_files(
         raise ContentError(f"{files[0].name} is a stack of shape {frame.shape}; name one such file")
     shape = (*(leading or [len(files)]), *frame.shape)
     assert math.prod(shape[:-2]) == len(files)
-    return _FileStack(tuple(files), reader, shape, frame.dtype)
+    # A reader that gives an array has decoded the whole frame.
+    block = (
+        frame.shape if isinstance(frame, np.ndarray) else getattr(frame, "compressed_block", None)
+    )
+    block = block and (1,) * (len(shape) - 2) + block
+    return _FileStack(tuple(files), reader, shape, frame.dtype, block)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +40,7 @@ class _FileStack:
     reader: FrameReader
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    compressed_block: tuple[int, ...] | None
 
     def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
         shape = [len(range(length)[part]) for length, part in zip(self.shape, key, strict=True)]

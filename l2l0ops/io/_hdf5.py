@@ -26,6 +26,7 @@ class Hdf5Array:
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    compressed_block: tuple[int, ...] | None = None
 
     def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
         with h5py.File(self.path, "r") as file:
@@ -36,7 +37,8 @@ def stored_array(dataset: h5py.Dataset) -> Hdf5Array:
     """Return a handle on ``dataset`` that outlives its open file."""
     _check(dataset)
     path = Path(dataset.file.filename).absolute()
-    return Hdf5Array(path, dataset.name, dataset.shape, dataset.dtype)
+    block = dataset.chunks if dataset.id.get_create_plist().get_nfilters() else None
+    return Hdf5Array(path, dataset.name, dataset.shape, dataset.dtype, block)
 
 
 def values(dataset: h5py.Dataset) -> NDArray[Any]:

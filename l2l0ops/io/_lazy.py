@@ -15,6 +15,7 @@ from xarray.core import indexing
 
 from l2l0ops._memory import format_bytes
 from l2l0ops.io._errors import ContentError, reading
+from l2l0ops.io._unpacking import KEY, Unpacked
 
 LONGEST_AXIS = 10_000_000
 
@@ -23,7 +24,8 @@ class Stored(Protocol):
     """An array that can be cut with one forward slice for each axis, as NumPy's can.
 
     Those on disk open their file for each read. So they can be pickled and shared
-    between threads, and there is nothing to close.
+    between threads, and there is nothing to close. One that is compressed says in
+    ``compressed_block`` the shape of what it decodes at once.
     """
 
     @property
@@ -101,7 +103,17 @@ def lazy_variable(
     selection = _Selection(
         stored, stored_dims, {dim: indices.get(dim, np.arange(1)) for dim in dims}, path
     )
-    return xr.Variable(dims, indexing.LazilyIndexedArray(selection))
+    encoding = {}
+    is_scan = len(dims) == 3 and dims[1] == "row" and "row" in stored_dims
+    if is_scan and _is_decoded_along(stored, list(stored_dims).index("row")):
+        encoding[KEY] = selection.unpacked = Unpacked(selection)
+    return xr.Variable(dims, indexing.LazilyIndexedArray(selection), encoding=encoding)
+
+
+def _is_decoded_along(stored: Stored, axis: int) -> bool:
+    """Whether reading a slab along ``axis`` would decode much more than the slab."""
+    block = getattr(stored, "compressed_block", None)
+    return block is not None and block[axis] > 8
 
 
 class _Selection(BackendArray):
@@ -117,6 +129,7 @@ class _Selection(BackendArray):
         self.stored, self.stored_dims, self.indices, self.path = stored, stored_dims, indices, path
         self.shape = tuple(map(len, indices.values()))
         self.dtype = stored.dtype.newbyteorder("=")
+        self.unpacked: Unpacked | None = None
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         return indexing.explicit_indexing_adapter(
@@ -124,6 +137,10 @@ class _Selection(BackendArray):
         )
 
     def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        values = None if self.unpacked is None else self.unpacked.read(key)
+        return self.decoded(key) if values is None else values
+
+    def decoded(self, key: tuple[Any, ...]) -> NDArray[Any]:
         wanted = [axis[part] for axis, part in zip(self.indices.values(), key, strict=True)]
         runs = [list(_runs(np.atleast_1d(axis))) for axis in wanted]
         with reading(self.path):

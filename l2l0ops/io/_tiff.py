@@ -144,6 +144,10 @@ class _Pages:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
+    @property
+    def compressed_block(self) -> tuple[int, ...]:
+        return (1,) * self.offsets.ndim + self.shape[self.offsets.ndim :]
+
     def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
         leading = self.offsets.ndim
         offsets = np.asarray(self.offsets[key[:leading]])

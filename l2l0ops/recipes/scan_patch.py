@@ -41,7 +41,7 @@ def patch_of(tomogram: "Tomogram", rough: NDArray[np.float32]) -> "Tomogram":
     grid, views = read_pair(tomogram.vol_geom, scan.proj_geom)
     times = reduction(tomogram)
     side = min(*grid.shape[-2:], views.cells[-1]) // times // 16 * 16
-    y, x = _typical_corner(rough, side, field_radius(grid, views) / abs(grid.step[-1]))
+    y, x = typical_corner(rough, side, field_radius(grid, views) / abs(grid.step[-1]))
     before = np.zeros(len(grid.shape), int)
     after = before.copy()
     before[-2:] = -y, -x
@@ -66,7 +66,7 @@ def patch_of(tomogram: "Tomogram", rough: NDArray[np.float32]) -> "Tomogram":
     return patch
 
 
-def _typical_corner(image: NDArray[np.float32], side: int, radius: float) -> tuple[int, int]:
+def typical_corner(image: NDArray[np.float32], side: int, radius: float) -> tuple[int, int]:
     """Of the patches in the field of view, one that is as busy as where most of the edges are."""
     half = side // 2
     rows, columns = (length // half for length in image.shape[-2:])

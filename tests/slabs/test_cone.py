@@ -33,7 +33,9 @@ def circular(slices=48):
 
 
 def helix():
-    proj_geom = lo.ConeBeam(turn(120, 4 * 360) % (2 * np.pi), columns=28, rows=16, center=13, **BEAM)
+    proj_geom = lo.ConeBeam(
+        turn(120, 4 * 360) % (2 * np.pi), columns=28, rows=16, center=13, **BEAM
+    )
     return moved(proj_geom, climb=40), lo.Grid((40, 24, 24))
 
 

@@ -29,7 +29,14 @@ from l2l0ops.recipes.slabs.cone_solving import ConeJob
 from l2l0ops.recipes.slabs.graphs import Graph, as_array
 from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.solving import job_name, record
-from l2l0ops.recipes.slabs.tiles import Reading, Tiles, gathered, measured_band, of_all_rows
+from l2l0ops.recipes.slabs.tiles import (
+    Reading,
+    Tiles,
+    busy_band,
+    gathered,
+    measured_band,
+    of_all_rows,
+)
 from l2l0ops.recipes.slabs.volume import Survey, Volume
 from l2l0ops.recipes.tomogram import Tomogram
 from l2l0ops.solvers.bounds.limits import Limits
@@ -60,7 +67,8 @@ def cone_in_slabs(
 ) -> Any:
     """The lazy result. ``volume`` is (row, angle, column[, channel]), surveyed for its energies."""
     energy = np.concatenate(survey.measures)
-    rows = _band(volume, energy)
+    count = max(_BAND_SAMPLES // math.prod(volume.data.shape[1:3]), _BAND_ROWS)
+    rows = busy_band(volume.data.attrs, energy, count)
     band = measured_band(volume, rows, reading)
     whole = of_all_rows(band, rows, len(energy))
     vol_geom = grid_of(field, whole)
@@ -97,7 +105,7 @@ def cone_in_slabs(
     settings = {
         "cone": _VERSION,
         "parameters": given_in(parameters),
-        "geometry": _digest(whole, wide),
+        "geometry": geometry_digest(whole, wide),
         "others": [repr(reading.mending), reading.scheme, repr(job.bounds), job.reach],
     }
     name = job_name(survey.digest, layout, settings)
@@ -118,17 +126,6 @@ def cone_in_slabs(
     split = record(replace(layout, overlap=overlap), margin=margin, passes=passes, mending=_VERSION)
     image.attrs = with_misfits(image.attrs | split, misfits)
     return image
-
-
-def _band(volume: Volume, energy: NDArray[np.float64]) -> range:
-    """Of the runs of rows that see much of the object, the one nearest the source's level."""
-    total, views, columns = volume.data.shape[:3]
-    count = min(max(_BAND_SAMPLES // (views * columns), _BAND_ROWS), total)
-    runs = np.convolve(energy, np.ones(count), "valid")
-    starts = np.flatnonzero(runs >= 0.3 * runs.max())
-    level = volume.data.attrs.get("center_row", (total - 1) / 2)
-    start = int(starts[np.argmin(np.abs(starts + (count - 1) / 2 - level))])
-    return range(start, start + count)
 
 
 def _busy_slice(
@@ -234,7 +231,7 @@ def _largest_bytes(
     return max(map(needed, slabs))
 
 
-def _digest(whole: Measurement, vol_geom: dict[str, Any]) -> str:
+def geometry_digest(whole: Measurement, vol_geom: dict[str, Any]) -> str:
     """Of the rays, to a thousandth of a voxel: an estimated centre varies in its last digits."""
     grid, views = read_pair(vol_geom, whole.proj_geom)
     rays = views.in_indices(grid)

@@ -158,7 +158,7 @@ def reconstruct_in_slabs(
         require_slab_memory(slab_bytes(volume, reading, field), layout)
         survey = volume.survey(_energies)
         if geometry is None and not (is_moving(sinogram) or sinogram.attrs.get("axis_tilt")):
-            volume, survey = _upright(volume, survey, angles, mending)
+            volume, survey = upright(volume, survey, angles, mending)
         return cone_in_slabs(volume, survey, reading, field, given, bounds, show=show)
 
     assert isinstance(field, Field)
@@ -178,7 +178,7 @@ def reconstruct_in_slabs(
     survey = volume.survey(_energies)
     energy = np.concatenate(survey.measures)
     spread, adjacent = _sampled_rows(energy, survey.used, sinogram)
-    volume, survey = _upright(volume, survey, angles, mending)
+    volume, survey = upright(volume, survey, angles, mending)
     problem, sample_labels = problem_of(*volume.load((spread,)), given, center=center)
     margin = problem.shared.margin
     labelled = sample_labels.present(
@@ -213,9 +213,7 @@ def reconstruct_in_slabs(
     return image
 
 
-def _upright(
-    volume: Volume, survey: Survey, angles: Any, mending: Mending
-) -> tuple[Volume, Survey]:
+def upright(volume: Volume, survey: Survey, angles: Any, mending: Mending) -> tuple[Volume, Survey]:
     """The volume and its survey, with any tilt of the axis taken out."""
     found = _tilt(volume, angles, np.concatenate(survey.measures), mending)
     if not found:

@@ -23,6 +23,9 @@ def lazy_line_integrals(scan: Any) -> Any:
     """`line_integrals` with nothing computed but one row, which gives the attributes."""
     import dask.array
 
+    from l2l0ops.io._unpacking import unpack
+
+    unpack(scan)
     names = [name for name in ("projections", "flats", "darks") if name in scan]
     first = line_integrals(scan[names].isel(row=[scan.sizes["row"] // 2]).compute())
     if scan["projections"].chunks is None:

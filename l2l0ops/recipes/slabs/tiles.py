@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -32,6 +32,16 @@ class Reading:
     scheme: str | None
     mending: Mending
     masks_outliers: bool
+
+
+def busy_band(attrs: Mapping[str, float], energy: NDArray[np.float64], count: int) -> range:
+    """Of the runs of rows that see much of the object, the one nearest the source's level."""
+    count = min(count, len(energy))
+    runs = np.convolve(energy, np.ones(count), "valid")
+    starts = np.flatnonzero(runs >= 0.3 * np.quantile(runs, 0.9))
+    level = attrs.get("center_row", (len(energy) - 1) / 2)
+    start = int(starts[np.argmin(np.abs(starts + (count - 1) / 2 - level))])
+    return range(start, start + count)
 
 
 def measured_band(volume: Volume, rows: range, reading: Reading) -> Measurement:
