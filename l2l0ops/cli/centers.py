@@ -39,7 +39,7 @@ def sheet(slices: "NDArray[np.float32]", columns: list[float], title: str) -> "F
 
     from l2l0ops.recipes.scan_patch import typical_corner
 
-    if min(slices.shape[1:]) > 1.5 * _WIDEST:
+    if min(slices.shape[1:]) > 2 * _WIDEST:
         y, x = typical_corner(slices[len(slices) // 2], _WIDEST, 0.4 * min(slices.shape[1:]))
         slices = slices[:, y : y + _WIDEST, x : x + _WIDEST]
         title += f", region {y}:{y + _WIDEST},{x}:{x + _WIDEST}"

@@ -55,7 +55,7 @@ def test_slabs_give_what_memory_gives_and_that_is_the_object(beam, tmp_path, mon
     assert "A first slice is in slabs.png" in capsys.readouterr().out
     in_slabs = lo.io.read_image("slabs.zarr")
     assert distance(in_slabs, whole) < 0.002
-    np.testing.assert_allclose(in_slabs["z"], whole["z"], atol=1e-5)
+    np.testing.assert_allclose(in_slabs["z"], np.arange(24) - 11.5, atol=1e-5)
 
 
 def test_a_store_goes_on_only_with_the_same_scan_and_flags(tmp_path, monkeypatch, capsys):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from l2l0ops._misfit import MISFITS_ATTRIBUTE
+from l2l0ops._misfit import ATTRIBUTE as MISFITS_ATTRIBUTE
 from l2l0ops.recipes.picture import SLABS_ATTRIBUTE
 from l2l0ops.tuning.parameters import as_parameters, given_in
 
@@ -61,7 +61,8 @@ def _summary(image: "xr.DataArray") -> str:
         f"{name:18}{value:.4g}" if isinstance(value, float) else f"{name:18}{value}"
         for name, value in given_in(as_parameters(image)).items()
     ]
-    for label, key in (("Corrected", "corrections"), ("Misfit", MISFITS_ATTRIBUTE)):
-        for note in str(image.attrs.get(key, "")).splitlines():
-            lines += textwrap.wrap(f"{label}: {note}", 64)
+    notes = [f"Corrected: {line}" for line in image.attrs.get("corrections", "").splitlines()]
+    misfits = json.loads(image.attrs.get(MISFITS_ATTRIBUTE, "{}")).get("misfits", [])
+    notes += [f"Misfit: {misfit['cause']}" for misfit in misfits]
+    lines += [line for note in notes for line in textwrap.wrap(note, 64)]
     return "\n".join(lines)
