@@ -22,6 +22,13 @@ class ArrayBackend:
     def __init__(self, device: Device = HOST) -> None:
         self.device = device
 
+    def __str__(self) -> str:
+        if self.device.is_host:
+            return "in NumPy, with nothing compiled"
+        return (
+            f"in {self.device.xp.__name__.removeprefix('array_api_compat.')} on {self.device.place}"
+        )
+
     def zeros(self, size: int, dtype: DType) -> Array:
         return self.device.zeros(size, dtype)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from l2l0ops._arrays import Array, Device, DType, dtype_of, flat, is_complex, namespace_of
 from l2l0ops.operators import nodes
+from l2l0ops.operators.adapters import Operator
 from l2l0ops.operators.linear_map import LinearMap
 
 
@@ -75,6 +76,9 @@ class JointMap(LinearMap):
         ]
         stack = nodes.Stack(self.dimsd, self.dims, tuple(map(nodes.adjoint_of, blocks)))
         return nodes.adjoint_of(stack)
+
+    def part(self, Op: Operator, *, name: str = "Op") -> LinearMap:
+        return next(iter(self.members.values())).part(Op, name=name)
 
     @property
     def dtype(self) -> DType:

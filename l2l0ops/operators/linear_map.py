@@ -47,6 +47,15 @@ class LinearMap:
         """What the operator is made of now. Users may edit a diagonal between two solves."""
         return describe(self._products)
 
+    def part(self, Op: Operator, *, name: str = "Op") -> "LinearMap":
+        """Another operator, for the same kind of vectors as this one."""
+        return LinearMap(Op, name=name)
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences on how the products are made, where a user would not expect it."""
+        return []
+
     @property
     def dtype(self) -> DType:
         """The type of x. A real FFT has complex output, but takes real images."""

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pylops
 from numpy.typing import DTypeLike, NDArray
 
 from l2l0ops._validation import positive
@@ -12,6 +11,8 @@ from l2l0ops.operators.base import ImageOperator
 
 Stencil = dict[tuple[int, ...], float]
 """A coefficient for each shift. The result is zero wherever a shift leaves the image."""
+
+_Window = tuple[slice, ...]
 
 
 class StencilOperator(ImageOperator):
@@ -35,13 +36,23 @@ class StencilOperator(ImageOperator):
 
     def _taps(self) -> Iterator[tuple[tuple[Any, ...], tuple[slice, ...], float]]:
         for index, stencil in enumerate(self.stencils):
-            inside = interior(stencil, self.dims)
-            for shifts, coefficient in stencil.items():
-                source = tuple(
-                    slice(span.start + shift, span.stop + shift)
-                    for span, shift in zip(inside, shifts, strict=True)
-                )
+            inside, taps = shifted_interiors(stencil, self.dims)
+            for source, coefficient in taps:
                 yield (index, *inside), source, coefficient
+
+
+def shifted_interiors(
+    stencil: Stencil, dims: tuple[int, ...]
+) -> tuple[_Window, list[tuple[_Window, float]]]:
+    """Where the result is defined, and for each coefficient the pixels that it then reads."""
+    inside = interior(stencil, dims)
+    if any(span.start == span.stop for span in inside):
+        return inside, []
+
+    def shifted(shifts: tuple[int, ...]) -> _Window:
+        return tuple(slice(s.start + by, s.stop + by) for s, by in zip(inside, shifts, strict=True))
+
+    return inside, [(shifted(shifts), coefficient) for shifts, coefficient in stencil.items()]
 
 
 def interior(stencil: Stencil, dims: tuple[int, ...]) -> tuple[slice, ...]:
@@ -66,20 +77,3 @@ def checked_sampling(sampling: Any, axes: tuple[int, ...]) -> dict[int, float]:
     if len(steps) != len(axes):
         raise ValueError(f"sampling must be one number or {len(axes)}, got {sampling!r}")
     return {axis: positive("sampling", step) for axis, step in zip(axes, steps, strict=True)}
-
-
-def stencils_of(Op: Any, dims: tuple[int, ...]) -> list[Stencil] | None:
-    from l2l0ops.operators import nodes
-    from l2l0ops.operators.description import describe
-
-    if not hasattr(Op, "matvec"):
-        return None
-    node = describe(Op)
-    if isinstance(node, nodes.Diagonal) and type(Op) is pylops.Identity:
-        return [{(0,) * len(dims): 1.0}]
-    members = (
-        node.members if type(Op) is pylops.Gradient and isinstance(node, nodes.Stack) else [node]
-    )
-    if all(isinstance(m, nodes.Stencils) and m.dims == dims for m in members):
-        return [s for m in members if isinstance(m, nodes.Stencils) for s in m.stencils]
-    return None

@@ -126,6 +126,8 @@ class StencilReader:
         )
 
     def _diagonal(self, node: nodes.Diagonal, layers: int) -> list[Row]:
+        if np.iscomplexobj(node.values):
+            raise NotAStencil("its operator is complex")
         if not isinstance(node.values, np.ndarray):
             return [self._copy(layer, node.values.real) for layer in range(layers)]
         self.arrays.append(np.broadcast_to(node.values, node.dims))

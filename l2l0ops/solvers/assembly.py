@@ -12,9 +12,12 @@ from l2l0ops.objective.term import Objective
 from l2l0ops.operators.adapters import Operator
 from l2l0ops.solvers.bounds.limits import AllLimits, Bounds, bounds_of_unknowns
 from l2l0ops.solvers.bounds.projection import VECTORS_KEPT, Projection
+from l2l0ops.solvers.descent import Descent
 from l2l0ops.solvers.directions import DirectionRule
+from l2l0ops.solvers.gradient_norm import GradientNorm
 from l2l0ops.solvers.iteration import Iteration, slots_needed
-from l2l0ops.solvers.preconditioning import is_preconditioned, make_preconditioner
+from l2l0ops.solvers.preconditioners.blocks import BlockScales
+from l2l0ops.solvers.preconditioners.choice import is_preconditioned, make_preconditioner
 from l2l0ops.solvers.step import MMStep
 
 
@@ -40,14 +43,16 @@ class Assembly:
     def backend(self) -> Backend:
         return choose_backend(HOST, self.fused)
 
-    def iteration(self) -> Iteration:
+    def descent(self, tol: float, atol: float) -> Descent:
         objective = self.objective
         unknowns = objective._unknowns.each
         state = ObjectiveState(objective._parts, unknowns, self.dtype, self._slots, self.backend)
         step = MMStep(state, self.inner, self.relaxation)
         projection = None if self.bounds is None else Projection(self.bounds, state, step)
-        preconditioner = make_preconditioner(self.preconditioner, objective)
-        return Iteration(state, self.rule, step, preconditioner, projection)
+        scales = BlockScales(state) if len(unknowns) > 1 else None
+        preconditioner = make_preconditioner(self.preconditioner, state, scales)
+        iteration = Iteration(state, self.rule, step, preconditioner, projection)
+        return Descent(iteration, GradientNorm(state, projection, scales), tol, atol)
 
     def bytes_needed(self) -> int:
         """The peak memory of a run, beyond what the terms already hold."""
@@ -70,7 +75,9 @@ class Assembly:
 
     @cached_property
     def _is_preconditioned(self) -> bool:
-        return is_preconditioned(self.preconditioner, self.objective)
+        return is_preconditioned(
+            self.preconditioner, self.objective._parts, self.objective._unknowns.each
+        )
 
     @property
     def _slots(self) -> int:

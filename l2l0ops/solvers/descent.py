@@ -11,6 +11,7 @@ from l2l0ops._arrays import Array, is_foreign, to_host
 from l2l0ops._misfit import users_stacklevel
 from l2l0ops.solvers import diagnosis
 from l2l0ops.solvers.drift import Drift
+from l2l0ops.solvers.gradient_norm import GradientNorm
 from l2l0ops.solvers.iteration import Iteration, slots_needed
 from l2l0ops.solvers.result import StopReason
 from l2l0ops.solvers.retreat import retreat
@@ -32,7 +33,9 @@ class Descent:
         Why the run cannot or need not go on, if so, and the fault behind that, if any.
     """
 
-    def __init__(self, iteration: Iteration, tol: float, atol: float) -> None:
+    def __init__(
+        self, iteration: Iteration, gradient_norm: GradientNorm, tol: float, atol: float
+    ) -> None:
         self.iteration = iteration
         self.state = state = iteration.state
         self.costs: list[float] = []
@@ -40,6 +43,7 @@ class Descent:
         self.progress = Progress()
         self.reason: StopReason | None = None
         self.cause: str | None = None
+        self._gradient_norm = gradient_norm
         self._tol = tol
         self._least_norm = atol * math.sqrt(state.backend.length(state.x))
         self._drift = Drift(slots_needed(iteration.rule), state.epsilon)
@@ -115,7 +119,11 @@ class Descent:
         arrays = self.state.arrays()
         for key, note in self.iteration.notes.items():
             arrays[f"{'vectors' if is_foreign(note) else 'notes'}.{key}"] = to_host(note)
-        for helper in (self.iteration.preconditioner, self.iteration.projection):
+        for helper in (
+            self.iteration.preconditioner,
+            self.iteration.projection,
+            self._gradient_norm,
+        ):
             if helper is not None:
                 arrays |= helper.arrays()
         arrays["drift"] = self._drift.covariance
@@ -133,7 +141,11 @@ class Descent:
                 self.iteration.notes[key] = array
             elif kind == "vectors":
                 self.iteration.notes[key] = self.state.backend.device.put(array)
-        for helper in (self.iteration.preconditioner, self.iteration.projection):
+        for helper in (
+            self.iteration.preconditioner,
+            self.iteration.projection,
+            self._gradient_norm,
+        ):
             if helper is not None:
                 helper.resume(arrays)
         is_whole = self.state.resume(arrays)
@@ -161,11 +173,6 @@ class Descent:
         self._refresh()
         cost = self.state.measure()
         return cost, self._checked_norm(cost)
-
-    def _gradient_norm(self) -> float:
-        norm = self.state.differentiate()
-        projection = self.iteration.projection
-        return norm if projection is None or not math.isfinite(norm) else projection.examine()
 
     def _checked_norm(self, cost: float) -> float:
         self._require_finite("the cost", cost)

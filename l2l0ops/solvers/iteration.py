@@ -18,7 +18,7 @@ from l2l0ops._arrays import Array, flat, is_complex, is_foreign, size_of
 from l2l0ops.objective.state import GRADIENT_SLOT, ObjectiveState
 from l2l0ops.solvers.bounds.projection import Projection
 from l2l0ops.solvers.directions import DirectionRule, Iterate
-from l2l0ops.solvers.preconditioning import Preconditioner
+from l2l0ops.solvers.preconditioners.base import Preconditioner
 from l2l0ops.solvers.step import MMStep, Step, Subspace
 
 
@@ -98,7 +98,8 @@ class Iteration:
         """What the rule sees. Under bounds, that is the problem in the free elements alone."""
         state = self.state
         if self.preconditioner is not None:
-            self.preconditioner.update(state, count)
+            held = 0.0 if self.projection is None else self.projection.held_share
+            self.preconditioner.update(state, count, held)
         gradient = state.gradient if self.projection is None else self.projection.gradient
         return Iterate(
             _read_only(state.x),

@@ -24,6 +24,7 @@ from l2l0ops.solvers.bounds.limits import AllLimits
 from l2l0ops.solvers.checkpoint import Checkpoint, fingerprint
 from l2l0ops.solvers.descent import Descent
 from l2l0ops.solvers.directions import DirectionRule, MemoryGradient
+from l2l0ops.solvers.explanation import explanation
 from l2l0ops.solvers.interrupts import deferred_interrupt
 from l2l0ops.solvers.messages import outcome
 from l2l0ops.solvers.result import Result, StopReason
@@ -201,7 +202,7 @@ class MMSubspace(Solver):
         for callback in self.callbacks:
             if getattr(callback, "stop", False) is True:  # PyLops never lowers these flags.
                 callback.stop = False
-        run = Descent(assembly.iteration(), tol, atol)
+        run = assembly.descent(tol, atol)
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
             checkpoint = Checkpoint(checkpoint)
             checkpoint.claim(
@@ -280,6 +281,29 @@ class MMSubspace(Solver):
         """The data of all terms, end to end, for PyLops' ``CostToDataCallback``."""
         data = [part.y for part in self.objective._parts if part.y is not None]
         return np.concatenate(data) if data else np.zeros(0)
+
+    def explain(self) -> str:
+        """Say which terms are fused and how the run is preconditioned, with the reason where not.
+
+        Returns
+        -------
+        str
+            A line for each. After a run, it tells what probing found.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import l2l0ops as lo
+        >>> F = lo.Term(np.ones((2, 8)), lo.LeastSquares())
+        >>> F += lo.Term(lo.Differences(8), lo.Huber(1))
+        >>> print(lo.MMSubspace(F).explain())
+        Vectors: float64, in NumPy, with compiled loops.
+        LeastSquares() on ndarray: not fused, as Matrix is not a finite difference.
+        Huber(delta=1.0) on Differences: fused.
+        Preconditioner: none was asked for; try preconditioner="auto".
+        """
+        run = self._run or self._assembly().descent(0.0, 0.0)
+        return explanation(run.iteration, self.preconditioner)
 
     def memory_usage(self, show: bool = False, unit: str = "B") -> float:
         """Estimate the peak memory of a run, beyond what the terms already hold."""

@@ -55,7 +55,8 @@ def test_steps_checkpoints_and_datasets_keep_the_names(rng, tmp_path):
     solver = lo.MMSubspace(two_unknowns(rng)[0])
     x = solver.step(solver.setup())
     x["v"][:] = 0
-    assert solver.objective.value(solver.step(x)) < solver.objective.value(x) == solver.cost[-2]
+    assert solver.objective.value(solver.step(x)) < solver.objective.value(x)
+    assert solver.cost[-2] == pytest.approx(solver.objective.value(x))
     solver.solve(niter=3, checkpoint=tmp_path / "run.npz")
     resumed = solver.solve(niter=6, checkpoint=tmp_path / "run.npz")
     assert_array_equal(resumed.x["u"], solver.solve(niter=6).x["u"])

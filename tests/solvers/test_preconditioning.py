@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import l2l0ops as lo
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.solvers.cosine_filter import cosine_filter
-from l2l0ops.solvers.preconditioning import row_magnitudes
+from l2l0ops.solvers.preconditioners.cosine import row_magnitudes
 from l2l0ops.solvers.symbols import symbol_of
 from l2l0ops.tomography.phantom import shepp_logan
 from tests.states import state_at
@@ -114,7 +114,9 @@ def test_stiffness_is_the_sum_of_magnitudes_in_each_row_of_the_majorant(fused, r
     )
     state = state_at(F, rng.standard_normal(30), fused)
     matrix = np.array([state.bend(column) for column in np.eye(30)])
-    assert_allclose(row_magnitudes(state, F._parts).ravel(), np.abs(matrix).sum(axis=1))
+    assert_allclose(
+        row_magnitudes(state, state.unknowns[0], dims, F._parts).ravel(), np.abs(matrix).sum(axis=1)
+    )
 
 
 @pytest.mark.parametrize("stacked", [False, True])

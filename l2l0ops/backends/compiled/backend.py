@@ -21,6 +21,9 @@ class CompiledBackend(ArrayBackend):
     _batches: list[Batch] | None = None
     _refusals: dict[Part, str]
 
+    def __str__(self) -> str:
+        return "in NumPy, with compiled loops"
+
     def zeros(self, size: int, dtype: DType) -> Array:
         return vectors.aligned_zeros(1, size, dtype)[0]
 

@@ -14,16 +14,20 @@ def free_elements(
     reach: Numbers,
     stiffness: Numbers,
 ) -> _Outcome:
-    """1 for each free element, and the gradient there; and the projected gradient's square.
+    """1 for each free element, and the gradient there; and three sums.
+
+    They are the projected gradient's square over the free elements, the same over the held ones
+    that are still to arrive, and the number of free ones.
 
     An element that a short gradient step, of size ``reach`` = 1 / ``stiffness``, would take to a
     bound is held too. Were it free, it would cut every step short until it arrived.
     """
     target = x - reach * gradient
     is_held = ((target <= lower) & (gradient > 0.0)) | ((target >= upper) & (gradient < 0.0))
-    projected = where(is_held, stiffness * (x - clip(target, lower, upper)), gradient)
+    arriving = where(is_held, stiffness * (x - clip(target, lower, upper)), 0.0)
     free = where(is_held, 0.0, 1.0 + 0.0 * x)
-    return [free, free * gradient], [(projected, projected)]
+    gradient = free * gradient
+    return [free, gradient], [(gradient, gradient), (arriving, arriving), (free, free)]
 
 
 def masked(column: Numbers, free: Numbers) -> _Outcome:

@@ -7,7 +7,7 @@ feasible, so the cost still never rises.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
@@ -77,20 +77,23 @@ class Projection:
         self._segment = Segment(mm_step, is_cone)
         self._end = Mixture()
         self._memory = _Memory()
+        self._length = backend.length(state.x)
+        self.held_share = 0.0
         self.gradient = backend.zeros(state.size, state.dtype)
         self._free = backend.zeros(state.size, state.dtype)
         self._earlier_gradient = backend.zeros(state.size, state.dtype)
 
-    def examine(self) -> float:
-        """Find the held elements at the iterate, and return the projected gradient's norm."""
+    def examine(self) -> Sequence[float]:
+        """Find the held elements. Returns the projected gradient's square off them and on them."""
         stiffness = self._memory.stiffness
         reach = 1 / stiffness if stiffness else 0.0
         operands = [self._state.x, self._state.gradient, *self._sides, reach, stiffness]
         outs = [self._free, self.gradient]
-        (self._free, self.gradient), (square,) = self._backend.pointwise(
+        (self._free, self.gradient), (*squares, free) = self._backend.pointwise(
             formulas.free_elements, operands, outs
         )
-        return square**0.5
+        self.held_share = 1 - free / self._length
+        return squares
 
     def restricted(self, vector: Array) -> Array:
         """``vector`` with zero for the held elements."""

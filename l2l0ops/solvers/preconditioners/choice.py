@@ -1,0 +1,75 @@
+"""Picks the preconditioner for a run."""
+
+from collections.abc import Sequence
+
+from l2l0ops._arrays import Array
+from l2l0ops.objective.part import Part
+from l2l0ops.objective.state import ObjectiveState
+from l2l0ops.operators.adapters import Operator
+from l2l0ops.operators.joint import Unknown, members_of
+from l2l0ops.operators.stencil_algebra import is_stencil
+from l2l0ops.solvers.preconditioners.base import Preconditioner
+from l2l0ops.solvers.preconditioners.blocks import BlockScales, Blockwise
+from l2l0ops.solvers.preconditioners.cosine import CosinePreconditioner
+from l2l0ops.solvers.preconditioners.probing import Probing
+from l2l0ops.solvers.symbols import is_convolution
+
+_Automatic = CosinePreconditioner | Probing
+
+
+def is_preconditioned(
+    choice: Operator | str | None, parts: Sequence[Part], unknowns: Sequence[Unknown]
+) -> bool:
+    """Whether a run with this choice may apply a preconditioner."""
+    if len(unknowns) > 1:
+        return True
+    return (
+        _automatic(parts, unknowns, unknowns[0]) is not None
+        if isinstance(choice, str)
+        else choice is not None
+    )
+
+
+def make_preconditioner(
+    choice: Operator | str | None, state: ObjectiveState, scales: BlockScales | None
+) -> Preconditioner | None:
+    """``scales`` are those of the unknowns, if there are several."""
+    if choice is not None and not isinstance(choice, str):
+        return _Given(choice, state)
+    own: list[_Automatic | None] = []
+    for unknown in state.unknowns:
+        kind = _automatic(state.parts, state.unknowns, unknown) if choice else None
+        own.append(None if kind is None else kind(state, unknown))
+    if scales is None and not state.unknowns[0].is_packed:
+        return own[0]
+    return Blockwise(state, scales or BlockScales(state), own) if scales or own[0] else None
+
+
+def _automatic(
+    parts: Sequence[Part], unknowns: Sequence[Unknown], unknown: Unknown
+) -> type[_Automatic] | None:
+    operators = [members_of(part.operator, unknowns).get(unknown) for part in parts]
+    descriptions = [operator.describe() for operator in operators if operator is not None]
+    if any(map(is_convolution, descriptions)):
+        return CosinePreconditioner
+    return None if all(map(is_stencil, descriptions)) else Probing
+
+
+class _Given(Preconditioner):
+    """The user's own operator."""
+
+    def __init__(self, Op: Operator, state: ObjectiveState) -> None:
+        self._state = state
+        self._operator = state.parts[0].operator.part(Op, name="preconditioner")
+        if self._operator.shape != (state.size, state.size):
+            raise ValueError(
+                f"preconditioner must have shape {(state.size,) * 2}, got {self._operator.shape}"
+            )
+
+    def apply(self, vector: Array) -> Array:
+        backend = self._state.backend
+        out = backend.zeros(self._state.size, self._state.dtype)
+        return backend.copy(self._operator.forward(vector), out)
+
+    def explanation(self) -> str:
+        return f"the {self._operator} that was given"
