@@ -95,6 +95,9 @@ def cluster(args: argparse.Namespace, *, slabs: int, slab_bytes: float) -> Itera
 def dask_setup(_worker: Any) -> None:
     """Dask calls this in each local worker. Ctrl-C is for the client, which then stops them."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # A heartbeat that is under way when the cluster closes would print a traceback.
+    logger = logging.getLogger("distributed.worker")
+    logger.addFilter(lambda record: "during heartbeat" not in record.getMessage())
 
 
 def _local_cluster(

@@ -124,8 +124,10 @@ def _restore(
     run: Run, args: argparse.Namespace, recipe: Any, image: Any, obstacle: str | None = None
 ) -> tuple[Any, Any]:
     from l2l0ops import io
+    from l2l0ops.io._write import check_axes
     from l2l0ops.recipes.slabs.restoration import image_in_slabs
 
+    check_axes(args.output, image)
     _say_assumptions(image)
     image_in_slabs(image, obstacle)  # Refuses what cannot fit, before it is read.
     weights = io.read_image(args.weights).values if args.weights else None
@@ -136,9 +138,11 @@ def _restore_in_slabs(
     run: SlabRun, args: argparse.Namespace, recipe: Any, image: Any, psf: Any = None
 ) -> None:
     from l2l0ops import io
+    from l2l0ops.io._write import check_axes
     from l2l0ops.recipes.picture import ImageAxes
     from l2l0ops.recipes.slabs.restoration import image_bytes, image_layout
 
+    check_axes(args.output, image)
     _say_assumptions(image)
     thickness = run.thickness(image.size // len(image))
     image = image.chunk({image.dims[0]: thickness})

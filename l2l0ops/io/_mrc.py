@@ -95,10 +95,14 @@ def frames(path: Path) -> RawArray:
     return _read(path).stored
 
 
-def write(path: Path, image: xr.DataArray) -> None:
-    """Write the values in their own order, with the voxel's size and the origin in ångströms."""
+def check_axes(image: xr.DataArray) -> None:
     if others := [dim for dim in ("time", "channel") if image.sizes.get(dim, 1) > 1]:
         raise ContentError(f"MRC has no {others[0]} axis; write .nc, .tif or .zarr")
+
+
+def write(path: Path, image: xr.DataArray) -> None:
+    """Write the values in their own order, with the voxel's size and the origin in ångströms."""
+    check_axes(image)
     image = image.squeeze([dim for dim in ("time", "channel") if dim in image.dims])
     values = narrowed(image.to_numpy(), ("int16", "uint16", "float32"), "MRC")
     grid = stored_grid(image)

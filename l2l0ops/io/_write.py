@@ -153,6 +153,13 @@ def check_writable(
         _check_shape(path, target.parent, shape)
 
 
+def check_axes(path: Path, image: xr.DataArray) -> None:
+    """Raise now if the format of ``path`` cannot hold a result with the axes of ``image``."""
+    if path.suffix.lower() == ".mrc":
+        with _naming(path):
+            _mrc.check_axes(image)
+
+
 def _check_shape(path: Path, folder: Path, shape: tuple[int, ...]) -> None:
     if path.suffix.lower() == ".png":
         if len(shape) > 2 and shape[0] > 1:

@@ -151,3 +151,10 @@ def test_the_memory_of_every_worker_is_checked(monkeypatch):
     monkeypatch.setattr(_scheduler, "active_client", Client)
     with pytest.raises(MemoryError, match="limited to 1 MiB"):
         _scheduler.require_task_memory(1, tasks=8, what="A slab", advice="thin it")
+
+
+def test_colour_is_refused_as_mrc_before_the_solve(tmp_path, capsys, monkeypatch):
+    np.save(tmp_path / "a.npy", VOLUME[..., :3])
+    monkeypatch.setattr(running.Run, "compute", None)
+    assert main(["denoise", str(tmp_path / "a.npy"), "-o", str(tmp_path / "o.mrc")]) == 1
+    assert "MRC has no channel axis" in capsys.readouterr().err

@@ -197,3 +197,9 @@ def test_an_emptied_header_is_named(tmp_path):
     files.phoenix(tmp_path).write_text("")
     with pytest.raises(ValueError, match=r"ball7\.pca: is empty"):
         read_scan(tmp_path, angles="0:360")
+
+
+def test_a_renamed_header_finds_its_frames(tmp_path):
+    header = files.phoenix(tmp_path)
+    whole = open_scan(header)
+    assert open_scan(header.rename(tmp_path / "other.pca")).equals(whole)

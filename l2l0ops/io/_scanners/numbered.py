@@ -1,5 +1,6 @@
 """The numbered frames beside a scanner's header, and what all such scanners share."""
 
+import collections
 import dataclasses
 import re
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ from l2l0ops.io import _folder
 from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents, Unused
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._lazy import LONGEST_AXIS
+
+UNCONFIRMED_HAND = "unconfirmed: the side from which the frames are seen, and so the image's hand"
 
 _PICTURES = r"\.(tiff?|png|bmp)"
 
@@ -55,6 +58,7 @@ class Numbered:
             "cell_height": cell[0] * binning,
             "cell_width": cell[1] * binning,
         }
+        self.scan.notes.append(UNCONFIRMED_HAND)
         if (rows, columns) == stated:
             return stated
         change = f"binned by {binning}" if is_binned else "cropped about their middle"
@@ -78,7 +82,7 @@ def numbered_frames(folder: Path, prefixes: Sequence[str], *, first: int, count:
     """Find ``count`` projections whose numbers start at ``first``. Each keeps its own angle."""
     if count > LONGEST_AXIS:
         raise ContentError(f"declares {count:,} projections; check that it is intact")
-    files = _files_by_number(folder, prefixes)
+    files = _files_by_number(folder, prefixes) or _renamed(folder, count)
     if not files:
         raise NoFramesError(
             f"has no projections beside it; put the {count} files named like "
@@ -108,9 +112,18 @@ def numbered_frames(folder: Path, prefixes: Sequence[str], *, first: int, count:
     return Numbered(scan, places[planned])
 
 
+def _renamed(folder: Path, count: int) -> dict[int, Path]:
+    """Return the one series under another name that has as many files as the header lists."""
+    pattern = re.compile(rf"(.*?)\d+{_PICTURES}", re.IGNORECASE)
+    matches = (pattern.fullmatch(file.name) for file in folder.glob("[!.]*"))
+    sizes = collections.Counter(match[1] for match in matches if match)
+    fitting = [prefix for prefix, size in sizes.items() if size in (count, count + 1)]
+    return _files_by_number(folder, fitting) if len(fitting) == 1 else {}
+
+
 def _files_by_number(folder: Path, prefixes: Sequence[str]) -> dict[int, Path]:
     entries = sorted(folder.iterdir()) if folder.is_dir() else []
-    for prefix in filter(None, prefixes):
+    for prefix in prefixes:
         pattern = re.compile(rf"{re.escape(prefix)}(\d+){_PICTURES}", re.IGNORECASE)
         found = [(match[1], file) for file in entries if (match := pattern.fullmatch(file.name))]
         # Another scan's name may go on from this one's with digits, as plug2 does from plug.

@@ -12,6 +12,7 @@ from l2l0ops.io._contents import SCAN_DIMS, Frames, ImageContents, ScanContents,
 from l2l0ops.io._coordinates import restore_coords
 from l2l0ops.io._errors import ContentError, HoldsScanError
 from l2l0ops.io._scanners.compound import Compound, Images
+from l2l0ops.io._scanners.numbered import UNCONFIRMED_HAND
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
 _TOMOGRAPHY = 0  # The AcquisitionMode of a scan.
@@ -37,6 +38,7 @@ def scan(path: Path) -> ScanContents:
                 found.motion[label] = shifts.astype(np.float64)
         _add_reference(file, found)
         _add_geometry(file, found)
+        notes.append(UNCONFIRMED_HAND)
     return found
 
 
