@@ -41,6 +41,14 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("scan", metavar="SCAN", help="a file, a folder of TIFFs or a pattern")
     add_recipe_options(parser)
     add_bounds_option(parser)
+    parser.add_argument(
+        "--materials", type=int, metavar="N", help="the object is N uniform materials in air"
+    )
+    parser.add_argument(
+        "--support",
+        metavar="circle|FILE",
+        help="the object lies in a circle that is fitted to its shadow, or where an image is not 0",
+    )
     add_scan_options(parser)
     group = add_preparation_options(parser)
     group.add_argument(
@@ -57,6 +65,7 @@ def _run(args: argparse.Namespace) -> None:
     from l2l0ops.recipes.slabs.reconstruction import scan_in_slabs, scan_obstacle
 
     in_slabs, inputs = asks_for_slabs(args), scan_inputs(args)
+    inputs += [args.support] * (args.support not in (None, "circle"))
     io.check_writable(args.output, inputs=inputs, force=args.force)
     scan = cropped(args, io.open_scan(args.scan, **scan_keywords(args)))
     binned = after_binning(args, scan)
@@ -118,13 +127,18 @@ def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) ->
 def _reconstruct(
     args: argparse.Namespace, sinogram: Any, mending: "Mending", **options: Any
 ) -> Any:
-    from l2l0ops import reconstruct
+    from l2l0ops import io, reconstruct
 
+    support = args.support
+    if support not in (None, "circle"):
+        support = io.read_image(support).values
     weights = "transmission" if args.transmission_weights else None
     return reconstruct(
         sinogram,
         grid=field_of(args),
         bounds=args.bounds,
+        materials=args.materials,
+        support=support,
         weights=weights,
         open_beam=mending.open_beam,
         remove_rings=mending.rings,

@@ -81,7 +81,7 @@ class Problem(ABC):
         """`start`, or a better one that needs the parameters."""
         return self.start()
 
-    def effort(self) -> Effort:
+    def effort(self, chosen: Chosen) -> Effort:
         """How long the final solve goes on."""
         return self.search.final
 

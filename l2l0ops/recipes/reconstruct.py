@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from l2l0ops.recipes.field import Field, as_field
+from l2l0ops.recipes.knowledge import Knowledge, informed
 from l2l0ops.recipes.measurement import line_integrals, read_measurement, untimed, with_open_beam
 from l2l0ops.recipes.mending import Mending, checked_open_beam
 from l2l0ops.recipes.picture import is_labelled
@@ -17,6 +18,7 @@ from l2l0ops.recipes.scan_image import ScanLabels
 from l2l0ops.recipes.slabs.laziness import keyword_obstacle
 from l2l0ops.recipes.slabs.reconstruction import (
     geometry_obstacle,
+    knowledge_obstacle,
     reconstruct_in_slabs,
     scan_in_slabs,
 )
@@ -34,6 +36,8 @@ def reconstruct(
     channel_axis: int | str | None = None,
     weights: ArrayLike | str | None = None,
     bounds: Limits | None = None,
+    materials: int | None = None,
+    support: ArrayLike | str | None = None,
     open_beam: str | float | slice = "auto",
     remove_rings: bool = True,
     align: bool = True,
@@ -76,6 +80,12 @@ def reconstruct(
         since it trusts the rays that graze the object, which pixels fit least well.
     bounds : (lower, upper), optional
         Exact bounds on the image. Each is a number, None, or an array in the result's shape.
+    materials : int, optional
+        The object is this many uniform materials in air. Their levels and the beam's hardening
+        are found with the image, and are in ``Details.parameters``.
+    support : array_like or "circle", optional
+        The image is zero outside this mask, which has its shape or that of a slice. "circle" is
+        fitted to the edges of the object's shadow.
     open_beam : "auto", "flats", float or slice
         "auto" finds what air reads in each view, and subtracts it. "flats" trusts the data as
         they are. A number is what air reads in the data's own unit, counts included. A slice
@@ -107,10 +117,12 @@ def reconstruct(
     """
     given = as_parameters(parameters)
     field = as_field(grid)
+    known = Knowledge.of(materials, support)
     sinogram, level = with_open_beam(sinogram, checked_open_beam(open_beam))
     mending = Mending(level, remove_rings, align, is_first_version=is_of_first_version(checkpoint))
     obstacle = geometry_obstacle(sinogram, geometry, field)
     obstacle = "its bounds are arrays" if varies(bounds) else obstacle
+    obstacle = knowledge_obstacle(sinogram, geometry, known, given) or obstacle
     if scan_in_slabs(sinogram, obstacle or keyword_obstacle(checkpoint, full_output)):
         return reconstruct_in_slabs(
             sinogram,
@@ -124,11 +136,12 @@ def reconstruct(
             show=show,
             geometry=geometry,
             bounds=bounds,
+            known=known,
         )
     if is_labelled(sinogram) and not hasattr(sinogram, "shape"):
         sinogram = line_integrals(untimed(sinogram) if mending.is_first_version else sinogram)
     scan = read_measurement(sinogram, angles, center, geometry, weights, channel_axis, mending)
     problem = reconstruction_problem(scan, field, given, mending)
-    problem = bounded(problem, bounds)
+    problem = informed(bounded(problem, bounds), known)
     labels = ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
     return run(problem, labels, checkpoint=checkpoint, show=show, full_output=full_output)

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from l2l0ops._memory import require_memory
+from l2l0ops.recipes.cupping import with_cupping
 from l2l0ops.recipes.field import Field, grid_of, warn_if_cropped
 from l2l0ops.recipes.head_start import head_start, is_dense, polishing
+from l2l0ops.recipes.materials import first_image
 from l2l0ops.recipes.measurement import Measurement
 from l2l0ops.recipes.mending import Mending
 from l2l0ops.recipes.problem import Problem
@@ -24,7 +26,7 @@ from l2l0ops.tuning.cross_validation import HeldOutError
 from l2l0ops.tuning.model import Solution, image_of, is_bounded
 from l2l0ops.tuning.noise import line_noise
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
-from l2l0ops.tuning.scan_model import ScanModel
+from l2l0ops.tuning.scan_model import Materials, ScanModel
 from l2l0ops.tuning.scan_search import ScanSearch
 from l2l0ops.tuning.schedule import Effort
 from l2l0ops.tuning.search import Scales
@@ -57,6 +59,10 @@ class Reconstruction(Problem):
         The largest line integral that is not a spike.
     is_dense
         Whether the scan is large and has so many views that `head_start` suits it.
+    measured
+        The cleaned scan, before any part of the object was taken out of it.
+    corrects_hardening
+        Whether the user asked for uniform materials. If not, values stay those of FBP.
     """
 
     model: ScanModel
@@ -64,18 +70,25 @@ class Reconstruction(Problem):
     grid: dict[str, Any]
     peak: float
     shared: Shared
+    measured: Measurement
     is_dense: bool = False
+    corrects_hardening: bool = False
     plain_name: ClassVar[str] = "Filtered back-projection"
 
     def start(self) -> NDArray[Any]:
         return self.tomogram.start(self.model, self.settled.noise)
 
     def start_for(self, chosen: Chosen) -> NDArray[Any]:
-        if not self.is_dense:
-            return self.start()
-        return head_start(self.tomogram, chosen, self.scales.contrast)
+        if self.is_dense:
+            linear = self.tomogram.linearised(chosen.hardening)
+            return head_start(linear, chosen, self.scales.contrast)
+        if chosen.levels:
+            return first_image(self.tomogram, Materials(chosen.levels, chosen.hardening))
+        return self.start()
 
-    def effort(self) -> Effort:
+    def effort(self, chosen: Chosen) -> Effort:
+        if chosen.levels and not self.is_dense:
+            return ScanSearch.from_materials
         return polishing(self.tomogram, self.search.final) if self.is_dense else self.search.final
 
     def criterion(self) -> HeldOutError | None:
@@ -88,6 +101,8 @@ class Reconstruction(Problem):
 
     def image(self, solution: Solution, chosen: Chosen) -> NDArray[Any]:
         image = self.model.as_seen(image_of(solution), chosen)
+        if chosen.hardening and not self.corrects_hardening:
+            image = with_cupping(image, self.model.spacing, chosen.hardening)
         if is_bounded(self.model.bounds):  # The scan's blur spreads values past an array of bounds.
             image = np.clip(image, *self.model.bounds)
         return np.ascontiguousarray(image[self.window])
@@ -161,6 +176,7 @@ def reconstruction_problem(
         tomogram=tomogram,
         grid=vol_geom,
         peak=peak,
+        measured=scan,
         shared=Shared(int(window[-1].start) if isinstance(window[-1], slice) else 0, reach),
         is_dense=bool(peak) and not mending.is_first_version and is_dense(tomogram),
     )

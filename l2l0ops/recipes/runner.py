@@ -177,7 +177,7 @@ class _Runner:
     def solve(self, chosen: Chosen, *, keep_convex: bool) -> Result:
         model = self._problem.model.under(chosen)
         checkpoint = self.progress.checkpoint
-        plan = stages(chosen, self._problem.effort())
+        plan = stages(chosen, self._problem.effort(chosen))
         self._latest = self._problem.start_for(chosen)
         for index in range(min(self.progress.stage, len(plan) - 1), len(plan)):
             stage = plan[index]

@@ -12,7 +12,9 @@ from scipy import ndimage
 
 from l2l0ops.operators.repeated import Repeated
 from l2l0ops.recipes.head_start import head_start
+from l2l0ops.recipes.materials import Guide
 from l2l0ops.recipes.measurement import Measurement
+from l2l0ops.recipes.outline import Outline
 from l2l0ops.recipes.scan_patch import patch_of, reduction
 from l2l0ops.tomography import Projector, fbp, preprocessing
 from l2l0ops.tomography.coverage import (
@@ -24,10 +26,10 @@ from l2l0ops.tomography.coverage import (
 )
 from l2l0ops.tomography.geometry import read_pair, read_views, select_views
 from l2l0ops.tomography.geometry.pairing import cell_size_at, shadow
-from l2l0ops.tuning.cross_validation import HeldOutError, held_out_views
+from l2l0ops.tuning.cross_validation import HeldOutError, held_out_views, lacks_wedge
 from l2l0ops.tuning.model import UNBOUNDED, Bounds, Model
 from l2l0ops.tuning.parameters import Chosen
-from l2l0ops.tuning.scan_model import ScanModel
+from l2l0ops.tuning.scan_model import ScanModel, confined, linearised
 
 # An object wider than the detector is modelled out to this many radii of the field of view.
 _OVERHANG = 1.3
@@ -46,6 +48,8 @@ class Tomogram:
     vol_geom: dict[str, Any]
     engine: str = "fastest"
     bounds: Bounds = UNBOUNDED  # Numbers, so that they hold for any part.
+    outline: Outline | None = None
+    is_linear: bool = False  # Whether the hardening of the parameters has been corrected.
 
     @property
     def leading(self) -> tuple[int, ...]:
@@ -59,6 +63,23 @@ class Tomogram:
         return "GridSliceCount" in self.vol_geom
 
     @cached_property
+    def directions(self) -> tuple[NDArray[np.float64], float]:
+        """The direction of each view, and the period after which directions repeat."""
+        views = read_views(self.scan.proj_geom)
+        is_level = np.allclose(views.source[:, :-2], 0)
+        return view_directions(views), np.pi if is_level and not views.divergent else 2 * np.pi
+
+    @property
+    def is_limited(self) -> bool:
+        return lacks_wedge(*self.directions)
+
+    def linearised(self, hardening: float) -> "Tomogram":
+        if not hardening or self.is_linear:
+            return self
+        scan = replace(self.scan, values=linearised(self.scan.values, hardening))
+        return replace(self, scan=scan, is_linear=True)
+
+    @cached_property
     def operator(self) -> pylops.LinearOperator:
         projector = Projector(self.vol_geom, self.scan.proj_geom, engine=self.engine)
         return Repeated(projector, self.leading) if self.leading else projector
@@ -69,7 +90,7 @@ class Tomogram:
 
     def cut_out(self, scan: Measurement, vol_geom: dict[str, Any]) -> "Tomogram":
         """A small part, whose data owe nothing to whatever lies outside its grid."""
-        return Tomogram(scan, vol_geom, self.engine, self.bounds)
+        return Tomogram(scan, vol_geom, self.engine, self.bounds, is_linear=self.is_linear)
 
     def model(self) -> ScanModel:
         scan = self.scan
@@ -83,8 +104,18 @@ class Tomogram:
         if scan.has_rows and not self._is_3d:
             spacing.insert(0, scan.row_pitch * spacing[-1])
         weights = None if weights is None else weights.reshape(y.shape)
+        bounds = self.bounds
+        if self.outline is not None:
+            bounds = confined(bounds, self.outline.coverage(self.vol_geom) > 0, Op.dims)
         return ScanModel(
-            Op, y, weights, tuple(spacing), bounds=self.bounds, cells_per_pixel=round(cells, 3)
+            Op,
+            y,
+            weights,
+            tuple(spacing),
+            bounds=bounds,
+            cells_per_pixel=round(cells, 3),
+            is_limited=self.is_limited,
+            is_linear=self.is_linear,
         )
 
     def back_projection(self, window: str = "hann") -> NDArray[Any]:
@@ -155,13 +186,12 @@ class Tomogram:
 
         A dense scan, whose ``contrast`` is given, has a head start and is cut down to a patch.
         """
-        part = self._few_rows()
+        part = self.few_rows()
+        if contrast is not None:  # The hardening of part of a ray could not be corrected later.
+            part = part.linearised(guess.hardening)
         if contrast is not None and reduction(part) > 1:
             part = patch_of(part, head_start(part, guess, contrast))
-        views = read_views(part.scan.proj_geom)
-        is_level = np.allclose(views.source[:, :-2], 0)
-        period = np.pi if is_level and not views.divergent else 2 * np.pi
-        held = held_out_views(view_directions(views), period)
+        held = held_out_views(*part.directions)
         if np.count_nonzero(~held) < 2 or not np.isfinite(part.scan.values[:, :, held]).any():
             return None
         with warnings.catch_warnings():  # What holds for all views was said, and the rest is moot.
@@ -172,7 +202,9 @@ class Tomogram:
                 start = training.start(model, guess.noise)
             else:
                 start = head_start(training, guess, contrast)
-            return HeldOutError(model, start, held_out, guess.outlier_delta)
+            is_guided = contrast is None and self.scan.channel is None
+            guide = Guide(part, training) if is_guided else None
+            return HeldOutError(model, start, held_out, guess.outlier_delta, guide)
 
     def _views(self, chosen: NDArray[np.bool_]) -> "Tomogram":
         return self._part(np.s_[:, :, chosen], select_views(self.scan.proj_geom, chosen))
@@ -183,7 +215,7 @@ class Tomogram:
         scan = replace(self.scan, values=values, weights=weights, proj_geom=proj_geom)
         return replace(self, scan=scan)
 
-    def _few_rows(self) -> "Tomogram":
+    def few_rows(self) -> "Tomogram":
         """Of the runs of rows that see much of the object, one that crosses the fewest slices."""
         count = self.scan.values.shape[1]
         if count <= _SEARCHED_ROWS:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.fft
@@ -12,7 +12,7 @@ from scipy import ndimage
 from l2l0ops.tuning.model import Model, Solution
 from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.resolution import PIXEL_BLUR, best_blur, blurred
-from l2l0ops.tuning.scan_model import ScanModel
+from l2l0ops.tuning.scan_model import Materials, ScanModel, hardened
 
 _ONE_IN = 5
 _WEDGE = np.radians(25)
@@ -27,16 +27,37 @@ def held_out_views(directions: NDArray[np.float64], period: float) -> NDArray[np
     That is every fifth direction, with any repeats of it. Directions repeat after ``period``.
     If a wedge is missing, the views on either side of it are held out instead.
     """
-    angles = np.round(directions / period * 1e5) % 1e5 * (period / 1e5)
-    distinct, index = np.unique(angles, return_inverse=True)
-    gaps = np.diff(distinct, append=distinct[0] + period)
-    rank = (np.arange(len(distinct)) - np.argmax(gaps) - 1) % len(distinct)
-    is_limited = period - gaps.max() < np.pi - _WEDGE and gaps.max() > 4 * np.median(gaps)
-    if is_limited:
+    gaps, index = _gaps(directions, period)
+    rank = (np.arange(len(gaps)) - np.argmax(gaps) - 1) % len(gaps)
+    if lacks_wedge(directions, period):
         held = np.minimum(rank, len(rank) - 1 - rank) < _BESIDE_WEDGE * len(rank)
     else:
         held = rank % _ONE_IN == min(_ONE_IN // 2, len(rank) - 1)
     return np.asarray(held[index])
+
+
+def lacks_wedge(directions: NDArray[np.float64], period: float) -> bool:
+    gaps, _ = _gaps(directions, period)
+    return bool(period - gaps.max() < np.pi - _WEDGE and gaps.max() > 4 * np.median(gaps))
+
+
+def _gaps(
+    directions: NDArray[np.float64], period: float
+) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """The gap after each distinct direction, and which of those each view has."""
+    angles = np.round(directions / period * 1e5) % 1e5 * (period / 1e5)
+    distinct, index = np.unique(angles, return_inverse=True)
+    return np.diff(distinct, append=distinct[0] + period), index
+
+
+class MaterialGuide(Protocol):
+    """What a search asks of the scan about an object of few materials."""
+
+    def suggest(self, convex: NDArray[Any], hardening: float | None) -> Materials | None:
+        """The materials worth a trial, given the best total-variation image."""
+
+    def start(self, materials: Materials) -> NDArray[Any]:
+        """An image of them, from the views that are not held out."""
 
 
 class Verdict(NamedTuple):
@@ -50,26 +71,35 @@ class HeldOutError:
     """The mean square error in the held-out views, with outliers counted in proportion."""
 
     def __init__(
-        self, training: Model, start: NDArray[Any], held_out: ScanModel, outlier_delta: float
+        self,
+        training: Model,
+        start: NDArray[Any],
+        held_out: ScanModel,
+        outlier_delta: float,
+        guide: MaterialGuide | None = None,
     ) -> None:
+        self.guide = guide
         self.models: Sequence[Model] = [training]
         self.starts: Sequence[NDArray[Any]] = [start]
         self._held_out, self._outlier_delta = held_out, outlier_delta
         self._wild = 2 * float(ndimage.minimum_filter1d(np.abs(held_out.y), 3).max())
 
     def score(self, solutions: Sequence[Solution]) -> float:
-        return self._judge(self._held_out, solutions[0], 0.0).error
+        return self._judge(self._held_out.predicted(solutions[0]), 0.0).error
 
     def under(self, chosen: Chosen, solutions: Sequence[Solution]) -> Verdict:
         """The verdict on a solution whose model depended on ``chosen``."""
-        return self._judge(self._held_out.under(chosen), solutions[0], chosen.noise)
+        seen = self._held_out.under(chosen).predicted(solutions[0])
+        if chosen.hardening and not self._held_out.is_linear:  # All trials answer to the same data.
+            seen = hardened(seen, chosen.hardening)
+        return self._judge(seen, chosen.noise)
 
-    def _judge(self, model: Model, solution: Solution, noise: float) -> Verdict:
+    def _judge(self, seen: NDArray[Any], noise: float) -> Verdict:
         """Views are compared at the blur that suits them best.
 
         Otherwise the best score would go to an image that overshoots at its edges, or smears them.
         """
-        seen = model.predicted(solution)
+        model = self._held_out
         scale = self._held_out.cells_per_pixel**2
 
         def error(variance: float) -> float:

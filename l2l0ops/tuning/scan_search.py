@@ -6,10 +6,11 @@ from functools import partial
 from typing import Any
 
 from l2l0ops.tuning.cross_validation import HeldOutError
-from l2l0ops.tuning.model import Solution
+from l2l0ops.tuning.model import Solution, image_of
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.resolution import modelled_variance, resolution_of
-from l2l0ops.tuning.schedule import Effort
+from l2l0ops.tuning.scan_model import Materials
+from l2l0ops.tuning.schedule import Effort, trial_solution
 from l2l0ops.tuning.search import Criterion, Scales, Search, convex_guess, support_delta
 
 # From few views the score is nearly flat in the weight, and creeps down long after the image has
@@ -29,6 +30,8 @@ _SUPPORT_RATIOS = (10, 30)
 _HESSIAN_SHARES = ((0.65, 0.25), (0.25, 0.5))
 # In pixels. An image can mimic a blur with soft edges, so only a trial shows whether there is one.
 _RESOLUTIONS = (0.9, 1.3, 1.9, 2.8, 4.0)
+# The wells of materials and the total variation are level for a strip of 2/N of the object's width.
+_WELL_RATIO = 60
 
 
 class ScanSearch(Search):
@@ -37,20 +40,31 @@ class ScanSearch(Search):
     first_trial = Effort(tolerance=0.02, soft=35, start=0, early=0, last=40)
     trial = Effort(tolerance=0.02, soft=0, start=0, early=4, last=26)
     final = Effort(tolerance=0.005, soft=40, start=60, early=10, last=250)
+    # A convex stage would undo the first image of few materials.
+    from_materials = Effort(tolerance=0.005, start=0, early=0, last=100)
 
     def __init__(
         self, criterion: Criterion, given: Parameters, scales: Scales, on_trial: Callable[[], None]
     ) -> None:
         super().__init__(criterion, given, scales, on_trial)
+        assert isinstance(criterion, HeldOutError)
+        self._held_out = criterion
+        self._starts: dict[Materials, Solution] = {}
         self._blurs: dict[Chosen, float] = {}
 
     def run(self) -> Parameters:
         given = self._given
         guess = partial(convex_guess, given, self._scales)
-        base = self._along(guess, 8, is_start=True, toll=_TOLL)
-        best = self._shapes(base)
-        if given.nonnegative is None:
-            best = self._while_better(best, [replace(best, nonnegative=True)])
+        if given.levels:
+            best = self._along(
+                lambda k: _with_wells(guess(k + 1), given, self._scales), 3, toll=_TOLL
+            )
+        else:
+            base = self._along(guess, 8, is_start=True, toll=_TOLL)
+            best = self._shapes(base)
+            if given.nonnegative is None:
+                best = self._while_better(best, [replace(best, nonnegative=True)])
+            best = self._few_materials(best)
         if given.resolution is None:
             for width in _RESOLUTIONS:
                 wider = replace(best, resolution=width)
@@ -59,6 +73,40 @@ class ScanSearch(Search):
                 best = wider
             best = self._with_own_blur(best)
         return best
+
+    @classmethod
+    def guess(cls, given: Parameters, scales: Scales) -> Chosen:
+        guess = super().guess(given, scales)
+        return _with_wells(guess, given, scales) if given.levels else guess
+
+    def _few_materials(self, rival: Parameters) -> Parameters:
+        """Uniform materials, if they predict the held-out views clearly better than ``rival``."""
+        given = self._given
+        guide = self._held_out.guide
+        is_ruled_out = 0 in (given.levels_weight, given.nonconvex_weight, given.sparsity_weight)
+        if guide is None or is_ruled_out or given.nonnegative is False:
+            return rival
+        found = guide.suggest(image_of(self.convex[0]), given.hardening)
+        if found is None:
+            return rival
+        known = replace(given, **found._asdict())
+
+        def candidate(octaves: float) -> Parameters:
+            return _with_wells(convex_guess(given, self._scales, octaves + 1), known, self._scales)
+
+        if self._score(candidate(0)) > _CLEAR_GAIN * self._score(rival):
+            return rival
+        return self._along(candidate, 3, toll=_TOLL)
+
+    def _solutions(self, chosen: Chosen) -> list[Solution]:
+        guide = self._held_out.guide
+        if not chosen.levels or guide is None:
+            return super()._solutions(chosen)
+        materials = Materials(chosen.levels, chosen.hardening)
+        if materials not in self._starts:
+            self._starts[materials] = guide.start(materials)
+        effort = self.from_materials._replace(last=self.trial.last)
+        return [trial_solution(self._held_out.models[0], chosen, self._starts[materials], effort)]
 
     def _shapes(self, base: Chosen) -> Parameters:
         given = self._given
@@ -76,8 +124,7 @@ class ScanSearch(Search):
         return self._while_better(best, (self._with_hessian(best, *s) for s in _HESSIAN_SHARES))
 
     def _judged(self, chosen: Chosen, solutions: list[Solution]) -> float:
-        assert isinstance(self._criterion, HeldOutError)
-        error, self._blurs[chosen] = self._criterion.under(chosen, solutions)
+        error, self._blurs[chosen] = self._held_out.under(chosen, solutions)
         return error
 
     def _with_own_blur(self, best: Parameters) -> Parameters:
@@ -147,3 +194,14 @@ class ScanSearch(Search):
         weight = plain.convex_weight
         curved = replace(plain, convex_weight=stays * weight, hessian_weight=goes * weight)
         return overlaid(curved, self._given)
+
+
+def _with_wells(base: Chosen, given: Parameters, scales: Scales) -> Chosen:
+    """``base`` with a cost for every value that is not one of the ``given`` levels."""
+    assert given.levels
+    slope = base.start_weight / base.convex_delta
+    depth = _WELL_RATIO / max(scales.width, 128) * slope * max(given.levels) / len(given.levels)
+    guess = overlaid(base.changed(levels_weight=depth, sparsity_weight=0), given)
+    if guess.nonconvex_weight and not guess.nonconvex_delta:
+        return guess.changed(nonconvex_delta=scales.unit)
+    return guess

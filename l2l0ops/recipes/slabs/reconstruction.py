@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
 from l2l0ops.recipes.field import Field
+from l2l0ops.recipes.knowledge import Knowledge, informed
 from l2l0ops.recipes.measurement import angles_of, read_measurement, untimed
 from l2l0ops.recipes.mending import (
     Mending,
@@ -90,6 +91,16 @@ def geometry_obstacle(scan: Any, geometry: Any, field: Field | dict[str, Any]) -
     return None if is_3d else "it has its own geometry or grid"
 
 
+def knowledge_obstacle(scan: Any, geometry: Any, known: Knowledge, given: Parameters) -> str | None:
+    """Why materials or a support rule out slabs, if they do."""
+    if known.has_depth:
+        return "its support is a volume"
+    if not (known.settings() or given.levels or given.hardening) or not is_lazy(scan):
+        return None
+    is_cone = geometry is not None or (is_labelled(scan) and crosses_slices(scan))
+    return "slabs of a cone beam take no materials and no support" if is_cone else None
+
+
 def scan_bytes(scan: Any) -> float:
     """The memory that a reconstruction of the whole would take, on the default grid."""
     frames = _frames(scan)
@@ -125,13 +136,14 @@ def reconstruct_in_slabs(
     show: bool,
     geometry: dict[str, Any] | None = None,
     bounds: Limits | None = None,
+    known: Knowledge,
 ) -> Any:
     """The lazy result for a Dask-backed scan or sinogram."""
 
     def again(parameters: Parameters, attrs: Mapping[str, Any]) -> Any:
         is_first = "mending" not in json.loads(attrs[SLABS_ATTRIBUTE])
         earlier = replace(mending, is_first_version=is_first)
-        return repeat(parameters, earlier, field, show=False, bounds=bounds)
+        return repeat(parameters, earlier, field, show=False, bounds=bounds, known=known)
 
     repeat = partial(reconstruct_in_slabs, scan, angles, center, channel_axis, weights)
     frames = _frames(scan)
@@ -159,6 +171,7 @@ def reconstruct_in_slabs(
         survey = volume.survey(_energies)
         if geometry is None and not (is_moving(sinogram) or sinogram.attrs.get("axis_tilt")):
             volume, survey = upright(volume, survey, angles, mending)
+        given = replace(given, levels_weight=0)  # Nor may their search try any.
         return cone_in_slabs(volume, survey, reading, field, given, bounds, show=show)
 
     assert isinstance(field, Field)
@@ -169,7 +182,13 @@ def reconstruct_in_slabs(
         advice="make the slabs thinner, with .chunk(row=N) or --slab N, or bin the detector",
     )
     problem_of = partial(
-        _problem, angles=angles, scheme=scheme, mending=level, field=field, bounds=bounds
+        _problem,
+        angles=angles,
+        scheme=scheme,
+        mending=level,
+        field=field,
+        bounds=bounds,
+        known=known,
     )
     # A stand-in shows most mistakes in the arguments, before the whole scan is read.
     blank = sinogram[:2].copy(data=np.zeros(sinogram[:2].shape, np.float32))
@@ -184,7 +203,12 @@ def reconstruct_in_slabs(
     labelled = sample_labels.present(
         np.zeros(problem.model.Op.dims, np.float32)[problem.window], Parameters()
     )
-    problem_of = partial(problem_of, center=labelled.attrs["center"], shared=problem.shared)
+    problem_of = partial(
+        problem_of,
+        center=labelled.attrs["center"],
+        shared=problem.shared,
+        known=known.as_found(problem),
+    )
     if adjacent is not None:  # The penalty couples neighbours, so its search needs them.
         problem, _ = problem_of(*volume.load((adjacent,)), problem.given)
     parameters, misfits = choose(problem, show=show)
@@ -200,6 +224,7 @@ def reconstruct_in_slabs(
     choices = {"open_beam": mending.open_beam, "align": mending.align, "field": field}
     defaults = {"open_beam": "auto", "align": True, "field": Field()}
     settings |= {name: repr(value) for name, value in choices.items() if value != defaults[name]}
+    settings |= known.settings()
     if limits := checked_bounds(bounds, (), np.dtype(np.float32)):
         settings["bounds"] = repr(tuple(limits))
     version = {} if mending.is_first_version else {"mending": _MENDING_VERSION}
@@ -303,6 +328,7 @@ def _problem(
     mending: Mending,
     field: Field,
     bounds: Limits | None,
+    known: Knowledge,
     center: float | None,
     shared: Shared | None = None,
 ) -> tuple[Reconstruction, ScanLabels]:
@@ -312,7 +338,7 @@ def _problem(
     scan = read_measurement(sinogram, angles, center, None, weights, channel, mending)
     scan.attrs["weights"] = scheme or ("given" if is_weighted else "none")
     problem = reconstruction_problem(scan, field, given, mending, shared=shared)
-    problem = bounded(problem, bounds)
+    problem = informed(bounded(problem, bounds), known)
     return problem, ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
 
 
