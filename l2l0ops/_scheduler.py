@@ -58,15 +58,24 @@ def active_client() -> Any:
     return owner if distributed and isinstance(owner, distributed.Client) else None
 
 
-def require_task_memory(nbytes: float, *, tasks: int, what: str, advice: str) -> None:
-    """Raise ``MemoryError`` unless each of Dask's threads can hold a task of ``nbytes``."""
+def thread_total() -> int:
+    """How many tasks Dask would run at once."""
     import dask.base
     import dask.local
     import dask.system
 
+    if (client := active_client()) is not None:
+        return max(sum(client.nthreads().values()), 1)
+    if dask.base.get_scheduler() is dask.local.get_sync:
+        return 1
+    return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+
+
+def require_task_memory(nbytes: float, *, tasks: int, what: str, advice: str) -> None:
+    """Raise ``MemoryError`` unless each of Dask's threads can hold a task of ``nbytes``."""
     if (client := active_client()) is None:
-        threads = min(dask.config.get("num_workers", None) or dask.system.CPU_COUNT, tasks)
-        if threads > 1 and dask.base.get_scheduler() is not dask.local.get_sync:
+        threads = min(thread_total(), tasks)
+        if threads > 1:
             what, nbytes = f"{what} on each of {threads} threads", nbytes * threads
             advice += ", or use fewer threads, with dask.config.set(num_workers=N)"
         require_memory(nbytes, what=what, advice=advice)

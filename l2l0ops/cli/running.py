@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+_EFFORTS = {"draft": 0.25, "normal": 1.0, "thorough": 4.0}
+
 
 def _setting(text: str) -> tuple[str, float | bool]:
     name, _, value = text.partition("=")
@@ -38,6 +40,18 @@ def add_bounds_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _effort(text: str) -> float:
+    try:
+        effort = _EFFORTS.get(text) or float(text)
+    except ValueError:
+        effort = 0
+    if not 0 < effort <= 1000:
+        raise argparse.ArgumentTypeError(
+            f"expected draft, normal, thorough or a positive number, got {text!r}"
+        )
+    return effort
+
+
 def add_recipe_options(parser: argparse.ArgumentParser) -> None:
     """Add the flags for the output, the parameters and the checkpoint."""
     parser.add_argument(
@@ -55,6 +69,18 @@ def add_recipe_options(parser: argparse.ArgumentParser) -> None:
         "--no-checkpoint",
         action="store_true",
         help="do not save progress in FILE.checkpoint.npz, from which a stopped run goes on",
+    )
+    parser.add_argument(
+        "--effort",
+        type=_effort,
+        metavar="HOW",
+        help="trade time for quality: draft (0.25, with no search), normal (1), thorough (4), or "
+        "a number",
+    )
+    parser.add_argument(
+        "--start",
+        metavar="FILE",
+        help="go on from an earlier result for the same data, with its parameters",
     )
     group = parser.add_argument_group("parameters, which are otherwise chosen from the data")
     group.add_argument("--noise", type=float, metavar="SIGMA", help="the noise's deviation")
@@ -83,7 +109,7 @@ class Run:
     ) -> None:
         from l2l0ops import io
 
-        self._args, self._inputs = args, [*inputs, args.parameters]
+        self._args, self._inputs = args, [*inputs, args.parameters, args.start]
         self._written: list[Path] = []
         output = args.output
         io.check_writable(output, inputs=self._inputs, force=args.force)
@@ -113,6 +139,7 @@ class Run:
         try:
             return recipe(
                 parameters=given_parameters(args),
+                start=io.read_image(args.start) if args.start else None,
                 checkpoint=None if args.no_checkpoint else self._checkpoint,
                 show=sys.stderr.isatty(),
                 full_output=True,
@@ -153,6 +180,8 @@ class Run:
         how = f"after {len(details.trials)} trials" if details.trials else "without a search"
         print_parameters(details.parameters, how)
         print(details.result.message)
+        if details.result.reason == "niter":
+            print(f"To go on, run it again with --start {self._args.output} and another output")
         print("Wrote", ", ".join(map(str, self._written)))
 
 
@@ -162,7 +191,9 @@ def given_parameters(args: argparse.Namespace) -> Any:
     from l2l0ops.tuning.parameters import as_parameters, overlaid
 
     earlier = as_parameters(io.open_image(args.parameters) if args.parameters else None)
-    return overlaid(earlier, as_parameters(dict([("noise", args.noise), *args.set])))
+    return overlaid(
+        earlier, as_parameters(dict([("noise", args.noise), ("effort", args.effort), *args.set]))
+    )
 
 
 def print_parameters(source: Any, how: str) -> None:

@@ -22,6 +22,11 @@ class SlabRun:
         from l2l0ops._validation import import_extra
         from l2l0ops.io._store import store_attrs
 
+        if args.start:
+            raise ValueError(
+                "--start goes on in memory, not in slabs; for a better volume, give "
+                f"--parameters {args.start} with a higher --effort"
+            )
         import_extra("dask.array", extra="distributed", purpose="Working in slabs")
         self._args, self._preview, inputs = args, preview, [*inputs, args.parameters]
         io.check_writable(args.output, inputs=inputs, force=args.force)

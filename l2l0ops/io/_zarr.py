@@ -7,6 +7,7 @@ import math
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from tqdm import tqdm
 
 from l2l0ops._memory import format_bytes
 from l2l0ops._scheduler import SOLVED_PREFIX, Request, require_task_memory, run_tasks
@@ -138,8 +140,15 @@ def _fill(path: Path, store: Store, slabs: Any, missing: list[int]) -> None:
     if len(missing) < total:
         _logger.info("%s already has %d of its %d slabs", path, total - len(missing), total)
 
+    # On a terminal, one bar takes the place of a line for each slab.
+    has_bar = sys.stderr.isatty() and total > 1 and _logger.isEnabledFor(logging.INFO)
+    bar = tqdm(
+        desc="Slabs", total=total, initial=total - len(missing), smoothing=0, disable=not has_bar
+    )
+
     def report() -> None:
-        if total > 1:
+        bar.update()
+        if total > 1 and not has_bar:
             _logger.info("Finished %d of %d slabs", next(finished), total)
 
     marks = slabs.map_blocks(
@@ -154,7 +163,8 @@ def _fill(path: Path, store: Store, slabs: Any, missing: list[int]) -> None:
         # would have its finished slab solved again.
         with dask.config.set({"optimization.fuse.active": False}):
             tasks = marks.to_delayed().ravel()
-        run_tasks(list(tasks[missing]), report)
+        with bar:
+            run_tasks(list(tasks[missing]), report)
     if lost := store.missing(verify=False):
         raise OSError(f"cannot write {path}: {len(lost)} slabs did not arrive; run it again")
 

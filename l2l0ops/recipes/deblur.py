@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from l2l0ops.recipes.continuing import parameters_with
 from l2l0ops.recipes.image_call import ImageCall
 from l2l0ops.recipes.picture import FrameAxis
 from l2l0ops.recipes.progress import is_of_first_version
@@ -12,7 +13,6 @@ from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.slabs.laziness import keyword_obstacle
 from l2l0ops.recipes.slabs.restoration import PERIODIC_OBSTACLE, image_in_slabs, restore_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
-from l2l0ops.tuning.parameters import as_parameters
 
 # As a share of the image's range. Undoing a blur magnifies even the rounding of an exact image.
 _LEAST_NOISE = 3e-4
@@ -31,6 +31,7 @@ def deblur(
     poisson: bool = False,
     bounds: Limits | None = None,
     parameters: Any = None,
+    start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,
     show: bool = False,
     full_output: bool = False,
@@ -76,7 +77,7 @@ def deblur(
     if psf is None:
         raise ValueError("psf must be an array or 'gaussian', got None")
     call = ImageCall(
-        given=as_parameters(parameters),
+        given=parameters_with(start, parameters),
         channel_axis=channel_axis,
         frame_axis=frame_axis,
         spacing=spacing,
@@ -89,8 +90,10 @@ def deblur(
         texture=_LEAST_NOISE,
     )
     obstacle = PERIODIC_OBSTACLE if boundary == "periodic" else None
-    if image_in_slabs(image, obstacle or keyword_obstacle(checkpoint, full_output)):
+    if image_in_slabs(image, obstacle or keyword_obstacle(checkpoint, full_output, start)):
         return restore_in_slabs(image, call, show=show)
     if is_of_first_version(checkpoint):
         call = call.as_first_version()
-    return run(*call.posed(image), checkpoint=checkpoint, show=show, full_output=full_output)
+    return run(
+        *call.posed(image), checkpoint=checkpoint, show=show, full_output=full_output, start=start
+    )

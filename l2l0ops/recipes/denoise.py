@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from l2l0ops.recipes.continuing import parameters_with
 from l2l0ops.recipes.image_call import ImageCall
 from l2l0ops.recipes.picture import FrameAxis
 from l2l0ops.recipes.progress import is_of_first_version
@@ -12,7 +13,6 @@ from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.slabs.laziness import keyword_obstacle
 from l2l0ops.recipes.slabs.restoration import image_in_slabs, restore_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
-from l2l0ops.tuning.parameters import as_parameters
 
 
 def denoise(
@@ -25,6 +25,7 @@ def denoise(
     poisson: bool = False,
     bounds: Limits | None = None,
     parameters: Any = None,
+    start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,
     show: bool = False,
     full_output: bool = False,
@@ -60,11 +61,13 @@ def denoise(
         Counts are kept non-negative unless ``lower`` is given.
     parameters : Parameters, dict or xarray.DataArray, optional
         Values to keep as they are, or an earlier output whose values to use again.
+    start : array_like or xarray.DataArray, optional
+        An earlier result for the same data, to go on from. Parameters that it records are kept.
     checkpoint : path, optional
         A file in which to save progress every half minute and on Ctrl-C, which then raises
         `Interrupted`. If the file exists, the run goes on from it.
     show : bool
-        Show progress bars.
+        Show a progress bar.
     full_output : bool
         Also return the `Details`.
 
@@ -86,7 +89,7 @@ def denoise(
     True
     """
     call = ImageCall(
-        given=as_parameters(parameters),
+        given=parameters_with(start, parameters),
         channel_axis=channel_axis,
         frame_axis=frame_axis,
         spacing=spacing,
@@ -94,8 +97,10 @@ def denoise(
         poisson=poisson,
         bounds=bounds,
     )
-    if image_in_slabs(image, keyword_obstacle(checkpoint, full_output)):
+    if image_in_slabs(image, keyword_obstacle(checkpoint, full_output, start)):
         return restore_in_slabs(image, call, show=show)
     if is_of_first_version(checkpoint):
         call = call.as_first_version()
-    return run(*call.posed(image), checkpoint=checkpoint, show=show, full_output=full_output)
+    return run(
+        *call.posed(image), checkpoint=checkpoint, show=show, full_output=full_output, start=start
+    )

@@ -49,6 +49,8 @@ class Problem(ABC):
         The part of the model's image that the user sees.
     misfits
         What was found wrong with the data before the solve.
+    nbytes
+        The memory that the recipe expects to take, or 0 if it cannot tell.
     limits
         For the check of the fit.
     plain_name
@@ -61,6 +63,7 @@ class Problem(ABC):
     search: type[Search]
     window: tuple[slice | EllipsisType, ...] = (...,)
     misfits: tuple[Misfit, ...] = ()
+    nbytes: float = 0
     limits: Limits = Limits()  # noqa: RUF009 (it is immutable)
     plain_name: ClassVar[str] = "Input"
 
@@ -84,6 +87,16 @@ class Problem(ABC):
     def effort(self, chosen: Chosen) -> Effort:
         """How long the final solve goes on."""
         return self.search.final
+
+    def usual_iterations(self) -> float:
+        """How many iterations the final solve tends to cost, for a forecast."""
+        return 90
+
+    def start_at(self, image: NDArray[Any], chosen: Chosen) -> Solution:
+        """The start that has an earlier `image` in its window."""
+        start = image_of(self.start_for(chosen)).copy()
+        start[self.window] = image
+        return start
 
     def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
         """The likely cause of a failed check, and the remedy; None if ``misfits`` has said it."""

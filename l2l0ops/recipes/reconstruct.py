@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from l2l0ops.recipes.continuing import parameters_with
 from l2l0ops.recipes.field import Field, as_field
 from l2l0ops.recipes.knowledge import Knowledge, informed
 from l2l0ops.recipes.measurement import line_integrals, read_measurement, untimed, with_open_beam
@@ -23,7 +24,6 @@ from l2l0ops.recipes.slabs.reconstruction import (
     scan_in_slabs,
 )
 from l2l0ops.solvers.bounds.limits import Limits
-from l2l0ops.tuning.parameters import as_parameters
 
 
 def reconstruct(
@@ -42,6 +42,7 @@ def reconstruct(
     remove_rings: bool = True,
     align: bool = True,
     parameters: Any = None,
+    start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,
     show: bool = False,
     full_output: bool = False,
@@ -115,7 +116,7 @@ def reconstruct(
     >>> round(float(image[24, 24]), 2)
     0.05
     """
-    given = as_parameters(parameters)
+    given = parameters_with(start, parameters)
     field = as_field(grid)
     known = Knowledge.of(materials, support)
     sinogram, level = with_open_beam(sinogram, checked_open_beam(open_beam))
@@ -123,7 +124,7 @@ def reconstruct(
     obstacle = geometry_obstacle(sinogram, geometry, field)
     obstacle = "its bounds are arrays" if varies(bounds) else obstacle
     obstacle = knowledge_obstacle(sinogram, geometry, known, given) or obstacle
-    if scan_in_slabs(sinogram, obstacle or keyword_obstacle(checkpoint, full_output)):
+    if scan_in_slabs(sinogram, obstacle or keyword_obstacle(checkpoint, full_output, start)):
         return reconstruct_in_slabs(
             sinogram,
             angles,
@@ -144,4 +145,6 @@ def reconstruct(
     problem = reconstruction_problem(scan, field, given, mending)
     problem = informed(bounded(problem, bounds), known)
     labels = ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
-    return run(problem, labels, checkpoint=checkpoint, show=show, full_output=full_output)
+    return run(
+        problem, labels, checkpoint=checkpoint, show=show, full_output=full_output, start=start
+    )

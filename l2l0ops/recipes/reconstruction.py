@@ -34,6 +34,8 @@ from l2l0ops.tuning.search import Scales
 _VOLUMES_IN_MEMORY, _SINOGRAMS_IN_MEMORY = 9, 12
 # As shares of the largest line integral. Pixels cannot fit a scan more closely than the first.
 _LEAST_NOISE, _LEAST_OUTLIER = 0.002, 0.05
+# The first guess was fitted to traced rays, whose aliasing raises the gain by this factor.
+_ALIASING = 1.05
 _CORNER = 0.002  # The δ of the total variation, over the contrast.
 _STRENGTH, _SPARSITY = 1.2, 0.6
 
@@ -90,6 +92,12 @@ class Reconstruction(Problem):
         if chosen.levels and not self.is_dense:
             return ScanSearch.from_materials
         return polishing(self.tomogram, self.search.final) if self.is_dense else self.search.final
+
+    def usual_iterations(self) -> float:
+        if not self.is_dense:
+            return 120
+        is_cone = self.tomogram.scan.proj_geom["type"].startswith("cone")
+        return 22 if is_cone else 11
 
     def criterion(self) -> HeldOutError | None:
         if not self.peak:
@@ -154,8 +162,9 @@ def reconstruction_problem(
     spread = math.sqrt(model.channels)
     width = _width(scan, vol_geom, peak)
     contrast = peak / width or noise / model.gain  # Of a uniform object with the same shadow.
+    gain = model.gain * (_ALIASING if tomogram.is_band_limited else 1)
     scales = Scales(
-        noise / model.gain * spread,
+        noise / gain * spread,
         contrast * spread,
         _STRENGTH * spread**2,
         0.0 if reach else _SPARSITY * spread,  # It would drain the field into the margin.
@@ -177,6 +186,7 @@ def reconstruction_problem(
         grid=vol_geom,
         peak=peak,
         measured=scan,
+        nbytes=reconstruction_bytes(model.Op.shape[1], model.Op.shape[0]),
         shared=Shared(int(window[-1].start) if isinstance(window[-1], slice) else 0, reach),
         is_dense=bool(peak) and not mending.is_first_version and is_dense(tomogram),
     )

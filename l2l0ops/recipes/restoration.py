@@ -101,6 +101,9 @@ class Restoration(Problem):
     def findings(self, solution: Solution, chosen: Chosen) -> dict[str, int]:
         return self.screening.counts
 
+    def start_at(self, image: NDArray[np.floating], chosen: Chosen) -> Solution:
+        return super().start_at(image if self.units is None else image / self.units, chosen)
+
     def warn_of_samples(self) -> None:
         """Say how many samples are not taken as measurements."""
         for name, count in self.screening.counts.items():
@@ -201,6 +204,7 @@ def restoration_problem(
         search=DenoisingSearch if psf is None else DeblurringSearch,
         window=window,
         misfits=misfits,
+        nbytes=restoration_bytes(values.nbytes),
         observed=observed,
         screening=screening,
         recorded=values,

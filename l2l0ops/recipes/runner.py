@@ -1,14 +1,16 @@
 """What every recipe does with its problem: search, solve in stages, check, and survive a stop."""
 
+from functools import partial
 from os import PathLike
 from typing import Any, NamedTuple
 
-from numpy.typing import NDArray
-from tqdm import tqdm
+from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._misfit import Misfit, warn_of, with_misfits
 from l2l0ops.recipes.checking import misfits_of
+from l2l0ops.recipes.continuing import in_the_models_layout
 from l2l0ops.recipes.details import Details
+from l2l0ops.recipes.forecast import JobBar, announce
 from l2l0ops.recipes.problem import Labels, Problem
 from l2l0ops.recipes.progress import Progress
 from l2l0ops.solvers.interrupts import deferred_interrupt
@@ -18,6 +20,8 @@ from l2l0ops.tuning.model import Solution, image_of
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.schedule import is_convex, stages
 from l2l0ops.tuning.search import Criterion, Search, Trial, is_complete
+
+_LEAST_EFFORT_TO_SEARCH = 0.5
 
 
 class Interrupted(KeyboardInterrupt):
@@ -55,18 +59,24 @@ def run(
     checkpoint: str | PathLike[str] | None,
     show: bool,
     full_output: bool,
+    start: ArrayLike | None = None,
 ) -> Any:
     """Solve a problem, and return what its recipe returns.
 
     The answer depends on the parameters that are chosen, and not on the search that chose them.
+    From ``start``, an earlier result, only the last stage is run.
     """
+    earlier = None if start is None else in_the_models_layout(start, problem, labels)
+    announce(problem)
     runner = _Runner(problem, Progress(problem.model, problem.given, checkpoint), show)
     try:
         with deferred_interrupt():
             chosen = runner.choose()
-            result = runner.solve(chosen, keep_convex=full_output)
+            result = runner.solve(chosen, keep_convex=full_output, earlier=earlier)
+            runner.bar.close(is_done=True)
             misfits = misfits_of(problem, chosen, result.x)
     except KeyboardInterrupt:
+        runner.bar.close(is_done=False)
         chosen = runner.progress.chosen or problem.search.guess(problem.given, problem.scales)
         so_far = problem.image(runner.best_so_far(), chosen)
         parameters = _stated(chosen, problem) if runner.progress.chosen else problem.given
@@ -103,13 +113,14 @@ def choose(problem: Problem, *, show: bool) -> Choice:
     The search's best convex solution is checked in place of the result, and misfits are warned of.
     """
     runner = _Runner(problem, Progress(problem.model, problem.given), show)
-    criterion = None if is_complete(problem.given) else problem.criterion()
+    criterion = _criterion(problem)
     if criterion is None:
         chosen = problem.search.guess(problem.given, problem.scales)
         misfits = problem.misfits
     else:
         chosen, convex = runner.search(criterion)
         misfits = misfits_of(problem, chosen, convex, criterion.models[0])
+    runner.bar.close(is_done=True)
     warn_of(misfits)
     return Choice(_stated(chosen, problem), misfits)
 
@@ -121,6 +132,12 @@ def solve_as_given(problem: Problem) -> NDArray[Any]:
     return problem.image(runner.solve(chosen, keep_convex=False).x, chosen)
 
 
+def _criterion(problem: Problem) -> Criterion | None:
+    """None if there is nothing to search for, or no time."""
+    is_hurried = (problem.given.effort or 1) < _LEAST_EFFORT_TO_SEARCH
+    return None if is_hurried or is_complete(problem.given) else problem.criterion()
+
+
 def _stated(chosen: Chosen, problem: Problem) -> Parameters:
     """A choice in the form that users see and store."""
     return overlaid(problem.given, chosen)
@@ -130,7 +147,7 @@ class _Runner:
     def __init__(self, problem: Problem, progress: Progress, show: bool) -> None:
         self.progress = progress
         self._problem = problem
-        self._show = show
+        self.bar = JobBar(show=show)
         self._latest: Solution | MMSubspace | None = None
 
     def best_so_far(self) -> Solution:
@@ -142,7 +159,7 @@ class _Runner:
         problem = self._problem
         if (chosen := self.progress.chosen) is not None:
             return chosen
-        criterion = None if is_complete(problem.given) else problem.criterion()
+        criterion = _criterion(problem)
         if criterion is None:
             chosen = problem.search.guess(problem.given, problem.scales)
         else:
@@ -160,25 +177,31 @@ class _Runner:
             for index, solution in enumerate(search.convex):
                 progress.keep(f"trial{index}", solution)
             progress.save(only_if_due=True)
-            bar.update()
+            self.bar.trial(len(search.trials))
 
         search: Search = problem.search(criterion, problem.given, problem.scales, note_trial)
         search.trials.update(progress.trials)
         search.convex = [progress.kept(f"trial{k}", x) for k, x in enumerate(search.convex)]
         try:
-            with tqdm(desc="Choosing parameters", unit=" trials", disable=not self._show) as bar:
-                return Chosen.of(search.run()), search.convex[0]
+            return Chosen.of(search.run()), search.convex[0]
         except KeyboardInterrupt:
             progress.save()
             if image_of(search.convex[0]).shape == problem.model.Op.dims:
                 self._latest = search.convex[0]
             raise
 
-    def solve(self, chosen: Chosen, *, keep_convex: bool) -> Result:
+    def solve(
+        self, chosen: Chosen, *, keep_convex: bool, earlier: NDArray[Any] | None = None
+    ) -> Result:
         model = self._problem.model.under(chosen)
         checkpoint = self.progress.checkpoint
         plan = stages(chosen, self._problem.effort(chosen))
-        self._latest = self._problem.start_for(chosen)
+        if earlier is None:
+            self._latest = self._problem.start_for(chosen)
+        else:
+            self._latest = self._problem.start_at(earlier, chosen)
+            plan = plan[-1:]
+        usual = self._problem.usual_iterations()
         for index in range(min(self.progress.stage, len(plan) - 1), len(plan)):
             stage = plan[index]
             self.progress.stage = index
@@ -188,7 +211,8 @@ class _Runner:
             # Each name that is let go frees a copy of what may be a whole volume.
             del start
             self._latest = solver
-            solver.run(show=self._show)
+            solver.on_count = partial(self.bar.iteration, plan, index, usual=usual)
+            solver.run()
             result = solver.finalize()
             self._latest = result.x
             del solver

@@ -9,6 +9,7 @@ import numpy as np
 import skimage.measure
 from numpy.typing import ArrayLike, NDArray
 
+from l2l0ops.recipes.continuing import parameters_with
 from l2l0ops.recipes.image_call import ImageCall
 from l2l0ops.recipes.picture import FrameAxis
 from l2l0ops.recipes.progress import is_of_first_version
@@ -18,7 +19,7 @@ from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.slabs.restoration import SEGMENT_OBSTACLE, image_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tuning.image_search import DenoisingSearch
-from l2l0ops.tuning.parameters import Parameters, as_parameters, overlaid
+from l2l0ops.tuning.parameters import Parameters, overlaid
 
 # Texture and shading of up to this share of the image's range are taken to be noise.
 _TEXTURE = 0.05
@@ -40,6 +41,7 @@ def segment(
     poisson: bool = False,
     bounds: Limits | None = None,
     parameters: Any = None,
+    start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,
     show: bool = False,
     full_output: bool = False,
@@ -53,7 +55,7 @@ def segment(
     """
     image_in_slabs(image, SEGMENT_OBSTACLE)  # Refuses what cannot fit.
     call = ImageCall(
-        given=as_parameters(parameters),
+        given=parameters_with(start, parameters),
         channel_axis=channel_axis,
         frame_axis=frame_axis,
         spacing=spacing,
@@ -66,7 +68,9 @@ def segment(
         call = call.as_first_version()
     problem, picture = call.posed(image)
     problem = _with_rules(problem)
-    output = run(problem, picture, checkpoint=checkpoint, show=show, full_output=full_output)
+    output = run(
+        problem, picture, checkpoint=checkpoint, show=show, full_output=full_output, start=start
+    )
     if not full_output:
         return output
     flat, details = output

@@ -24,6 +24,7 @@ from l2l0ops.tomography.coverage import (
     select_rows,
     view_directions,
 )
+from l2l0ops.tomography.fourier import is_faster
 from l2l0ops.tomography.geometry import read_pair, read_views, select_views
 from l2l0ops.tomography.geometry.pairing import cell_size_at, shadow
 from l2l0ops.tuning.cross_validation import HeldOutError, held_out_views, lacks_wedge
@@ -83,6 +84,11 @@ class Tomogram:
     def operator(self) -> pylops.LinearOperator:
         projector = Projector(self.vol_geom, self.scan.proj_geom, engine=self.engine)
         return Repeated(projector, self.leading) if self.leading else projector
+
+    @property
+    def is_band_limited(self) -> bool:
+        """Whether the Fourier engine projects it."""
+        return self.engine != "native" and is_faster(*read_pair(self.vol_geom, self.scan.proj_geom))
 
     def projected(self, image: NDArray[Any]) -> NDArray[Any]:
         """The views of an image, in the shape of the scan's values."""

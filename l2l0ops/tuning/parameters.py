@@ -82,6 +82,9 @@ class Parameters:
         whether the priors on shapes see x − x0, as those on values always do.
     start_hessian_weight, start_sparsity_weight
         As ``start_weight``. By default that solution has no Hessian, and the same sparsity.
+    effort
+        Trades time for quality; it is 1 by default. At 0.25 every solve is cut short, and below
+        0.5 there is no search. At 4 the tolerances are 16 times tighter.
 
     Examples
     --------
@@ -117,6 +120,7 @@ class Parameters:
     relative_to_x0: bool | None = None
     start_hessian_weight: float | None = None
     start_sparsity_weight: float | None = None
+    effort: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in given_in(self).items():
@@ -169,6 +173,7 @@ class Chosen(Parameters):
     relative_to_x0: bool = False
     start_hessian_weight: float = 0.0
     start_sparsity_weight: float = 0.0
+    effort: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -22,6 +22,8 @@ _SHARP = -0.08
 # Of two images that predict views about as well, the softer claims less. This is a share of the
 # error that is not noise.
 _TOLERANCE = 0.08
+# The floor is known only this well, and from many views it is nearly all of the error.
+_FLOOR_DOUBT = 1.15
 _MOST_DOUBT = 0.41
 _LEAST_VARIANCE = 0.05
 
@@ -64,7 +66,7 @@ def best_blur(error: Callable[[float], float], floor: float) -> tuple[float, flo
             break
         best += step
     least = error(_VARIANCES[best])
-    tolerated = least + _TOLERANCE * max(least - floor, 0)
+    tolerated = least + _TOLERANCE * max(least - _FLOOR_DOUBT * floor, 0)
     softest = _VARIANCES[best]
     for variance in _VARIANCES[best + 1 :]:
         if variance > _VARIANCES[best] + _MOST_DOUBT or error(variance) > tolerated:

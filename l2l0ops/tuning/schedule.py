@@ -1,5 +1,6 @@
 """The series of solves that takes a recipe from its start to its answer."""
 
+import math
 from typing import Any, NamedTuple
 
 from l2l0ops.tuning.continuation import FACTORS
@@ -23,6 +24,16 @@ class Effort(NamedTuple):
     last: int
     soft: int = 0
     settled: float = 0.0
+
+    def times(self, factor: float) -> "Effort":
+        return Effort(
+            tolerance=self.tolerance / factor**2,
+            start=math.ceil(self.start * factor),
+            early=math.ceil(self.early * factor),
+            last=math.ceil(self.last * factor),
+            soft=math.ceil(self.soft * factor),
+            settled=self.settled / factor**2,
+        )
 
 
 TRIAL = Effort(tolerance=0.02, start=0, early=8, last=40)
@@ -48,6 +59,7 @@ def is_convex(parameters: Parameters) -> bool:
 
 def stages(chosen: Chosen, effort: Effort) -> list[Stage]:
     """A convex solution, and then continuation down to the wanted δ of any l2-l0 terms."""
+    effort = effort.times(chosen.effort or 1)
     atol = effort.tolerance * _slope(chosen)
     start = chosen if is_convex(chosen) else _convex_start(chosen)
     plan = [Stage(_softened(start), effort.soft, 2 * atol)]

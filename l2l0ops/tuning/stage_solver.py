@@ -1,11 +1,12 @@
 """The solver of a recipe's stages, which also stops once the image has stopped improving."""
 
+from collections.abc import Callable
+
 from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.solvers.result import StopReason
 
-# One iteration may gain little by chance, and the first ones have no memory yet.
+# One iteration may gain little by chance.
 _WINDOW = 2
-_LEAST_ITERATIONS = 4
 
 
 class StageSolver(MMSubspace):
@@ -17,18 +18,23 @@ class StageSolver(MMSubspace):
     ----------
     least_gain
         Stop when an iteration lowers the cost by less than this. 0 switches the rule off.
+    on_count
+        Is told the number of iterations so far. A callback would cost a copy of each iterate.
     """
 
     least_gain = 0.0
+    on_count: Callable[[int], None] | None = None
 
     @property
     def reason(self) -> StopReason | None:
+        if self.on_count is not None:
+            self.on_count(self.iiter)
         reason = super().reason
         if reason in (None, StopReason.NITER) and self._has_settled():
             return StopReason.SETTLED
         return reason
 
     def _has_settled(self) -> bool:
-        if not self.least_gain or len(self.cost) <= _LEAST_ITERATIONS:
+        if not self.least_gain or len(self.cost) <= _WINDOW:
             return False
         return bool(self.cost[-1 - _WINDOW] - self.cost[-1] < _WINDOW * self.least_gain)

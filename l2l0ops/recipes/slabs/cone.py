@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
 from l2l0ops.recipes.field import Field, grid_of, warn_if_cropped
+from l2l0ops.recipes.forecast import announce_slabs
 from l2l0ops.recipes.head_start import is_dense
 from l2l0ops.recipes.measurement import Measurement
 from l2l0ops.recipes.reconstruction import (
@@ -88,7 +89,12 @@ def cone_in_slabs(
     dense = is_dense(Tomogram(whole, wide))
     cores = cores_of(layout, int(before), int(after))
     slabs = slabs_of(wide, whole.proj_geom, cores, may_share=dense and not problem.shared.reach)
-    require_slab_memory(_largest_bytes(slabs, tiles, whole, wide), layout)
+    largest = _largest_bytes(slabs, tiles, whole, wide)
+    require_slab_memory(largest, layout)
+    # A pass from the last one's result is about half as long as a solve from the start.
+    slices = sum(len(slab.extent) for slab in slabs) * (PASSES / 2 if _shares(slabs) else 2)
+    per_slice = problem.model.Op.shape[1] / problem.model.Op.dims[-3]
+    announce_slabs(replace(problem, is_dense=dense), slices * per_slice, largest, len(layout))
 
     parameters, misfits = choose(problem, show=show)
     chosen = Chosen.of(parameters)

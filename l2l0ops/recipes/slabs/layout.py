@@ -48,6 +48,11 @@ class Layout:
     def widest(self) -> int:
         return max(len(self.extent(slab)) for slab in range(len(self)))
 
+    @property
+    def solved(self) -> int:
+        """The slices of all slabs, overlaps included."""
+        return sum(len(self.extent(slab)) for slab in range(len(self)))
+
     def share(self, nbytes: float) -> float:
         """The widest slab's part of what the whole volume would take."""
         return nbytes * self.widest / self.length

@@ -20,8 +20,10 @@ def is_lazy(data: Any) -> bool:
     return not all(array.variable._in_memory for array in arrays)
 
 
-def keyword_obstacle(checkpoint: Any, full_output: bool) -> str | None:
+def keyword_obstacle(checkpoint: Any, full_output: bool, start: object = None) -> str | None:
     """Why the keywords that all recipes share rule out slabs, if they do."""
+    if start is not None:
+        return "a start holds the whole"
     if full_output:
         return "full_output describes one solve of the whole"
     return None if checkpoint is None else "a checkpoint holds one solve of the whole"

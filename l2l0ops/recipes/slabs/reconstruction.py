@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
 from l2l0ops.recipes.field import Field
+from l2l0ops.recipes.forecast import announce_slabs
 from l2l0ops.recipes.knowledge import Knowledge, informed
 from l2l0ops.recipes.measurement import angles_of, read_measurement, untimed
 from l2l0ops.recipes.mending import (
@@ -211,6 +212,8 @@ def reconstruct_in_slabs(
     )
     if adjacent is not None:  # The penalty couples neighbours, so its search needs them.
         problem, _ = problem_of(*volume.load((adjacent,)), problem.given)
+    unknowns = layout.solved * math.prod(labelled.shape[1:])
+    announce_slabs(problem, unknowns, layout.share(scan_bytes(sinogram)), len(layout))
     parameters, misfits = choose(problem, show=show)
 
     labels = (type(sinogram), dims, sinogram.attrs, _angle_coordinate(sinogram))

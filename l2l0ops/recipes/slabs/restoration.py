@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
+from l2l0ops.recipes.forecast import announce_slabs
 from l2l0ops.recipes.gauge import typical_weight
 from l2l0ops.recipes.image_call import ImageCall
 from l2l0ops.recipes.observed import changed
@@ -101,6 +102,8 @@ def restore_in_slabs(image: Any, call: ImageCall, *, show: bool) -> Any:
         picture, call.given, is_first_version=call.is_first_version, **options
     )
     problem.warn_of_samples()
+    unknowns = image.size * layout.solved / layout.length
+    announce_slabs(problem, unknowns, layout.share(image_bytes(image)), len(layout))
     parameters, misfits = choose(problem, show=show)
     if parameters.psf_width:  # The blur's reach is only known now.
         layout = image_layout(image, axes, problem.observed.psf)
