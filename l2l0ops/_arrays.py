@@ -9,6 +9,8 @@ import array_api_compat
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from l2l0ops._ranks import is_distributed, local_values
+
 Array: TypeAlias = NDArray[Any]
 """NumPy's array, or another library's with the same operators."""
 
@@ -19,7 +21,11 @@ def is_foreign(value: object) -> bool:
     """Whether ``value`` is an array of a library other than NumPy."""
     if isinstance(value, np.ndarray | np.generic | float | int):
         return False
-    return array_api_compat.is_array_api_obj(value) and not array_api_compat.is_dask_array(value)
+    # Dask's and sparse arrays are meant to be converted, and NumPy does that.
+    is_stored_otherwise = array_api_compat.is_dask_array(
+        value
+    ) or array_api_compat.is_pydata_sparse_array(value)
+    return array_api_compat.is_array_api_obj(value) and not is_stored_otherwise
 
 
 def namespace_of(value: object) -> ModuleType:
@@ -53,9 +59,14 @@ def reshaped(array: Array, shape: tuple[int, ...]) -> Array:
 
 
 def to_host(array: Array) -> Array:
-    """``array`` in NumPy, wherever it is held. The two may share memory."""
+    """``array`` in NumPy, wherever it is held. Of a distributed one, this rank's part.
+
+    The two may share memory.
+    """
+    if type(array) is np.ndarray:
+        return array
     if not is_foreign(array):
-        return np.asarray(array)
+        return local_values(array) if is_distributed(array) else np.asarray(array)
     if array_api_compat.is_torch_array(array):
         return array.detach().cpu().resolve_conj().numpy()
     if array_api_compat.is_cupy_array(array):

@@ -1,4 +1,4 @@
-"""What an array was before it became a NumPy array: its labels, and its library and device."""
+"""What an array was before it became a NumPy array: its labels, its device, or its ranks."""
 
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple, SupportsIndex
@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from l2l0ops._arrays import Array, Device, is_foreign
+from l2l0ops._ranks import Shares, is_distributed, leaves
 
 
 class Labels(NamedTuple):
@@ -17,11 +18,13 @@ class Labels(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """``is_confined`` says that NumPy cannot convert the array by itself."""
+    """``is_confined`` says that NumPy cannot convert the array by itself. ``shares`` says how
+    each member of a distributed array was held."""
 
     labels: Labels | None = None
     device: Device | None = None
     is_confined: bool = False
+    shares: tuple[Shares, ...] = ()
 
 
 class _Remembering(np.ndarray):
@@ -40,6 +43,8 @@ class _Remembering(np.ndarray):
 def origin_of(value: object) -> Origin:
     if isinstance(value, _Remembering):
         return value.origin
+    if is_distributed(value):
+        return Origin(shares=tuple(map(Shares.of, leaves(value))))
     if hasattr(value, "dims") and hasattr(value, "coords"):
         dims = tuple(value.dims)
         named = {dim: value.coords[dim] for dim in dims if dim in value.coords}

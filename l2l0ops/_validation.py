@@ -86,7 +86,7 @@ def float_array(
     else:
         dtype = "float32" if array.dtype.kind == "f" and array.itemsize <= 4 else "float64"
     array = np.asarray(array, dtype=dtype, order="C")
-    if np.ma.is_masked(value):
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
         array = np.where(np.ma.getmaskarray(value), np.nan, array)
     if not allow_non_finite:
         refuse_where(name, array, ~np.isfinite(array), "must be finite")

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._arrays import HOST, Array, Device, DType, dtype_of, flat, size_of, to_host
-from l2l0ops.functions.base import as_double
+from l2l0ops.functions.base import as_double, local_dot
 from l2l0ops.objective.backend import Evaluator, Formula, Fusion, Model, Slope, Slots
 from l2l0ops.objective.loss import BlockLoss, Loss, Majorant
 from l2l0ops.objective.part import Part
@@ -93,18 +93,6 @@ def recurrence_bytes(part: Part, dtype: DType, slots: int) -> int:
 
 def suits_single(factors: Sequence[float]) -> bool:
     return all(1 / _SINGLE_RANGE < abs(factor) < _SINGLE_RANGE for factor in factors if factor)
-
-
-def local_dot(a: Array, b: Array) -> float:
-    """Re⟨a, b⟩, summed in double precision where the device has it."""
-    a = as_double(a)
-    b = as_double(b)
-    if isinstance(a, np.ndarray):
-        return float(np.einsum("i,i", a.conj(), b).real)  # Unlike `vdot`, it wakes no threads.
-    xp = Device.of(a).xp
-    if "c" in (dtype_of(a).kind, dtype_of(b).kind):
-        return complex(xp.sum(xp.conj(a + 0j) * b)).real
-    return float(xp.sum(a * b))
 
 
 class ArrayLoss:

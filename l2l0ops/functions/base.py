@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._arrays import Array, Device, dtype_of, is_foreign, namespace_of, reshaped, size_of
 from l2l0ops._origin import origin_of, remembering
+from l2l0ops._ranks import communicator_of, together
 from l2l0ops._validation import float_array, refuse_where
 from l2l0ops.functions.elementary import maximum
 
@@ -91,6 +92,18 @@ def as_double(t: ArrayLike) -> NDArray[Any]:
     return t.astype(np.promote_types(t.dtype, np.float64), copy=False)
 
 
+def local_dot(a: Array, b: Array) -> float:
+    """Re⟨a, b⟩, summed in double precision where the device has it."""
+    a = as_double(a)
+    b = as_double(b)
+    if isinstance(a, np.ndarray):
+        return float(np.einsum("i,i", a.conj(), b).real)  # Unlike `vdot`, it wakes no threads.
+    xp = Device.of(a).xp
+    if "c" in (dtype_of(a).kind, dtype_of(b).kind):
+        return complex(xp.sum(xp.conj(a + 0j) * b)).real
+    return float(xp.sum(a * b))
+
+
 def frozen(array: NDArray[Any], given: object = None) -> NDArray[Any]:
     """A read-only copy, so that later edits by the caller cannot change a problem.
 
@@ -104,8 +117,9 @@ def frozen(array: NDArray[Any], given: object = None) -> NDArray[Any]:
 
 def measurements(name: str, given: ArrayLike) -> Array:
     """A function's own copy of data that cannot be negative."""
-    values = float_array(name, given)
-    refuse_where(name, values, values < 0, "must not be negative")
+    with together(communicator_of(given)):
+        values = float_array(name, given)
+        refuse_where(name, values, values < 0, "must not be negative")
     return frozen(values, given)
 
 

@@ -5,15 +5,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from l2l0ops._arrays import Array, Device, flat, is_foreign, reshaped
 from l2l0ops._validation import float_array, refuse_where
-from l2l0ops.functions.base import Curvature, Function, as_double, broadcast, frozen
-from l2l0ops.operators.adapters import is_operator
+from l2l0ops.functions.base import Curvature, Function, as_double, broadcast, frozen, local_dot
+from l2l0ops.operators.adapters import Operator, is_operator
 from l2l0ops.operators.linear_map import LinearMap
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class LeastSquares(Function):
     """t²/2, or zᵀΛz/2 with weights Λ.
 
@@ -26,9 +27,19 @@ class LeastSquares(Function):
     Notes
     -----
     The elastic-net term ‖τx‖² is ``Term(Identity, LeastSquares(), weight=2 * tau**2)``.
+
+    Examples
+    --------
+    >>> import l2l0ops as lo
+    >>> lo.LeastSquares([1.0, 4.0]).value([2.0, 2.0])
+    array([2., 8.])
     """
 
-    weights: Any = None
+    weights: Any = None  # Whatever was given, if that is an operator.
+
+    def __init__(self, weights: Operator | None = None) -> None:
+        vars(self).update(weights=weights)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         if self.weights is not None and not is_operator(self.weights):
@@ -108,14 +119,16 @@ class QuadraticForm(Function):
         return self.evaluate(as_double(t))[0]
 
     def derivative(self, t: ArrayLike) -> Any:
-        return self._matrix.forward(np.ravel(t)).reshape(np.shape(t))
+        t = as_double(t)
+        self._matrix = self._matrix.on(Device.of(t)) if is_foreign(t) else self._matrix
+        return reshaped(self._matrix.forward(flat(t)), t.shape)
 
     def curvature(self, t: ArrayLike) -> Curvature:
         return self.derivative
 
-    def evaluate(self, t: NDArray[Any]) -> tuple[Any, Any, Curvature]:
+    def evaluate(self, t: Array) -> tuple[Any, Any, Curvature]:
         slope = self.derivative(t)
-        return 0.5 * np.vdot(t, slope).real, slope, self.derivative
+        return 0.5 * local_dot(flat(t), flat(slope)), slope, self.derivative
 
     @property
     def lipschitz(self) -> float:
@@ -127,10 +140,10 @@ class QuadraticForm(Function):
             raise ValueError(f"weights must have shape {(size, size)}, got {self._matrix.shape}")
 
 
-def _extreme_eigenvalues(matrix: LinearMap, start: NDArray[Any]) -> tuple[float, float]:
+def _extreme_eigenvalues(matrix: LinearMap, start: Array) -> tuple[float, float]:
     """Estimates from a short Krylov space. They lie within the spectrum, near its ends."""
-    basis: list[NDArray[Any]] = []
-    images: list[NDArray[Any]] = []
+    basis: list[Array] = []
+    images: list[Array] = []
     vector = start
     for _ in range(min(len(start), 30)):
         size = np.linalg.norm(vector)

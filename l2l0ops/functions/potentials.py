@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from l2l0ops._arrays import Array
+from l2l0ops._ranks import is_distributed
 from l2l0ops._validation import float_array, non_negative, positive, refuse_where
 from l2l0ops.functions import formulas
 from l2l0ops.functions.base import Curvature, Function, Potential, as_double, broadcast, frozen
@@ -15,7 +16,9 @@ from l2l0ops.functions.elementary import Numbers
 
 
 def _checked_deltas(given: ArrayLike) -> float | Array:
-    if not (isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0):
+    if not (
+        isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0 or is_distributed(given)
+    ):
         return _checked_delta(given)
     deltas = float_array("delta", given)
     is_bad = (as_double(deltas) < 1e-100) | (as_double(deltas) > 1e100)
@@ -240,7 +243,7 @@ class TruncatedQuadratic(_ForEvaluation):
         object.__setattr__(self, "delta", _checked_delta(self.delta))
 
     def value(self, t: ArrayLike) -> Array:
-        return np.minimum(np.abs(as_double(t)) ** 2 / (2 * self.delta**2), 1.0)
+        return np.minimum(abs(as_double(t)) ** 2 / (2 * self.delta**2), 1.0)
 
 
 @dataclass(frozen=True)

@@ -45,11 +45,13 @@ class Transmission(Function):
     def __init__(self, counts: ArrayLike, flat: ArrayLike) -> None:
         own = measurements("counts", counts)
         level = measurements("flat", aligned("flat", flat, origin_of(counts).labels))
+        if origin_of(level).shares not in ((), origin_of(own).shares):
+            raise ValueError("flat must be shared out among the ranks as the counts are")
         refuse_where("flat", level, level == 0, "must be positive")
         if own.ndim and (level.ndim > own.ndim or not _broadcasts(level.shape, own.shape)):
             raise ValueError(f"flat must broadcast to the counts' {own.shape}, got {level.shape}")
         best = np.log(level / np.where(own > 0, own, 1.0)).astype(own.dtype)
-        vars(self).update(counts=own, flat=level, _best=frozen(np.asarray(best), counts))
+        vars(self).update(counts=own, flat=level, _best=frozen(np.asarray(best), own))
         brightest = max(float(own.max()), float(level.max()), 1.0)
         object.__setattr__(self, "_steepest", math.exp(formulas.BRIGHTEST) * brightest)
 

@@ -1,20 +1,23 @@
 """Terms, and the objective that is their sum."""
 
+import copy
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from l2l0ops._arrays import Array, DType, to_host
-from l2l0ops._origin import Labels, origin_of, remembering
+from l2l0ops._arrays import HOST, Array, Device, DType, to_host
+from l2l0ops._origin import Labels, Origin, origin_of, remembering
+from l2l0ops._ranks import communicator_of, is_distributed, summed, together
 from l2l0ops._validation import float_array, non_negative, refuse_where
 from l2l0ops.functions.base import Function, frozen
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.objective import labelling
+from l2l0ops.objective.distribution import held_alike, own_part, shares_of
 from l2l0ops.objective.part import Part
 from l2l0ops.objective.splitting import split_into_parts
 from l2l0ops.objective.unknowns import (
@@ -28,6 +31,7 @@ from l2l0ops.objective.unknowns import (
     sole_unknown,
 )
 from l2l0ops.operators.adapters import Operator
+from l2l0ops.operators.distributed import DistributedMap
 from l2l0ops.operators.joint import JointMap
 from l2l0ops.operators.linear_map import LinearMap
 
@@ -36,6 +40,7 @@ class _SumOfParts:
     """What a term and an objective have in common."""
 
     _parts: tuple[Part, ...]
+    _device = HOST
     __array_ufunc__ = None  # So that a NumPy number times a term is left to the term.
 
     @property
@@ -43,6 +48,9 @@ class _SumOfParts:
         """The shape of x, or a dictionary of shapes if the unknowns are named."""
         if self._is_named:
             return {unknown.name: unknown.dims for unknown in self._unknowns.each}
+        if (shares := shares_of(self._parts)) is not None:
+            common_dims([part.operator for part in self._parts])
+            return (shares.size,)
         return common_dims([part.operator for part in self._parts])
 
     @property
@@ -55,17 +63,23 @@ class _SumOfParts:
 
     def value(self, x: Values) -> float:
         """The cost at ``x``."""
-        flat = self._flattened("x", x)
-        return sum(part.loss.value(part.residual(flat)) for part in self._parts)
+        objective, flat = self._prepared(x)
+        if (shares := objective._unknowns.shares) is None:
+            return sum(part.loss.value(part.residual(flat)) for part in objective._parts)
+        with together(shares.comm):
+            values = np.array([part.loss.value(part.residual(flat)) for part in objective._parts])
+        is_shared_out = [isinstance(part.operator, DistributedMap) for part in objective._parts]
+        return float(np.where(is_shared_out, summed(shares.comm, values), values).sum())
 
     def gradient(self, x: Values) -> Solution:
         """The gradient at ``x``, in its shape. For complex x it is ∂/∂Re + i ∂/∂Im."""
-        flat = self._flattened("x", x)
+        objective, flat = self._prepared(x)
         total = np.zeros_like(flat)
-        for part in self._parts:
+        for part in objective._parts:
             total += part.operator.adjoint(part.loss.majorant(part.residual(flat)).slope)
-        is_flat = not isinstance(x, Mapping) and np.ndim(x) == 1
-        return total if is_flat else self._unknowns.shaped(total)
+        total = objective._device.put(total)
+        is_flat = objective._unknowns.shares is None and getattr(x, "ndim", None) == 1
+        return total if is_flat else objective._unknowns.shaped(total)
 
     def __add__(self, other: "Term | Objective") -> "Objective":
         if not isinstance(other, Term | Objective):
@@ -87,6 +101,26 @@ class _SumOfParts:
     @cached_property
     def _labels(self) -> dict[str | None, Labels]:
         return labelling.labels_of_unknowns(as_objective(self).terms)
+
+    def _origins(self, x: Values | None = None) -> list[Origin]:
+        """Those of all the terms' arrays, and then of ``x``."""
+        found = [each for term in as_objective(self).terms for each in labelling.origins(term)]
+        return found + [origin_of(each) for each in (x.values() if isinstance(x, Mapping) else [x])]
+
+    def _on(self, device: Device) -> Self:
+        """The same objective, with its operators working on ``device``."""
+        if device.is_host or device == self._device:
+            return self
+        moved = copy.copy(self)
+        parts = tuple(replace(part, operator=part.operator.on(device)) for part in self._parts)
+        vars(moved).update(_parts=parts, _device=device)
+        vars(moved).pop("_unknowns", None)
+        return moved
+
+    def _prepared(self, x: Values) -> tuple[Self, Array]:
+        confined = (each.device for each in self._origins(x) if each.is_confined and each.device)
+        objective = self._on(next(confined, HOST))
+        return objective, objective._flattened("x", x)
 
     def _flattened(self, name: str, x: Values, *, zero_if_absent: bool = False) -> Array:
         labels = next(iter(self._labels.values()), None)
@@ -158,7 +192,8 @@ class Term(_SumOfParts):
     ) -> None:
         vars(self).update(Op=Op, function=function, y=y, weight=weight)
         vars(self).update(group_axis=group_axis, groups=groups, mu=mu)
-        self.__post_init__()
+        with together(communicator_of(Op)):
+            self.__post_init__()
 
     def __post_init__(self) -> None:
         if not isinstance(self.function, Function | Blocks):
@@ -178,7 +213,8 @@ class Term(_SumOfParts):
             object.__setattr__(self, "groups", frozen(to_host(self.groups), self.groups))
         if isinstance(self.Op, Mapping):
             object.__setattr__(self, "Op", dict(self.Op))
-        object.__setattr__(self, "_parts", split_into_parts(self, _operator(self.Op, y)))
+        operator = _operator(self.Op, y, labelling.origins(self))
+        object.__setattr__(self, "_parts", split_into_parts(own_part(self, operator), operator))
 
     def __mul__(self, factor: float) -> "Term":
         if not isinstance(factor, numbers.Real):
@@ -235,7 +271,9 @@ class Objective(_SumOfParts):
         if labels := labelling.labels_of_unknowns(terms):
             terms = tuple(_aligned(term, labels) for term in terms)
         object.__setattr__(self, "terms", terms)
-        object.__setattr__(self, "_parts", tuple(part for term in terms for part in term._parts))
+        object.__setattr__(
+            self, "_parts", held_alike([part for term in terms for part in term._parts])
+        )
         if self._is_named:
             object.__setattr__(self, "_parts", joined(self._parts)[1])
         _ = self.dims  # Raises if the terms disagree.
@@ -258,13 +296,19 @@ def as_objective(objective: object) -> Objective:
     return Objective([objective]) if isinstance(objective, Term) else objective
 
 
-def _operator(Op: Operator | Mapping[str, Operator], y: Array | None) -> LinearMap:
+def _operator(
+    Op: Operator | Mapping[str, Operator], y: Array | None, origins: Iterable[Origin]
+) -> LinearMap:
+    # An operator that meets data which NumPy cannot convert may well not take NumPy's arrays.
+    device = next((each.device for each in origins if each.is_confined and each.device), HOST)
     if not isinstance(Op, Mapping):
-        return LinearMap(Op)
+        return DistributedMap.of(Op) if is_distributed(Op) else LinearMap(Op).on(device)
+    if any(map(is_distributed, Op.values())):
+        raise TypeError("named unknowns cannot be distributed: join them with pylops-mpi instead")
     if not Op or not all(isinstance(name, str) for name in Op):
         raise TypeError(f"the keys of Op must be the names of unknowns, got {list(Op)}")
     members: dict[str | None, LinearMap] = {
-        name: LinearMap(each, name=f"Op[{name!r}]") for name, each in Op.items()
+        name: LinearMap(each, name=f"Op[{name!r}]").on(device) for name, each in Op.items()
     }
     sizes = {member.shape[0] for member in members.values()}
     shapes = {member.dimsd for member in members.values() if len(member.dimsd) > 1}

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from l2l0ops._arrays import Array, DType, reshaped
 from l2l0ops._origin import Labels, aligned
+from l2l0ops._ranks import Shares, is_distributed
 from l2l0ops._validation import float_array
 from l2l0ops.functions.base import fitted
+from l2l0ops.objective.distribution import local_part, shares_of
 from l2l0ops.objective.part import Part
 from l2l0ops.operators.joint import JointMap, Unknown
 from l2l0ops.operators.linear_map import LinearMap
@@ -34,10 +36,13 @@ class Unknowns:
     dtype
         The type of the solver's vector, which is single precision only if every operator and every
         y is.
+    shares
+        How MPI ranks hold x. Sizes and vectors here are then those of this rank's part.
     """
 
     each: tuple[Unknown, ...]
     dtype: DType
+    shares: Shares | None = None
 
     @property
     def is_named(self) -> bool:
@@ -52,6 +57,7 @@ class Unknowns:
     ) -> Array:
         """A user's ``x`` as the solver's vector, in NumPy. It may be of a wider type."""
         if not isinstance(x, Mapping):
+            x = self.own_part(name, x)
             dims = (self.size,) if self.is_named else self.each[0].dims
             if self.is_named and np.shape(x) != dims:
                 raise TypeError(f"{name} must be a dictionary with the keys {self.names}")
@@ -68,8 +74,18 @@ class Unknowns:
             stretches.append(unknown.stretch(array))
         return np.concatenate(stretches, dtype=np.result_type(self.dtype, *stretches))
 
+    def own_part(self, name: str, values: ArrayLike) -> ArrayLike:
+        """This rank's part of a number or an array like x."""
+        if self.shares is not None:
+            return local_part(name, values, [self.shares])
+        if is_distributed(values):
+            raise TypeError(f"{name} is distributed, but no term has an operator of pylops-mpi")
+        return values
+
     def shaped(self, x: Array) -> Solution:
         """The solver's vector as users see it. It may share memory with ``x``."""
+        if self.shares is not None:
+            return self.shares.array(x)
         arrays = {each.name: reshaped(each.values(x), each.dims) for each in self.each}
         return arrays if self.is_named else arrays[None]
 
@@ -102,7 +118,7 @@ def common_dims(operators: Sequence[LinearMap], of: str = "") -> tuple[int, ...]
 def sole_unknown(parts: Sequence[Part]) -> Unknowns:
     dims = common_dims([part.operator for part in parts])
     uses = [(part.operator, part.y, part.operator.output_dtype.kind == "c") for part in parts]
-    return Unknowns((Unknown(None, dims),), _needed_dtype(uses))
+    return Unknowns((Unknown(None, dims),), _needed_dtype(uses), shares_of(parts))
 
 
 def named_unknowns(

@@ -1,6 +1,7 @@
 """Convolution with a point-spread function, with a choice of what lies beyond the edge."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -38,6 +39,13 @@ class Blur(ImageOperator):
         The axes to blur along; all by default.
     dtype
         The floating-point type.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> lo.Blur(4, [0.25, 0.5, 0.25]) @ np.array([4.0, 0.0, 0.0, 0.0])
+    array([3., 1., 0., 0.])
     """
 
     shift_invariant = True
@@ -82,12 +90,14 @@ class Blur(ImageOperator):
             array = stage.backward(array) if transpose else stage.forward(array)
         return array
 
+    @cached_property
+    def _correlation(self) -> tuple[NDArray[Any], list[NDArray[Any]]]:
+        """The kernel, and the pixel at each place of each axis of the extended image."""
+        pairs = zip(self.dims, self._psf.shape, strict=True)
+        return np.flip(self._psf), [_sources(length, span, self.boundary) for length, span in pairs]
+
     def _cheapest_stages(self, dtype: np.dtype[Any]) -> Sequence[_Stage]:
-        sources = [
-            _sources(length, span, self.boundary)
-            for length, span in zip(self.dims, self._psf.shape, strict=True)
-        ]
-        kernel = np.flip(self._psf)
+        kernel, sources = self._correlation
         try:
             from l2l0ops.operators.row_filter import row_filters
         except ImportError:  # Without the compiler, the FFT gives the same result.

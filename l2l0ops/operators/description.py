@@ -9,15 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 import pylops
+import scipy.sparse
 from pylops import linearoperator as composed
 
-from l2l0ops._arrays import to_host
-from l2l0ops.operators import nodes
+from l2l0ops._arrays import Array, to_host
+from l2l0ops.operators import adapters, nodes
 from l2l0ops.operators.base import Products
+from l2l0ops.operators.blur import Blur
 from l2l0ops.operators.nodes import Node, adjoint_of
 from l2l0ops.operators.stencil import StencilOperator, along
 
 _Shape = tuple[int, ...]
+_Product = Callable[[Array], Array]
 
 _PRODUCTS = ("matvec", "rmatvec", "_matvec", "_rmatvec")
 _WRAPPERS = (pylops.LinearOperator, pylops.Gradient, pylops.Laplacian, pylops.Block)
@@ -62,6 +65,16 @@ def stacked_operators(Op: pylops.LinearOperator, *, scaled: bool) -> list[Produc
         inner, factor = Op.args
         return [factor * member for member in stacked_operators(inner, scaled=True)]
     return []
+
+
+def bare_products(Op: pylops.LinearOperator) -> tuple[_Product, _Product]:
+    """The products without PyLops' checks around them, which know only some array libraries."""
+    if type(Op) is pylops.FunctionOperator and Op.fc is not None:
+        return Op.f, Op.fc
+    is_patched = not getattr(Op, "__dict__", {}).keys().isdisjoint(_PRODUCTS)
+    if getattr(type(Op), "matvec", None) is pylops.LinearOperator.matvec and not is_patched:
+        return Op._matvec, Op._rmatvec
+    return Op.matvec, Op.rmatvec
 
 
 def natural_dimsd(node: Node) -> _Shape | None:
@@ -154,7 +167,7 @@ def _transposed(Op: pylops.LinearOperator, dims: _Shape, dimsd: _Shape) -> Node 
 
 def _is_surely_real(node: Node) -> bool:
     if isinstance(node, nodes.Opaque):
-        return type(node.Op).__module__.startswith("l2l0ops.")
+        return isinstance(node, nodes.Filter) or is_projector(node)
     return not (isinstance(node, nodes.Diagonal) and np.iscomplexobj(node.values))
 
 
@@ -195,6 +208,11 @@ def _pad(Op: pylops.LinearOperator, dims: _Shape, dimsd: _Shape) -> Node:
     return adjoint_of(nodes.Selection(dimsd, dims, index))
 
 
+def _matrix(Op: pylops.LinearOperator, dims: _Shape, dimsd: _Shape) -> Node | None:
+    is_plain = isinstance(Op.A, np.ndarray) or scipy.sparse.issparse(Op.A)
+    return nodes.Matrix(dims, dimsd, Op, Op.A) if is_plain and Op.A.shape == Op.shape else None
+
+
 def _derivative(Op: pylops.LinearOperator, dims: _Shape, dimsd: _Shape) -> Node | None:
     if Op.kind == "centered" and (Op.edge or getattr(Op, "order", 3) != 3):
         return None
@@ -229,6 +247,9 @@ _READERS: dict[type, _Reader] = {
     pylops.Diagonal: _diagonal,
     pylops.Restriction: _restriction,
     pylops.Pad: _pad,
+    pylops.MatrixMult: _matrix,
+    adapters.Matrix: lambda Op, dims, dimsd: nodes.Matrix(dims, dimsd, Op, Op.entries),
+    Blur: lambda Op, dims, dimsd: nodes.Filter(dims, dimsd, Op, *Op._correlation),
     pylops.FirstDerivative: _derivative,
     pylops.SecondDerivative: _derivative,
 }

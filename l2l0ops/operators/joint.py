@@ -77,6 +77,10 @@ class JointMap(LinearMap):
         stack = nodes.Stack(self.dimsd, self.dims, tuple(map(nodes.adjoint_of, blocks)))
         return nodes.adjoint_of(stack)
 
+    def on(self, device: Device) -> LinearMap:
+        members = {name: member.on(device) for name, member in self.members.items()}
+        return JointMap(members, self.unknowns, self._is_complex_valued)
+
     def part(self, Op: Operator, *, name: str = "Op") -> LinearMap:
         return next(iter(self.members.values())).part(Op, name=name)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from l2l0ops._arrays import Array, DType
+from l2l0ops._arrays import Array, Device, DType
 from l2l0ops.operators import nodes
 from l2l0ops.operators.adapters import Operator, with_products
 from l2l0ops.operators.description import declared_shapes, describe
@@ -46,6 +46,16 @@ class LinearMap:
     def describe(self) -> nodes.Node:
         """What the operator is made of now. Users may edit a diagonal between two solves."""
         return describe(self._products)
+
+    def on(self, device: Device) -> "LinearMap":
+        """The same operator, for vectors on ``device``."""
+        from l2l0ops.operators.device_map import DeviceMap  # It is a subclass of this one.
+
+        return self if device.is_host else DeviceMap(self, device)
+
+    def whole(self) -> "LinearMap":
+        """The same operator, for whole vectors if this one takes a rank's part."""
+        return self
 
     def part(self, Op: Operator, *, name: str = "Op") -> "LinearMap":
         """Another operator, for the same kind of vectors as this one."""
@@ -145,11 +155,14 @@ class LinearMap:
                     raise
         return self._trial("matvec", np.full(columns, 0.5, real), rows)
 
+    def _product(self, method: str, vector: Array) -> Array:
+        return np.asarray(getattr(self._products, method)(vector))
+
     def _trial(self, method: str, vector: Array, length: int) -> Array:
         with warnings.catch_warnings():
             warnings.simplefilter("error", np.exceptions.ComplexWarning)
             try:
-                result = np.asarray(getattr(self._products, method)(vector))
+                result = self._product(method, vector)
             except (np.exceptions.ComplexWarning, TypeError) as error:
                 if "complex" not in str(error):
                     raise

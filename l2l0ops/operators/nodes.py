@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
 
+import scipy.sparse
+
 from l2l0ops._arrays import Array
 from l2l0ops.operators.base import Products
 from l2l0ops.operators.stencil import Stencil
@@ -67,6 +69,24 @@ class Opaque(Node):
 @dataclass(frozen=True, eq=False)
 class Convolution(Opaque):
     """An operator for which OpᴴOp is nearly the same everywhere: a blur, or a projector."""
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix(Opaque):
+    """A dense or sparse matrix."""
+
+    entries: Array | scipy.sparse.sparray
+
+
+@dataclass(frozen=True, eq=False)
+class Filter(Convolution):
+    """Σ kernel[k]·extended[i + k]. ``sources`` lists each axis of the extended image.
+
+    A source is the index of a pixel, or -1 for a zero.
+    """
+
+    kernel: Array
+    sources: list[Array]
 
 
 @dataclass(frozen=True, eq=False)

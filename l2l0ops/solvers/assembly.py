@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from types import ModuleType
 
-from l2l0ops._arrays import HOST, DType
+from l2l0ops._arrays import Device, DType
 from l2l0ops.backends.choice import choose_backend
 from l2l0ops.objective.backend import Backend
 from l2l0ops.objective.state import ObjectiveState
@@ -33,7 +32,7 @@ class Assembly:
     relaxation: float
     preconditioner: Operator | str | None
     fused: bool
-    namespace: ModuleType | None
+    device: Device
 
     @cached_property
     def bounds(self) -> Bounds | None:
@@ -41,7 +40,7 @@ class Assembly:
 
     @cached_property
     def backend(self) -> Backend:
-        return choose_backend(HOST, self.fused)
+        return choose_backend(self.device, self.fused, self.objective._unknowns.shares)
 
     def descent(self, tol: float, atol: float) -> Descent:
         objective = self.objective

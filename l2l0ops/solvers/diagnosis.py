@@ -1,11 +1,8 @@
 """Finds the likely cause when a run goes wrong. Nothing here runs while all is well."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from l2l0ops._arrays import to_host
+from l2l0ops._arrays import Array, to_host
 from l2l0ops.functions.base import as_double
 from l2l0ops.objective.part import Part
 from l2l0ops.objective.state import ObjectiveState
@@ -31,16 +28,15 @@ def cost_noise(state: ObjectiveState) -> float:
     return float(state.backend.total(np.array([10 * noise]))[0])
 
 
-def cause_of_rise(state: ObjectiveState, step: NDArray[Any]) -> str:
+def cause_of_rise(state: ObjectiveState, step: Array) -> str:
     """Why the cost is higher at ``x + step`` than at the iterate x."""
-    x = to_host(state.x)
     for part in state.parts:
         try:
-            check_linearity(part.operator, _OPERATOR_TOLERANCE)
+            check_linearity(part.operator.whole(), _OPERATOR_TOLERANCE)
         except ValueError as error:
             return f"in {part}, {error}"
-    part = max(state.parts, key=lambda part: _excess(part, x, step, 1.0)[0])
-    if _has_wrong_slope(part, x, step):
+    part = max(state.parts, key=lambda part: _excess(state, part, step, 1.0)[0])
+    if _has_wrong_slope(state, part, step):
         return f"in {part}, the derivative does not match the value (see check_gradient)"
     if any(loss.mu is not None for loss in part.losses):
         return f"in {part}, mu is below the Lipschitz constant"
@@ -52,7 +48,7 @@ def wrong_adjoint(state: ObjectiveState) -> str | None:
     for part in state.parts:
         try:
             for operator in members_of(part.operator, state.unknowns).values():
-                check_transpose(operator, _OPERATOR_TOLERANCE)
+                check_transpose(operator.whole(), _OPERATOR_TOLERANCE)
         except ValueError as error:
             return f"in {part}, {error}"
     return None
@@ -64,7 +60,7 @@ def source_of_non_finite(state: ObjectiveState) -> str:
     for part in state.parts:
         with np.errstate(all="ignore"):
             z = part.residual(x)
-            if not np.isfinite(z).all():
+            if _has_bad(state, z):
                 return f"in {part}, Op x holds {_first_bad(z)}"
             value, slope, bend = part.loss.majorant(z)
             for name, values in (
@@ -73,24 +69,32 @@ def source_of_non_finite(state: ObjectiveState) -> str:
                 ("the curvature", bend(np.ones_like(z))),
                 ("the result of rmatvec", part.operator.adjoint(slope)),
             ):
-                if not np.isfinite(values).all():
+                if _has_bad(state, values):
                     return f"in {part}, {name} holds {_first_bad(values)}"
     return f"check the preconditioner and directions, or rescale numbers that overflow {x.dtype}"
 
 
-def _first_bad(values: NDArray[Any]) -> Any:
-    return values[~np.isfinite(values)][0]
+def _has_bad(state: ObjectiveState, values: Array) -> bool:
+    return bool(state.backend.total(np.array([float(not np.isfinite(values).all())]))[0])
 
 
-def _excess(part: Part, x: NDArray[Any], step: NDArray[Any], share: float) -> tuple[float, float]:
+def _first_bad(values: Array) -> str:
+    bad = values[~np.isfinite(values)]
+    return str(bad[0]) if bad.size else "such a value on another rank"
+
+
+def _excess(state: ObjectiveState, part: Part, step: Array, share: float) -> tuple[float, float]:
     """How far the loss lies above its majorant along the step, and the change foreseen."""
-    z, move = as_double(part.residual(x)), share * as_double(part.operator.forward(step))
+    z = as_double(part.residual(to_host(state.x)))
+    move = share * as_double(part.operator.forward(step))
     value, slope, bend = part.loss.majorant(z)
     change = np.vdot(slope + 0.5 * bend(move), move).real
-    return part.loss.value(z + move) - value - change, change
+    excess = part.loss.value(z + move) - value - change
+    excess, change = state.backend.total(np.array([excess, change])).tolist()
+    return excess, change
 
 
-def _has_wrong_slope(part: Part, x: NDArray[Any], step: NDArray[Any]) -> bool:
+def _has_wrong_slope(state: ObjectiveState, part: Part, step: Array) -> bool:
     """A wrong slope errs in proportion to the step, and a wrong curvature to its square."""
-    (long, change), (short, _) = (_excess(part, x, step, share) for share in (1e-4, 1e-5))
+    (long, change), (short, _) = (_excess(state, part, step, share) for share in (1e-4, 1e-5))
     return abs(long) > 1e-3 * abs(change) and abs(short) > 0.05 * abs(long)

@@ -1,5 +1,6 @@
 """Tells a user what a run fuses and how it is preconditioned, and why not."""
 
+from l2l0ops.operators.distributed import DistributedMap
 from l2l0ops.operators.joint import members_of
 from l2l0ops.solvers.iteration import Iteration
 
@@ -22,6 +23,8 @@ def explanation(iteration: Iteration, choice: object) -> str:
         preconditioner = iteration.preconditioner.explanation()
     elif choice is None:
         preconditioner = 'none was asked for; try preconditioner="auto"'
+    elif any(isinstance(part.operator, DistributedMap) for part in state.parts):
+        preconditioner = "none, as the solve is distributed; give an operator of your own"
     else:
         preconditioner = "none, as every operator acts on neighbouring pixels only"
     return "\n".join([*lines, f"Preconditioner: {preconditioner}."])

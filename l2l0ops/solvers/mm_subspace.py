@@ -3,18 +3,22 @@
 import contextlib
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
 from os import PathLike
 from types import ModuleType
+from typing import Concatenate, ParamSpec
 
 import numpy as np
 from pylops.optimization.basesolver import Solver
 from pylops.optimization.callback import Callbacks
 from tqdm import tqdm
 
-from l2l0ops._arrays import Array, DType
+from l2l0ops._arrays import Array
 from l2l0ops._memory import require_memory
 from l2l0ops._origin import Labels, origin_of
+from l2l0ops._ranks import communicator_of, together
 from l2l0ops._validation import integer, non_negative, one_of, real_number
+from l2l0ops.backends.choice import choose_device
 from l2l0ops.functions.potentials import not_differentiable
 from l2l0ops.objective.term import Objective, Term, as_objective
 from l2l0ops.objective.unknowns import Solution, Values
@@ -32,6 +36,21 @@ from l2l0ops.solvers.result import Result, StopReason
 _BYTES = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
 # Asking the system for its free memory takes as long as several iterations of so small a problem.
 _TRIFLING_BYTES = 2**23
+
+_Arguments = ParamSpec("_Arguments")
+
+
+def _on_all_ranks(
+    method: Callable[Concatenate["MMSubspace", _Arguments], Solution],
+) -> Callable[Concatenate["MMSubspace", _Arguments], Solution]:
+    @wraps(method)
+    def guarded(
+        self: "MMSubspace", /, *args: _Arguments.args, **options: _Arguments.kwargs
+    ) -> Solution:
+        with together(self._comm):
+            return method(self, *args, **options)
+
+    return guarded
 
 
 class MMSubspace(Solver):
@@ -125,8 +144,10 @@ class MMSubspace(Solver):
         self.fused = bool(fused)
         self.bounds = bounds
         self.namespace = namespace
+        self._comm = communicator_of(*(term.Op for term in self.objective.terms))
         if bounds is not None:
-            _ = self._assembly().bounds  # Raises if they are bad.
+            with together(self._comm):
+                _ = self._assembly()[0].bounds  # Raises if they are bad.
         self._run: Descent | None = None
         super().__init__(self.objective.terms[0].Op, list(callbacks) if callbacks else ())
 
@@ -171,6 +192,7 @@ class MMSubspace(Solver):
         self.run(start, show=show)
         return self.finalize(show=show)
 
+    @_on_all_ranks
     def setup(
         self,
         x0: Values | None = None,
@@ -190,10 +212,10 @@ class MMSubspace(Solver):
         self.niter = integer("niter", niter, minimum=0)
         tol = non_negative("tol", tol)
         atol = non_negative("atol", atol)
-        start = None if x0 is None else self.objective._flattened("x0", x0, zero_if_absent=True)
         self._labels = _labels_of(x0, self.objective) | self.objective._labels
-        assembly = self._assembly(None if start is None else start.dtype)
-        if (needed := assembly.bytes_needed()) > _TRIFLING_BYTES:
+        assembly, start = self._assembly(x0)
+        self._unknowns = assembly.objective._unknowns
+        if assembly.device.is_host and (needed := assembly.bytes_needed()) > _TRIFLING_BYTES:
             require_memory(
                 needed,
                 what=f"Solving for an image of shape {self.objective.dims}",
@@ -202,11 +224,13 @@ class MMSubspace(Solver):
         for callback in self.callbacks:
             if getattr(callback, "stop", False) is True:  # PyLops never lowers these flags.
                 callback.stop = False
+        if checkpoint is not None and self._comm is not None:
+            raise ValueError("a solve across MPI ranks has no checkpoint: save result.x instead")
         run = assembly.descent(tol, atol)
         if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
             checkpoint = Checkpoint(checkpoint)
             checkpoint.claim(
-                fingerprint(self.objective, start, assembly.settings(), assembly.bounds)
+                fingerprint(assembly.objective, start, assembly.settings(), assembly.bounds)
             )
         self._checkpoint = checkpoint
         if checkpoint and (saved := checkpoint.take_run()):
@@ -218,6 +242,7 @@ class MMSubspace(Solver):
         self.iiter = run.count
         return self._current()
 
+    @_on_all_ranks
     def step(self, x: Values, show: bool = False) -> Solution:
         """Take one iteration from ``x``, and return the new iterate, flat."""
         run = self._continue_from(x)
@@ -227,6 +252,7 @@ class MMSubspace(Solver):
             print(f"{run.count:6d}  cost {run.costs[-1]:.8e}  gradient {run.norms[-1]:.3e}")
         return self._current()
 
+    @_on_all_ranks
     def run(
         self, x: Values | None = None, niter: int | None = None, show: bool = False
     ) -> Solution:
@@ -263,7 +289,7 @@ class MMSubspace(Solver):
         message = outcome(run, reason)
         if show:
             print(message)
-        x = self.objective._unknowns.shaped(self._copy_of_iterate())
+        x = self._unknowns.shaped(self._copy_of_iterate())
         return Result(x, np.array(run.costs), np.array(run.norms), reason, message, self._labels)
 
     @property
@@ -272,7 +298,8 @@ class MMSubspace(Solver):
         run = self._started()
         if run.reason is not None:
             return run.reason
-        if any(getattr(callback, "stop", False) for callback in self.callbacks):
+        stops = sum(bool(getattr(callback, "stop", False)) for callback in self.callbacks)
+        if self.callbacks and run.state.backend.total(np.array([float(stops)]))[0]:
             return StopReason.CALLBACK
         return StopReason.NITER if run.count >= self.niter else None
 
@@ -302,12 +329,12 @@ class MMSubspace(Solver):
         Huber(delta=1.0) on Differences: fused.
         Preconditioner: none was asked for; try preconditioner="auto".
         """
-        run = self._run or self._assembly().descent(0.0, 0.0)
+        run = self._run or self._assembly()[0].descent(0.0, 0.0)
         return explanation(run.iteration, self.preconditioner)
 
     def memory_usage(self, show: bool = False, unit: str = "B") -> float:
         """Estimate the peak memory of a run, beyond what the terms already hold."""
-        amount = self._assembly().bytes_needed() / _BYTES[one_of("unit", unit, _BYTES)]
+        amount = self._assembly()[0].bytes_needed() / _BYTES[one_of("unit", unit, _BYTES)]
         if show:
             print(f"MMSubspace predicted memory usage: {amount:.2f} {unit}")
         return amount
@@ -334,18 +361,16 @@ class MMSubspace(Solver):
 
         return call
 
-    def _assembly(self, dtype: DType | None = None) -> Assembly:
-        return Assembly(
-            self.objective,
-            self.objective.dtype if dtype is None else dtype,
-            self.bounds,
-            self.direction,
-            self.inner,
-            self.relaxation,
-            self.preconditioner,
-            self.fused,
-            self.namespace,
-        )
+    def _assembly(self, x0: Values | None = None) -> tuple[Assembly, Array | None]:
+        """The parts of a run from ``x0``, and that start as the solver's vector."""
+        device = choose_device(self.namespace, self.objective._origins(x0))
+        objective = self.objective._on(device)
+        start = None if x0 is None else objective._flattened("x0", x0, zero_if_absent=True)
+        dtype = objective.dtype if start is None else start.dtype
+        if not device.supports(dtype):
+            dtype = np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+        options = self.direction, self.inner, self.relaxation, self.preconditioner, self.fused
+        return Assembly(objective, dtype, self.bounds, *options, device), start
 
     def _copy_of_iterate(self) -> Array:
         state = self._started().state
@@ -353,8 +378,8 @@ class MMSubspace(Solver):
 
     def _current(self) -> Solution:
         x = self._copy_of_iterate()
-        unknowns = self.objective._unknowns
-        return unknowns.shaped(x) if unknowns.is_named else x
+        is_plain = not self._unknowns.is_named and self._unknowns.shares is None
+        return x if is_plain else self._unknowns.shaped(x)
 
     def _started(self) -> Descent:
         if self._run is None:
@@ -366,7 +391,7 @@ class MMSubspace(Solver):
         state = run.state
         if state.is_at(x):
             return run
-        flat = self.objective._flattened("x", x)
+        flat = self._unknowns.flattened("x", x)
         if flat.dtype.kind != state.dtype.kind:
             raise TypeError(f"x must be real, as the start was, got dtype {flat.dtype}")
         if not state.is_at(flat):  # The caller has edited the iterate.

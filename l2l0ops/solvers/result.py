@@ -10,10 +10,15 @@ from numpy.typing import NDArray
 
 from l2l0ops._arrays import Array, to_host
 from l2l0ops._origin import Labels
+from l2l0ops._ranks import Distributed, is_distributed
 from l2l0ops.objective.unknowns import Solution
 
 if TYPE_CHECKING:
     import xarray
+
+
+def _gathered(x: Distributed) -> Array:
+    return x.asarray() if is_distributed(x) else to_host(x)
 
 
 class StopReason(StrEnum):
@@ -129,7 +134,7 @@ class Result:
         if isinstance(self.x, Mapping):
             shapes = ", ".join(f"{name} of shape {tuple(x.shape)}" for name, x in self.x.items())
         else:
-            shapes = f"x of shape {tuple(self.x.shape)}"
+            shapes = f"x of shape {tuple(getattr(self.x, 'global_shape', None) or self.x.shape)}"
         return f"<Result: {shapes}, cost {self.cost[-1]:.8g}. {self.message}>"
 
     def _labelled(
@@ -141,11 +146,11 @@ class Result:
         if labels is None:
             if dims is None and name is not None:  # Two unknowns need not share their axes.
                 dims = [f"{name}_dim_{axis}" for axis in range(x.ndim)]
-            return xarray.DataArray(to_host(x), dims=dims)
+            return xarray.DataArray(_gathered(x), dims=dims)
         names = labels.dims if dims is None else [dims] if isinstance(dims, str) else dims
         coords = {
             f"{dim}_coordinate" if dim == (name or "x") else dim: (dim, *coordinate)
             for dim, coordinate in labels.coords.items()
         }
         is_as_labelled = tuple(names) == labels.dims
-        return xarray.DataArray(to_host(x), coords if is_as_labelled else None, names)
+        return xarray.DataArray(_gathered(x), coords if is_as_labelled else None, names)

@@ -43,6 +43,13 @@ def bounds_of_unknowns(
         if unknowns.is_named:
             example = {unknowns.names[0]: limits}
             raise TypeError(f"bounds must name their unknowns, as in {example}")
+        if unknowns.shares is not None and isinstance(limits, Sequence):
+            limits = [
+                side if side is None else unknowns.own_part("bounds", side) for side in limits
+            ]
+            # An open side on one rank must not make it the only one without bounds.
+            own = checked_bounds(limits, unknowns.each[0].dims, dtype)
+            return own or Bounds(-np.inf, np.inf)
         return checked_bounds(limits, objective.dims, dtype, labels=labels)
     unknowns.require_names("bounds", limits, is_complete=False)
     sides = np.empty((2, unknowns.size), dtype)

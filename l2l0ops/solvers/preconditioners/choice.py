@@ -6,6 +6,7 @@ from l2l0ops._arrays import Array
 from l2l0ops.objective.part import Part
 from l2l0ops.objective.state import ObjectiveState
 from l2l0ops.operators.adapters import Operator
+from l2l0ops.operators.distributed import DistributedMap
 from l2l0ops.operators.joint import Unknown, members_of
 from l2l0ops.operators.stencil_algebra import is_stencil
 from l2l0ops.solvers.preconditioners.base import Preconditioner
@@ -49,6 +50,8 @@ def _automatic(
     parts: Sequence[Part], unknowns: Sequence[Unknown], unknown: Unknown
 ) -> type[_Automatic] | None:
     operators = [members_of(part.operator, unknowns).get(unknown) for part in parts]
+    if any(isinstance(operator, DistributedMap) for operator in operators):
+        return None
     descriptions = [operator.describe() for operator in operators if operator is not None]
     if any(map(is_convolution, descriptions)):
         return CosinePreconditioner
@@ -60,7 +63,9 @@ class _Given(Preconditioner):
 
     def __init__(self, Op: Operator, state: ObjectiveState) -> None:
         self._state = state
-        self._operator = state.parts[0].operator.part(Op, name="preconditioner")
+        operators = [part.operator for part in state.parts]
+        like = next((each for each in operators if isinstance(each, DistributedMap)), operators[0])
+        self._operator = like.part(Op, name="preconditioner")
         if self._operator.shape != (state.size, state.size):
             raise ValueError(
                 f"preconditioner must have shape {(state.size,) * 2}, got {self._operator.shape}"
