@@ -38,8 +38,13 @@ def is_dense(tomogram: "Tomogram") -> bool:
     )
 
 
-def head_start(tomogram: "Tomogram", chosen: Chosen, contrast: float) -> NDArray[np.float32]:
-    """Nearly the solution for the total variation that ``chosen`` starts from."""
+def head_start(
+    tomogram: "Tomogram", chosen: Chosen, contrast: float, *, keep: bool = False
+) -> NDArray[np.float32]:
+    """Nearly the solution for the total variation that ``chosen`` starts from.
+
+    With ``keep``, the tomogram holds it for the next call, which may ask for the same.
+    """
     scan = tomogram.scan
     grid, views = read_pair(tomogram.vol_geom, scan.proj_geom)
     sides = np.abs(grid.step)
@@ -66,11 +71,17 @@ def head_start(tomogram: "Tomogram", chosen: Chosen, contrast: float) -> NDArray
         blur=blur,
         cone=_unseen_cone(grid, views),
     )
+    image = tomogram.kept_starts.pop(problem, None)
+    tomogram.kept_starts.clear()
+    if image is not None:
+        return image
     image = tomogram.back_projection("ramp")
     if not slope:
         return image
     for channel in image.reshape(len(scan.values), -1, *image.shape[-2:]):
         channel[...] = regularised(channel, problem)
+    if keep:
+        tomogram.kept_starts[problem] = image
     return image
 
 

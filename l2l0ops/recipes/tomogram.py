@@ -1,6 +1,7 @@
 """A measurement on a grid: its model, its start, and the parts that a search needs."""
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -79,6 +80,11 @@ class Tomogram:
             return self
         scan = replace(self.scan, values=linearised(self.scan.values, hardening))
         return replace(self, scan=scan, is_linear=True)
+
+    @cached_property
+    def kept_starts(self) -> dict[Hashable, NDArray[np.float32]]:
+        """For `head_start`, whose rough image for the search is often the final solve's too."""
+        return {}
 
     @cached_property
     def operator(self) -> pylops.LinearOperator:
@@ -196,7 +202,7 @@ class Tomogram:
         if contrast is not None:  # The hardening of part of a ray could not be corrected later.
             part = part.linearised(guess.hardening)
         if contrast is not None and reduction(part) > 1:
-            part = patch_of(part, head_start(part, guess, contrast))
+            part = patch_of(part, head_start(part, guess, contrast, keep=True))
         held = held_out_views(*part.directions)
         if np.count_nonzero(~held) < 2 or not np.isfinite(part.scan.values[:, :, held]).any():
             return None

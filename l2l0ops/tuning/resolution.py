@@ -24,6 +24,8 @@ _SHARP = -0.08
 _TOLERANCE = 0.08
 # The floor is known only this well, and from many views it is nearly all of the error.
 _FLOOR_DOUBT = 1.15
+# There a blur must gain this share of the floor, or it only averages the image's own noise.
+_CHANCE = 0.005
 _MOST_DOUBT = 0.41
 _LEAST_VARIANCE = 0.05
 
@@ -66,6 +68,8 @@ def best_blur(error: Callable[[float], float], floor: float) -> tuple[float, flo
             break
         best += step
     least = error(_VARIANCES[best])
+    if least < _FLOOR_DOUBT * floor and error(_SHARP) - least < _CHANCE * floor:
+        return least, 0.0
     tolerated = least + _TOLERANCE * max(least - _FLOOR_DOUBT * floor, 0)
     softest = _VARIANCES[best]
     for variance in _VARIANCES[best + 1 :]:

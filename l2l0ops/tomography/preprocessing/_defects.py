@@ -6,13 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from l2l0ops._threads import fft_workers
 from l2l0ops._validation import positive
+from l2l0ops.tomography.threads import blocks, in_threads
 
 from ._stack import Array, as_stack, attribute, deviation, like, median, noise_level
 
 # A fault jumps this many times further than the profile steps on either side of it.
 _ISOLATION = 4.0
 _THRESHOLD = 6.0
+_SAMPLES_AT_ONCE = 2**15
 
 
 def mask_outliers(sinogram: ArrayLike, *, threshold: float = _THRESHOLD) -> Any:
@@ -83,7 +86,8 @@ def outliers(stack: Array, threshold: float = _THRESHOLD, suspects: Array | bool
     rows = stack.shape[1]
     if stack.shape[2] < 8:
         return faults
-    for index in range(rows):
+
+    def mark(index: int) -> None:
         row = filled(stack[:, index])
         height = spikes(row)
         noise = max(noise_level(row), 1e-4 * float(np.ptp(row)))
@@ -92,7 +96,7 @@ def outliers(stack: Array, threshold: float = _THRESHOLD, suspects: Array | bool
 
         view, column = np.nonzero((np.abs(height) > threshold * noise) & ~cells)
         if len(view) == 0:
-            continue
+            return
         size, sign = np.abs(height[view, column]), np.sign(height[view, column])
         window = min(25, row.shape[1] - 2)
         around = np.clip(column - 13, 0, row.shape[1] - 2 - window)[:, None] + np.arange(window)
@@ -109,29 +113,38 @@ def outliers(stack: Array, threshold: float = _THRESHOLD, suspects: Array | bool
         found = (size > threshold * local_noise) & (size > 3 * echo)
         view, column = view[found], column[found]
         faults[view, index, column] = ~_conserves_mass(row, view, height[view, column])
+
+    in_threads(mark, range(rows), fft_workers(stack.size))
     return faults
 
 
 def spikes(profiles: Array) -> Array:
     """The signed height of isolated spikes, one or two columns wide, and zero elsewhere."""
-    columns = profiles.shape[-1]
-    padded = np.pad(profiles, [(0, 0)] * (profiles.ndim - 1) + [(2, 2)], constant_values=np.nan)
-    heights = np.zeros_like(profiles)
+    lines = np.ascontiguousarray(profiles).reshape(-1, profiles.shape[-1])
+    heights = np.zeros_like(lines)
+    # A few lines at a time keep the many intermediates in the cache.
+    for some in blocks(len(lines), max(_SAMPLES_AT_ONCE // lines.shape[1], 1)):
+        _mark_spikes(lines[some], heights[some])
+    return heights.reshape(profiles.shape)
+
+
+def _mark_spikes(lines: Array, heights: Array) -> None:
+    columns = lines.shape[-1]
+    padded = np.full((len(lines), columns + 4), np.nan, lines.dtype)
+    padded[:, 2:-2] = lines
+    steps = np.abs(np.diff(padded))
     for width in (2, 1):
         starts = columns - width + 1
-        far_left, left, first, last, right, far_right = (
-            padded[..., offset : offset + starts]
-            for offset in (0, 1, 2, width + 1, width + 2, width + 3)
+        left, first, last, right = (
+            padded[:, offset : offset + starts] for offset in (1, 2, width + 1, width + 2)
         )
         up = np.minimum(first, last) - np.fmax(left, right)
         down = np.fmin(left, right) - np.maximum(first, last)
-        flank = np.fmax(np.abs(left - far_left), np.abs(right - far_right))
-        isolated = np.maximum(up, down) > _ISOLATION * flank
+        flank = np.fmax(steps[:, :starts], steps[:, width + 2 : width + 2 + starts])
+        line, column = np.nonzero(np.maximum(up, down) > _ISOLATION * flank)
+        rise = up[line, column]
         for offset in range(width):
-            np.copyto(
-                heights[..., offset : offset + starts], np.where(up > 0, up, -down), where=isolated
-            )
-    return heights
+            heights[line, column + offset] = np.where(rise > 0, rise, -down[line, column])
 
 
 def off_axis(columns: int, center: float | None) -> Array:

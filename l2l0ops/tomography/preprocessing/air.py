@@ -4,16 +4,21 @@ Each function takes one row's line integrals as (angle, column), with the views 
 which they were taken and NaN for masked samples.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
+from l2l0ops._threads import fft_workers
+from l2l0ops.tomography.threads import in_threads
+
 from ._defects import filled, spikes
 from ._stack import Array, deviation, mean, median, noise_level
 
 _LEAST_COLUMNS = 16
+_ENOUGH_COLUMNS = 256
 # Air must show in this share of the views. In fewer, a flat part of the object could pass for it.
 _LEAST_SHARE = 0.6
 # As shares of the object's contrast: how level air is, and how far it may lie above the profile.
@@ -50,7 +55,7 @@ def subtract_air(rows: Array) -> Array:
     levels = np.zeros(rows.shape[:2])
     if not contrast:
         return levels[0]
-    found = [find_air(row, contrast) for row in rows]
+    found = in_threads(partial(find_air, contrast=contrast), rows, fft_workers(rows.size))
     seen = [index for index, each in enumerate(found) if each is not None]
     for index, row in enumerate(rows):
         # The beam is the same for all rows, so one that the object covers borrows from the nearest.
@@ -65,6 +70,7 @@ def lacks_logarithm(rows: Array) -> bool:
     """Whether the ends of (row, angle, column) ``rows`` are level, and brighter than the object."""
     contrast = shadow_contrast(rows)
     row = rows[np.argmax(np.nan_to_num(rows[:, :: max(1, rows.shape[1] // 8)]).std(axis=2).sum(1))]
+    row = row[:: max(1, len(row) // _ENOUGH_COLUMNS)]
     inverse = find_air(-row, contrast) if contrast else None
     if inverse is None:
         return False
@@ -89,6 +95,7 @@ def find_air(row: Array, contrast: float) -> Air | None:
     An end is air in a view if it is level, and about as low as anything in that view. What the
     noise could explain is left out of the result, so a faultless scan gives zeros.
     """
+    row = _narrowed(row)
     live = np.flatnonzero(~np.isnan(row).all(axis=0))
     is_taken = np.asarray(~np.isnan(row).all(axis=1))
     if len(live) < _LEAST_COLUMNS:
@@ -109,6 +116,19 @@ def find_air(row: Array, contrast: float) -> Air | None:
     else:
         return None
     return Air(*(_in_all_views(part, is_taken) for part in air))
+
+
+def _narrowed(row: Array) -> Array:
+    """A wide row with its columns averaged in groups. The air's level has no fine detail."""
+    size = row.shape[1] // _ENOUGH_COLUMNS
+    if size < 3:
+        return row
+    first = row.shape[1] % size // 2
+    groups = row[:, first : first + row.shape[1] // size * size].reshape(len(row), -1, size)
+    means = groups @ np.full(size, 1 / size, row.dtype)
+    has_gaps = np.isnan(means)
+    means[has_gaps] = mean(groups[has_gaps], axis=1)
+    return means
 
 
 def air_in_columns(row: Array, is_air: NDArray[np.bool_]) -> Array:
