@@ -18,6 +18,8 @@ from l2l0ops.io._hdf5 import (
     units,
     values,
 )
+from l2l0ops.io._joined import joined
+from l2l0ops.io._notes import withdraw
 from l2l0ops.io._scan_axes import axes_from_labels
 from l2l0ops.io._units import angle_unit_in
 
@@ -56,6 +58,8 @@ def scan(path: Path) -> ScanContents:
         count = data.shape[(frames.axes or ("angle",)).index("angle")] if data.ndim else 0
         for role in _REFERENCES:
             setattr(found, role, _reference(file, role, found.notes))
+        if found.flats is None or not found.flats.stored.shape:
+            _add_flats_around(file, count, found)
         if (theta := follow(file, "exchange/theta")) is not None and theta.size:
             found.angles = values(theta)
             found.angle_unit = angle_unit_in(units(theta))
@@ -92,6 +96,21 @@ def _reference(file: h5py.File, role: str, notes: list[str]) -> Frames | None:
         notes.append(f"the {role} are the stated level of {level:g} (--{role})")
         return Frames(np.array(level, np.float32))
     return frames
+
+
+def _add_flats_around(file: h5py.File, count: int, found: ScanContents) -> None:
+    """Some beamlines keep the flats from before and after the scan apart."""
+    runs = {
+        time: follow(file, f"exchange/data_white_{end}")
+        for time, end in ((-1, "pre"), (count, "post"))
+    }
+    stacks = {time: stored_array(run) for time, run in runs.items() if run is not None and run.size}
+    if not stacks:
+        return
+    withdraw(found.notes, "flats")
+    found.flats = Frames(joined(list(stacks.values())))
+    found.frame_numbers = np.arange(count)
+    found.flat_numbers = np.repeat(list(stacks), [stack.shape[0] for stack in stacks.values()])
 
 
 def _add_planned_angles(rotation: h5py.Group | None, count: int, found: ScanContents) -> None:

@@ -14,6 +14,7 @@ from l2l0ops.recipes.mending import (
     Mending,
     OpenBeam,
     Repairs,
+    cell_aspect,
     level_air,
     mask_unusable,
     straighten,
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 _DIMS = ("row", "angle", "column")
 _HARMLESS_COLUMNS = 0.5
+_PROBED_ROWS = 11  # About as many as `find_center` reads, near a cone's source.
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,11 +167,12 @@ def read_measurement(
     elif is_labelled(sinogram) and is_moving(sinogram):
         motion = confirmed(Motion.of(sinogram, attrs), values[0], angles, repairs.notes)
     elif not attrs.get("axis_tilt"):
-        if undo_stated_roll(values, weights, attrs):
+        # A part of a scan cannot be turned on its own, so there the roll stays in the geometry.
+        if (mending.tilt or values.shape[1] == 1) and undo_stated_roll(values, weights, attrs):
             del pose["axis_roll"]
         if mending.align and mending.tilt and not pose.get("axis_roll"):
             straighten(values, weights, angles, attrs, repairs)
-    attrs |= _center_of(values, angles, attrs, center, motion, repairs.notes)
+    attrs |= _center_of(values, angles, attrs, center, motion, pose, repairs.notes)
     proj_geom, row_pitch = _beam(angles, values.shape[1], values.shape[3], attrs)
     proj_geom = posed(proj_geom, angles, motion, pose)
     is_3d = len(sinogram_shape(proj_geom)) == 3
@@ -283,6 +286,7 @@ def _center_of(
     attrs: dict[str, Any],
     center: Any,
     motion: Motion | None,
+    pose: dict[str, float],
     notes: list[str],
 ) -> dict[str, Any]:
     """The centre as given, or else as found. One from a file's header must agree with the views."""
@@ -305,11 +309,23 @@ def _center_of(
         # Many scans are aligned or simulated exactly, and an estimate would only add its error.
         center = expected if abs(found - expected) <= 2 * uncertainty else found
         return {"center": center, "center_uncertainty": uncertainty}
-    if abs(found - expected) <= max(3 * uncertainty, _HARMLESS_COLUMNS):
+    lean = _lean_at_probed_rows(pose, values.shape[1])
+    if abs(found - expected) <= max(3 * uncertainty, _HARMLESS_COLUMNS) + abs(lean):
         return {"center": expected}
     column, _ = in_file(attrs, expected, 0)
     notes.append(f"{header} puts the axis on column {column:.2f}, but the views overrule it")
     return {"center": found, "center_uncertainty": uncertainty}
+
+
+def _lean_at_probed_rows(pose: dict[str, float], rows: int) -> float:
+    """The columns by which a rolled axis may bias the centre, in the rows where it is sought."""
+    if not (roll := pose.get("axis_roll")):
+        return 0.0
+    middle = (rows - 1) / 2
+    level = pose.get("center_row", middle)
+    margin = min(middle, _PROBED_ROWS / 2)
+    probed = np.clip(level, margin, rows - 1 - margin) if pose.get("beam") == "cone" else middle
+    return float(math.tan(roll) / cell_aspect(pose) * (probed - level))
 
 
 def _find_center(

@@ -9,7 +9,7 @@ from nxtomo import NXtomo
 
 from l2l0ops.cli import main
 from l2l0ops.io import open_scan, read_scan
-from l2l0ops.recipes.slabs.reconstruction import scan_obstacle
+from l2l0ops.recipes.slabs.reconstruction import crosses_slices
 from l2l0ops.recipes.slabs.scans import lazy_line_integrals
 from tests.io import scan_files
 from tests.io.balls import counts, error, shadows, solved
@@ -62,7 +62,7 @@ def test_a_helix_is_as_good_as_a_circle(tmp_path, circular, axis, sign):
     assert error(image) < 1.15 * circular
     assert ("reversed" in image.attrs.get("corrections", "")) == (sign == 1)
     assert "no object" not in image.attrs.get("corrections", "")
-    assert "moves" in scan_obstacle(scan)
+    assert crosses_slices(scan)
 
 
 @pytest.mark.parametrize("drift", [False, True])
@@ -199,3 +199,19 @@ def test_a_fading_beam_is_followed_in_slabs_too(tmp_path):
     views = shadows(CIRCLE, 16, 32, 0.1)
     scan = open_scan(write(tmp_path / "a.nx", CIRCLE, views, change=fading))
     assert_allclose(lazy_line_integrals(scan.chunk(row=8)), views, atol=1e-3)
+
+
+def test_fbp_refuses_a_parallel_helix(tmp_path, capsys):
+    views = shadows(HELIX, 12, 32, 0.1, place=moved(axial=RISE))
+    path = write(tmp_path / "a.nx", HELIX, views, y=-RISE)
+    assert main(["fbp", str(path), "-o", str(tmp_path / "o.nc")]) == 1
+    assert "climbs by 32 rows" in capsys.readouterr().err
+
+
+def test_exchange_flats_from_before_and_after(tmp_path):
+    with h5py.File(exchange(tmp_path / "a.h5", ["data_white"]), "a") as file:
+        file["exchange/data_white_pre"] = scan_files.FLATS[:2]
+        file["exchange/data_white_post"] = scan_files.FLATS[2:]
+    scan = read_scan(tmp_path / "a.h5", rows=slice(1, 3))
+    assert_array_equal(scan.flats, scan_files.FLATS[:, 1:3])
+    assert scan.flat_number.values.tolist() == [-1, -1, 12]

@@ -17,6 +17,7 @@ from l2l0ops.cli import main
 from l2l0ops.io import check_writable, open_image, open_scan, read_image, read_scan
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._scanners.header import parse_header
+from l2l0ops.recipes.measurement import line_integrals, read_measurement
 from tests.io import scanner_files as files
 from tests.io.balls import error, solved
 
@@ -203,3 +204,17 @@ def test_a_renamed_header_finds_its_frames(tmp_path):
     header = files.phoenix(tmp_path)
     whole = open_scan(header)
     assert open_scan(header.rename(tmp_path / "other.pca")).equals(whole)
+
+
+def test_a_rolled_scan_goes_in_slabs(tmp_path):
+    files.nikon(tmp_path, offset=0.1, roll=0.9)
+    image = solved(open_scan(tmp_path).chunk(row=14))
+    assert image.chunks
+    assert error(image.compute(scheduler="synchronous")) < 0.11
+
+
+def test_a_rolled_axis_is_checked_in_rows_far_from_the_source(tmp_path):
+    files.nikon(tmp_path, offset=0.02, roll=8)
+    sinogram = line_integrals(read_scan(tmp_path, rows=slice(18, 24)))
+    scan = read_measurement(sinogram, None, None, None, None, None)
+    assert_allclose(scan.attrs["center"], 15.7)

@@ -60,16 +60,14 @@ _LENGTHS = ("cell_width", "cell_height", "source_origin", "origin_detector")
 
 def scan_obstacle(scan: Any) -> str | None:
     """Why a labelled scan or sinogram cannot go in slabs, if it cannot."""
-    if scan.sizes.get("row", 1) == 1:
-        return "it has one row"
-    attrs = {**_frames(scan).attrs, **scan.attrs}
-    return "its detector is rolled" if attrs.get("axis_roll") else None
+    return "it has one row" if scan.sizes.get("row", 1) == 1 else None
 
 
 def crosses_slices(scan: Any) -> bool:
     """Whether the labels of a scan or sinogram say that a detector row sees several slices."""
     attrs = {**_frames(scan).attrs, **scan.attrs}
-    return bool(attrs.get("beam") == "cone" or attrs.get("axis_tilt") or is_moving(scan))
+    leans = attrs.get("axis_tilt") or attrs.get("axis_roll")
+    return bool(attrs.get("beam") == "cone" or leans or is_moving(scan))
 
 
 def cone_slab_bytes(scan: Any, field: Field) -> int:

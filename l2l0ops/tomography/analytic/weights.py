@@ -156,3 +156,10 @@ def refuse_unless_circular(views: Views) -> None:
             f"fbp needs a circular orbit, but the source in proj_geom climbs by {climb:.3g} "
             "detector rows. Reconstruct it iteratively instead"
         )
+    # Parallel views may jitter, but in a helix no slice is seen by all of them.
+    climb = np.ptp(views.corner[:, 0]) / row_height
+    if not views.divergent and climb > max(2, views.cells[0] / 2):
+        raise ValueError(
+            f"fbp needs a circular orbit, but the detector in proj_geom climbs by {climb:.3g} "
+            "rows. Reconstruct it iteratively instead"
+        )

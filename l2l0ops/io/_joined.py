@@ -1,0 +1,31 @@
+"""Stacks of frames, end to end."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from l2l0ops.io._errors import ContentError
+from l2l0ops.io._lazy import Stored
+
+
+def joined(stacks: Sequence[Stored]) -> Stored:
+    """Return the stacks as one, still unread."""
+    shapes = [stack.shape for stack in stacks]
+    if len({shape[1:] for shape in shapes}) > 1 or len(shapes[0]) != 3:
+        raise ContentError(f"has runs of flats of shapes {shapes}; save them as one stack")
+    shape = (sum(shape[0] for shape in shapes), *shapes[0][1:])
+    return _Joined(tuple(stacks), shape, np.result_type(*(stack.dtype for stack in stacks)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Joined:
+    stacks: tuple[Stored, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
+        places = [(stack, n) for stack in self.stacks for n in range(stack.shape[0])]
+        return np.concatenate([stack[(slice(n, n + 1), *key[1:])] for stack, n in places[key[0]]])
