@@ -16,10 +16,12 @@ Array: TypeAlias = NDArray[Any]
 
 DType: TypeAlias = np.dtype[Any]
 
+_AT_HOME = (np.ndarray, float, np.generic, int, type(None))
+
 
 def is_foreign(value: object) -> bool:
     """Whether ``value`` is an array of a library other than NumPy."""
-    if isinstance(value, np.ndarray | np.generic | float | int):
+    if isinstance(value, _AT_HOME):
         return False
     # Dask's and sparse arrays are meant to be converted, and NumPy does that.
     is_stored_otherwise = array_api_compat.is_dask_array(
@@ -102,7 +104,7 @@ class Device:
 
     def put(self, values: Array, dtype: DTypeLike | None = None) -> Array:
         """``values`` on this device, as ``dtype`` or the nearest that it has."""
-        if self.is_host:
+        if self.xp is np:
             return np.asarray(to_host(values), dtype)
         if Device.of(values) != self:
             values = np.array(to_host(values), order="C")  # Some refuse a read-only array.

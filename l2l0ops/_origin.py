@@ -27,10 +27,13 @@ class Origin(NamedTuple):
     shares: tuple[Shares, ...] = ()
 
 
+_PLAIN = Origin()
+
+
 class _Remembering(np.ndarray):
     """An array that keeps its origin, also through ``dataclasses.replace``. Results drop it."""
 
-    origin = Origin()
+    origin = _PLAIN
 
     def __array_wrap__(self, result: Array, context: object = None, scalar: bool = False) -> Array:  # type: ignore[override]
         return result[()] if scalar else result.view(np.ndarray)
@@ -43,6 +46,8 @@ class _Remembering(np.ndarray):
 def origin_of(value: object) -> Origin:
     if isinstance(value, _Remembering):
         return value.origin
+    if value is None or isinstance(value, float | np.ndarray):
+        return _PLAIN
     if is_distributed(value):
         return Origin(shares=tuple(map(Shares.of, leaves(value))))
     if hasattr(value, "dims") and hasattr(value, "coords"):
@@ -52,12 +57,12 @@ def origin_of(value: object) -> Origin:
         return Origin(Labels(dims, coords))
     if is_foreign(value):
         return Origin(None, Device.of(value), not _is_convertible(value))  # type: ignore[arg-type]
-    return Origin()
+    return _PLAIN
 
 
 def remembering(array: Array, origin: Origin) -> Array:
     """A view of ``array`` that :func:`origin_of` knows, or the array itself if it has no origin."""
-    if origin == Origin() or array.ndim == 0:
+    if origin == _PLAIN or array.ndim == 0:
         return array
     view = array.view(_Remembering)
     view.origin = origin

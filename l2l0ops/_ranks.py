@@ -25,6 +25,8 @@ _alarms: dict[int, Communicator] = {}
 
 def is_distributed(value: object) -> bool:
     """Whether ``value`` is one of pylops-mpi's arrays or operators."""
+    if "pylops_mpi" not in sys.modules:
+        return False
     return any(base.__module__.startswith("pylops_mpi.") for base in type(value).__mro__)
 
 

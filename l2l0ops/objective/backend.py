@@ -71,7 +71,10 @@ class Evaluator(Protocol):
 
 
 class Fusion(NamedTuple):
-    """Parts that are evaluated together, straight from x, with no product of their operators."""
+    """Parts that are evaluated together, straight from x, with no product of their operators.
+
+    The evaluator always stores its gradient in ``out``.
+    """
 
     parts: list[Part]
     evaluator: Evaluator

@@ -96,10 +96,8 @@ class ObjectiveState:
         """The cost, at no product. :meth:`differentiate` completes the gradient."""
         cost = 0.0
         if self._fusion is not None:
-            cost, gradient, self._squared_norm = self._fusion.evaluator.gradient(
-                self.x, self.gradient
-            )
-            self.columns[GRADIENT_SLOT] = gradient
+            out = self.columns[GRADIENT_SLOT]
+            cost, _, self._squared_norm = self._fusion.evaluator.gradient(self.x, out)
         if not self._states:
             return cost
         shares = np.array([state.measure() for state in self._states])

@@ -7,6 +7,7 @@ under scales, diagonals, sums, chains, stacks and adjoints.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from math import prod
 from typing import NamedTuple
 
@@ -102,7 +103,8 @@ class StencilReader:
             case nodes.Diagonal():
                 return self._diagonal(node, inputs)
             case nodes.Stencils():
-                return [row for each in node.stencils for row in self._stencil(each, node.dims)]
+                stencils = tuple(tuple(each.items()) for each in node.stencils)
+                return list(_stencil_rows(stencils, node.dims, self.image))
             case nodes.Selection():
                 return self._selection(node)
             case nodes.Adjoint():
@@ -140,7 +142,8 @@ class StencilReader:
             raise NotAStencil("its operator sees the image in another shape than other terms do")
         return dims[:count]
 
-    def _stencil(self, stencil: Stencil, dims: tuple[int, ...]) -> Iterator[Row]:
+    def stencil(self, stencil: Stencil, dims: tuple[int, ...]) -> Iterator[Row]:
+        """The rows of one stencil on an array of ``dims``."""
         leading = self._leading(dims)
         split = len(leading)
         layers = {place: layer for layer, place in enumerate(np.ndindex(leading))}
@@ -202,6 +205,14 @@ class StencilReader:
         if sum(len(piece.taps) for piece in row) > _MOST_TAPS:
             raise NotAStencil("its operator mixes too many pixels")
         return tuple(piece for piece in row if piece.taps)
+
+
+@lru_cache(maxsize=64)  # A search for parameters reads the same few again and again.
+def _stencil_rows(
+    stencils: tuple[tuple[tuple[Shift, float], ...], ...], dims: Shift, image: Shift
+) -> tuple[Row, ...]:
+    reader = StencilReader(image, 0)
+    return tuple(row for each in stencils for row in reader.stencil(dict(each), dims))
 
 
 def starting_at(start: int, rows: list[Row]) -> list[Row]:

@@ -19,6 +19,8 @@ from l2l0ops.solvers.preconditioners.blocks import BlockScales
 from l2l0ops.solvers.preconditioners.choice import is_preconditioned, make_preconditioner
 from l2l0ops.solvers.step import MMStep
 
+_TRIFLING_VALUES = 2**19
+
 
 @dataclass(frozen=True)
 class Assembly:
@@ -52,6 +54,12 @@ class Assembly:
         preconditioner = make_preconditioner(self.preconditioner, state, scales)
         iteration = Iteration(state, self.rule, step, preconditioner, projection)
         return Descent(iteration, GradientNorm(state, projection, scales), tol, atol)
+
+    @property
+    def is_trifling(self) -> bool:
+        """Whether checking the memory would take as long as several iterations."""
+        values = sum(sum(part.operator.shape) for part in self.objective._parts)
+        return values * self._slots < _TRIFLING_VALUES
 
     def bytes_needed(self) -> int:
         """The peak memory of a run, beyond what the terms already hold."""

@@ -80,7 +80,8 @@ class Descent:
         self._judge()
 
     def iterate(self) -> None:
-        state, count = self.state, self.count
+        state = self.state
+        count = self.count
         step = self.iteration.plan(count)
         length = sum(map(abs, step.sizes))
         self._require_finite("the step", length)

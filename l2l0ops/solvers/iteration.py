@@ -12,7 +12,6 @@ A(x) is the curvature of a quadratic that lies above F and touches it at x, so F
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from l2l0ops._arrays import Array, flat, is_complex, is_foreign, size_of
 from l2l0ops.objective.state import GRADIENT_SLOT, ObjectiveState
@@ -72,7 +71,7 @@ class Iteration:
     def kept_slots(self, count: int) -> list[int]:
         """The slots of the earlier steps that join D, oldest first."""
         first = max(count - self.rule.kept_steps, 0)
-        return [self.step_slot(earlier) for earlier in range(first, count)]
+        return [1 + earlier % self._ring for earlier in range(first, count)]
 
     def _propose(self, count: int) -> list[int]:
         """Put the rule's directions in slots."""
@@ -105,24 +104,31 @@ class Iteration:
             _read_only(state.x),
             _read_only(gradient),
             _read_only(state.columns[self.step_slot(count - 1)]) if count else None,
-            _unchanged if self.preconditioner is None else self._offered(self.preconditioner.apply),
-            self._offered(state.bend),
+            _unchanged if self.preconditioner is None else self._precondition,
+            self._bend,
             self.notes,
             state.backend,
         )
 
-    def _offered(self, product: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        def checked(vector: Array) -> Array:
-            vector = self._vector("the vector", vector)
-            if self.projection is None:
-                return product(vector)
-            return self.projection.restricted(product(self.projection.restricted(vector)))
+    def _precondition(self, vector: Array) -> Array:
+        assert self.preconditioner is not None
+        return self._on_free_elements(self.preconditioner.apply, vector)
 
-        return checked
+    def _bend(self, vector: Array) -> Array:
+        return self._on_free_elements(self.state.bend, vector)
 
-    def _vector(self, name: str, values: ArrayLike) -> Array:
+    def _on_free_elements(self, product: Callable[[Array], Array], vector: Array) -> Array:
+        vector = self._vector("the vector", vector)
+        if self.projection is None:
+            return product(vector)
+        return self.projection.restricted(product(self.projection.restricted(vector)))
+
+    def _vector(self, name: str, values: Array) -> Array:
         state = self.state
-        vector: Array = values if is_foreign(values) else np.asarray(values)  # type: ignore[assignment]
+        is_as_kept = type(values) is type(state.x) is np.ndarray and values.flags.c_contiguous
+        if is_as_kept and (values.dtype, values.shape) == (state.dtype, state.x.shape):
+            return values
+        vector = values if is_foreign(values) else np.asarray(values)
         if size_of(vector) != state.size or (is_complex(vector) and state.dtype.kind != "c"):
             raise ValueError(
                 f"{name} must hold {state.size} values of {state.dtype}, got shape {vector.shape} "

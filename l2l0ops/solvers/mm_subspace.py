@@ -34,8 +34,6 @@ from l2l0ops.solvers.messages import outcome
 from l2l0ops.solvers.result import Result, StopReason
 
 _BYTES = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
-# Asking the system for its free memory takes as long as several iterations of so small a problem.
-_TRIFLING_BYTES = 2**23
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -215,9 +213,9 @@ class MMSubspace(Solver):
         self._labels = _labels_of(x0, self.objective) | self.objective._labels
         assembly, start = self._assembly(x0)
         self._unknowns = assembly.objective._unknowns
-        if assembly.device.is_host and (needed := assembly.bytes_needed()) > _TRIFLING_BYTES:
+        if assembly.device.is_host and not assembly.is_trifling:
             require_memory(
-                needed,
+                assembly.bytes_needed(),
                 what=f"Solving for an image of shape {self.objective.dims}",
                 advice="use float32 throughout, or a smaller image",
             )

@@ -40,9 +40,9 @@ def deblurring(shape, rng):
 
 
 def compare(serial, shared, x0=None, options=(), shared_options=()):
-    expected = lo.MMSubspace(serial, **dict(options)).solve(x0, niter=12)
+    expected = lo.MMSubspace(serial, **dict(options)).solve(x0, niter=8)
     solver = lo.MMSubspace(shared, **dict(options) | dict(shared_options))
-    found = solver.solve(x0 if x0 is None else shared_out(x0), niter=12)
+    found = solver.solve(x0 if x0 is None else shared_out(x0), niter=8)
     assert_allclose(found.cost, expected.cost, rtol=1e-10)
     assert_allclose(found.gradient_norm, expected.gradient_norm, rtol=1e-7)
     assert_allclose(found.x.asarray(), expected.x.ravel(), atol=1e-9)

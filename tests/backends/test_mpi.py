@@ -22,7 +22,8 @@ def run(ranks, job):
         text=True,
         timeout=240,
         cwd=Path(__file__).parents[2],
-        env=os.environ | {"NUMBA_NUM_THREADS": "1"},
+        # There may be more ranks than cores, so a rank that waits must give way.
+        env=os.environ | {"NUMBA_NUM_THREADS": "1", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"},
     )
 
 

@@ -52,7 +52,7 @@ class Plan:
         )
 
     def _placed(self, values: float | Array, shape: tuple[int, ...]) -> Place:
-        if np.ndim(values) == 0:
+        if isinstance(values, float) or values.ndim == 0:
             self.numbers.append(float(values))
             return Place(len(self.numbers) - 1, is_field=False)
         self.fields.append(broadcast("a parameter", np.asarray(values), shape))

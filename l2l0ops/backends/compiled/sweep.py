@@ -173,15 +173,23 @@ def _is_least_at_zero(entry: Entry) -> bool:
     return not stock.is_signed or stock.formula(np.zeros(()), *stock.parameters)[1] == 0
 
 
+def _extremes(values: float | Array) -> tuple[float, float]:
+    return (
+        (values, values)
+        if isinstance(values, float)
+        else (float(values.min()), float(values.max()))
+    )
+
+
 def _factors(batch: Batch, plan: Plan) -> tuple[list[float], list[float]]:
     """The sizes of the constants that the kernels multiply by, and of the largest curvatures."""
-    scales = [*plan.scales, *(max(-float(gain.min()), float(gain.max())) for gain in batch.gains)]
+    scales = [*plan.scales, *(max(map(abs, _extremes(gain))) for gain in batch.gains)]
     factors = [scale * scale for scale in scales]
     curvatures = []
     for entry in batch.entries.values():
-        weight = float(np.max(entry.loss.weight))
+        weight = _extremes(entry.loss.weight)[1]
         deltas = () if entry.stock.is_signed else entry.stock.parameters
-        sharpness = [float(end(delta)) ** -2 for delta in deltas for end in (np.min, np.max)]
+        sharpness = [end**-2 for delta in deltas for end in _extremes(delta)]
         curvatures += [weight * max(sharpness, default=1.0), entry.loss.mu or 0.0]
         factors += [weight, *sharpness]
     return factors, curvatures
