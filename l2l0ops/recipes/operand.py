@@ -1,5 +1,6 @@
 """Between the unknown of a user's operator and the plain array that a recipe works on."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -42,19 +43,21 @@ class Operand:
         channel_axis: int | str | None,
     ) -> "Operand":
         size = operator.shape[1]
+        of_x0 = () if x0 is None else np.shape(x0)
         if dims is not None:
             shape = array_shape("dims", dims)
             if math.prod(shape) != size:
                 raise ValueError(f"dims must hold the {size} elements that Op takes, got {shape}")
-        elif len(operator.dims) == 1 and np.ndim(x0) > 1 and np.size(x0) == size:  # type: ignore[arg-type]
-            shape = np.shape(x0)  # type: ignore[arg-type]
+        elif len(operator.dims) == 1 and len(of_x0) > 1 and math.prod(of_x0) == size:
+            shape = of_x0
         else:
             shape = operator.dims
-        source = None
-        if is_labelled(x0) and np.shape(x0) == shape:  # type: ignore[arg-type]
+        source: Any = None
+        if is_labelled(x0) and of_x0 == shape:
             source = x0
         elif is_labelled(y) and np.shape(y) == shape and operator.output_dtype.kind != "c":
-            source = y.drop_attrs(deep=False)  # type: ignore[union-attr]
+            source = copy.copy(y)
+            source.attrs = {}  # They describe the data, whose unit is not that of x.
         blank = np.broadcast_to(0, shape)
         channel = channel_index(blank if source is None else source, channel_axis)
         if not 1 <= len(shape) - (channel is not None) <= 3:

@@ -118,6 +118,21 @@ def super_resolution(seed, side=96):
     return Case(Op, y + rng.normal(0, 0.01, y.shape), binned(fine, 2), lo.Differences(Op.dims))
 
 
+def motion_blur(seed, side=96):
+    """A photograph under a diagonal streak, of which only the middle is recorded."""
+    rng = np.random.default_rng(seed)
+    truth = photograph(seed + 2, side)
+    streak = ndimage.gaussian_filter(np.eye(7), 0.5)
+    streak /= streak.sum()
+    Op = operator(
+        lambda x: scipy.signal.convolve(x, streak, "valid", "fft"),
+        lambda z: scipy.signal.correlate(z, streak, "full", "fft"),
+        truth.shape,
+        (side - 6, side - 6),
+    )
+    return Case(Op, rng.normal(Op @ truth, 0.01), truth, lo.Differences(truth.shape))
+
+
 def lensless(seed, side=64):
     """A wide speckled PSF, and a sensor that sees only the middle of the convolution."""
     rng = np.random.default_rng(seed)
@@ -203,6 +218,7 @@ CASES = {
         reflectivity,
         inpainting,
         super_resolution,
+        motion_blur,
         lensless,
         compressed_sensing,
         mri,

@@ -13,7 +13,13 @@ from l2l0ops.tuning.general.criteria import basis_for
 from l2l0ops.tuning.general.held_out import HeldOutSamples
 from l2l0ops.tuning.general.penalties import hyperbolic_weight
 from l2l0ops.tuning.general.survey import sizes_at
-from l2l0ops.tuning.general.walk import Setting, best_convex, best_with_edges, has_earned, smoothest
+from l2l0ops.tuning.general.walk import (
+    Setting,
+    best_convex,
+    best_with_edges,
+    is_worth_keeping,
+    smoothest,
+)
 from l2l0ops.tuning.model import Solution
 from l2l0ops.tuning.parameters import Chosen, Parameters, given_in, overlaid
 from l2l0ops.tuning.priors import PRIORS, SPARSITY_DELTA
@@ -24,8 +30,8 @@ from l2l0ops.tuning.search import Scales, Search
 SEARCHED = ("convex_weight", "hessian_weight", "sparsity_weight", "anchor_weight")
 _GRADIENT, _HESSIAN, _VALUES, _ANCHOR = range(len(SEARCHED))
 # Beside its l2-l0 form, this share of the total variation stays, and keeps specks away.
-_CONVEX_SHARE = 0.1
-_LEAST_ANCHOR = 0.25
+_CONVEX_SHARE = 0.4
+_LEAST_ANCHOR = 0.1
 _UNPREDICTED = 0.7  # Of the data's variance.
 
 
@@ -61,8 +67,11 @@ class InversionCriterion:
         self.estimate, self.scales, self.starts = basis_for(
             fit, self.penalties, model.x0, model.solver_bounds, noise=noise, smoothing=1
         )
-        shared = {field.name: getattr(model, field.name) for field in fields(model)}
-        self.models = [_TrialModel(**shared, fit=each) for each in self.estimate.fits]
+        self.models = [self.with_fit(each) for each in self.estimate.fits]
+
+    def with_fit(self, fit: Objective) -> AnchoredModel:
+        shared = {field.name: getattr(self.model, field.name) for field in fields(self.model)}
+        return _TrialModel(**shared, fit=fit)
 
     def score(self, solutions: Sequence[Any]) -> float:
         return float(self.estimate.errors(solutions).mean())
@@ -84,6 +93,7 @@ class InversionSearch(Search):
     ) -> None:
         super().__init__(criterion, given, scales, on_trial)
         self.estimate = criterion.estimate
+        self.scales = criterion.scales
         self._general = criterion
         self._fixed = criterion.fixed
         self._errors: dict[Chosen, NDArray[np.float64]] = {}
@@ -91,8 +101,8 @@ class InversionSearch(Search):
     def run(self) -> Parameters:
         fixed = self._fixed
         leaders = [k for k in (_GRADIENT, _VALUES, _ANCHOR) if getattr(fixed, SEARCHED[k]) != 0]
-        openings = [_alone(index) for index in leaders or [_HESSIAN]]
-        best = best_convex(self, openings)
+        first, *rivals = leaders or [_HESSIAN]
+        best = best_convex(self, Setting.alone(first, len(SEARCHED)), rivals)
         for index, weight in (_GRADIENT, fixed.nonconvex_weight), (_VALUES, fixed.support_weight):
             if weight == 0 or (weight is None and fixed.nonconvex_weight == 0):
                 continue
@@ -100,8 +110,8 @@ class InversionSearch(Search):
                 if weight is None:
                     continue
                 best = best.with_octaves(index, 0.0)
-            candidate = best_with_edges(self, best, index, self._general.scales[index])
-            if weight or has_earned(self, candidate, best):
+            candidate = best_with_edges(self, best, index)
+            if weight or is_worth_keeping(self, candidate, best):
                 best = candidate
         best = smoothest(self, best)
         return self._with_noise_of(self._chosen(best), self.score(best))
@@ -146,7 +156,7 @@ class InversionSearch(Search):
         return overlaid(chosen, Parameters(**values))
 
     def _convex(self, setting: Setting) -> Chosen:
-        scales = self._general.scales
+        scales = self.scales
         slopes = [setting.slope(index, scale) for index, scale in enumerate(scales)]
         widths = {_GRADIENT: 1, _HESSIAN: 1, _VALUES: SPARSITY_DELTA}
         # The priors share one δ, which follows the gradient's sizes unless the values lead alone.
@@ -192,7 +202,3 @@ class InversionSearch(Search):
         self.trials[restated] = score
         self._on_trial()
         return restated
-
-
-def _alone(index: int) -> Setting:
-    return Setting.opening([0.0 if k == index else None for k in range(len(SEARCHED))])

@@ -19,7 +19,13 @@ from l2l0ops.tuning.general.penalties import convex_form, is_nonconvex, nonconve
 from l2l0ops.tuning.general.survey import sizes_at
 from l2l0ops.tuning.general.tuned import Tuned, TunedTrial, trial_of
 from l2l0ops.tuning.general.unknowns import AnyBounds, data_shape, minimised
-from l2l0ops.tuning.general.walk import Setting, best_convex, best_with_edges, has_earned, smoothest
+from l2l0ops.tuning.general.walk import (
+    Setting,
+    best_convex,
+    best_with_edges,
+    is_worth_keeping,
+    smoothest,
+)
 from l2l0ops.tuning.model import Solution
 from l2l0ops.tuning.schedule import Effort
 
@@ -78,11 +84,11 @@ def tune(
     require_enough(data)
     with tqdm(desc="Choosing parameters", unit=" trials", disable=not show) as bar:
         judge = _Judge(data, terms, x0, bounds, bar)
-        best = best_convex(judge, [Setting.opening([0.0] * len(terms))])
-        for index, scale in enumerate(judge.scales):
-            if is_nonconvex(terms[index]):
-                candidate = best_with_edges(judge, best, index, scale)
-                best = candidate if has_earned(judge, candidate, best) else best
+        best = best_convex(judge, Setting.opening([0.0] * len(terms)))
+        for index, term in enumerate(terms):
+            if is_nonconvex(term):
+                candidate = best_with_edges(judge, best, index)
+                best = candidate if is_worth_keeping(judge, candidate, best) else best
         best = smoothest(judge, best)
     _warn_if_undecided(list(judge.scores.values()))
 

@@ -4,6 +4,7 @@ Every parameter moves in octaves from the problem's own scales. So the search is
 units, and saved scores replay it.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,18 +20,18 @@ from l2l0ops.tuning.general.survey import Scale
 _STRIDE = 2
 _FARTHEST = 24
 _CORNER = 0.1  # The first δ of a convex penalty, over the mean size of its argument.
-_SHARPEST = -6
+_SHARPEST = -4
 _ROUNDEST = 8
 # A step must lower the score by this factor, which stops a walk across a plateau.
 _GAIN = 0.9995
-# An l2-l0 penalty must lower it by this many standard errors, since it gets several tries.
-_BEYOND_CHANCE = 1.0
-_HOPELESS = 1.3
+_SHARE_OF_CHANGE = 0.4
+_PROMISING = 1.1
+_HOPELESS = 1.15
 _TOLL = 0.3  # Over the root of the samples that judge: what another prior must gain to join.
 # In octaves. Beyond the first, a trial is too stiff to leave its start, so its score says nothing.
 _STIFFEST = 6
 _MOST_CAUTIOUS = 1
-_JOINING = -2  # Where a penalty that was off is first tried, in octaves from the strongest.
+_JOINING = -2  # Where a penalty that was off is first tried, in octaves from an equal cost.
 
 
 class Edges(NamedTuple):
@@ -61,6 +62,10 @@ class Setting:
     @classmethod
     def opening(cls, octaves: Sequence[float | None]) -> "Setting":
         return cls(tuple(octaves), 0.0, (None,) * len(octaves))
+
+    @classmethod
+    def alone(cls, index: int, count: int, octaves: float = 0.0) -> "Setting":
+        return cls.opening([octaves if k == index else None for k in range(count)])
 
     @property
     def is_convex(self) -> bool:
@@ -98,6 +103,7 @@ class Judge(Protocol):
     """Solves trials. It remembers scores, and starts from the best convex solution so far."""
 
     estimate: Estimate
+    scales: tuple[Scale, ...]
 
     def score(self, setting: Setting) -> float: ...
 
@@ -108,16 +114,26 @@ class Judge(Protocol):
         """The size of a large argument of this penalty, in the best convex solution."""
 
 
-def best_convex(judge: Judge, openings: Sequence[Setting]) -> Setting:
-    """The best of the ``openings`` at its best strength, then balanced and rounded."""
-    best = min((_along(judge, each.heavier) for each in openings), key=judge.score)
-    best = _balanced(judge, best)
+def best_convex(judge: Judge, opening: Setting, rivals: Sequence[int] = ()) -> Setting:
+    """The best strength, balance and δ.
+
+    Each of the ``rivals`` is tried alone in place of the ``opening``. Penalties that are off then
+    join the winner if they help.
+    """
+    first = best = _along(judge, opening.heavier)
+    for index in rivals:
+        alone = Setting.alone(index, len(first.octaves), _as_costly(judge, first, index))
+        if judge.score(alone) < _PROMISING * judge.score(best):
+            best = min(best, _along(judge, alone.heavier), key=judge.score)
+    best = _along(judge, best.heavier, stride=1)
+    best = _balanced(judge, _joined(judge, best))
     rounded = _along(judge, best.rounder, _SHARPEST, _ROUNDEST)
     return _along(judge, rounded.heavier, stride=1)
 
 
-def best_with_edges(judge: Judge, base: Setting, index: int, scale: Scale) -> Setting:
+def best_with_edges(judge: Judge, base: Setting, index: int) -> Setting:
     """``base`` with one penalty in its best l2-l0 form, whether or not that beats it."""
+    scale = judge.scales[index]
     slope = base.slope(index, scale)
     # The convex penalty flattens what is smaller than this, so that is the size of the noise.
     noise = scale.size * slope / scale.slope
@@ -133,11 +149,11 @@ def best_with_edges(judge: Judge, base: Setting, index: int, scale: Scale) -> Se
     if judge.score(candidate(wider, 0)) > _HOPELESS * judge.score(base):
         return candidate(wider, 0)
     heavier = _lowest(lambda k: judge.score(candidate(wider, k)), -4, 4, stride=1)
-    # The score jumps as single edges come and go, so a small gain over the usual weight is chance.
     usual = candidate(wider, 0)
-    return (
-        candidate(wider, heavier) if has_earned(judge, candidate(wider, heavier), usual) else usual
-    )
+    best = candidate(wider, heavier)
+    # Stein's estimate jumps as single edges come and go, so a small gain may be chance.
+    is_steady = isinstance(judge.estimate, HeldOutSamples)
+    return best if is_steady or has_earned(judge, best, usual) else usual
 
 
 def smoothest(judge: Judge, best: Setting) -> Setting:
@@ -154,27 +170,56 @@ def smoothest(judge: Judge, best: Setting) -> Setting:
     return taken
 
 
+def is_worth_keeping(judge: Judge, candidate: Setting, rival: Setting) -> bool:
+    """Whether an l2-l0 ``candidate`` should take the place of its start, ``rival``.
+
+    It also sharpens what the data hardly see, so a slight gain in the score can hide a large loss
+    in the image. If it were right, the squared error would fall by the square of the change in the
+    predictions. So it must gain a good share of that.
+    """
+    if not has_earned(judge, candidate, rival):
+        return False
+    if not isinstance(judge.estimate, HeldOutSamples):
+        return True
+    before = judge.errors(rival)
+    after = judge.errors(candidate)
+    change = np.mean((np.sqrt(np.abs(before)) - np.sqrt(np.abs(after))) ** 2)
+    return bool(np.mean(before - after) > _SHARE_OF_CHANGE * change)
+
+
 def has_earned(judge: Judge, candidate: Setting, rival: Setting) -> bool:
-    """Whether ``candidate`` is better than ``rival`` on the same samples, by more than chance."""
+    """Whether ``candidate`` is better than ``rival`` on the same samples, by a standard error."""
     if judge.score(candidate) >= _GAIN * judge.score(rival):
         return False
     gains = judge.errors(rival) - judge.errors(candidate)
-    return bool(gains.mean() > _BEYOND_CHANCE * gains.std() / np.sqrt(gains.size))
+    return bool(gains.mean() > gains.std() / math.sqrt(gains.size))
+
+
+def _as_costly(judge: Judge, setting: Setting, index: int) -> int:
+    """The octave at which a penalty would cost as much as those of ``setting`` do together."""
+    total = sum(setting.slope(k, scale) * scale.size for k, scale in enumerate(judge.scales))
+    scale = judge.scales[index]
+    return round(math.log2(total / (scale.slope * scale.size)))
+
+
+def _joined(judge: Judge, best: Setting) -> Setting:
+    """With each penalty that is off, if a little of it helps by more than chance might."""
+    toll = 1 + _TOLL / math.sqrt(judge.estimate.size)
+    for index, octaves in enumerate(best.octaves):
+        if octaves is None:
+            candidate = best.with_octaves(index, _as_costly(judge, best, index) + _JOINING)
+            if toll * judge.score(candidate) < judge.score(best):
+                best = candidate
+    return best
 
 
 def _balanced(judge: Judge, best: Setting) -> Setting:
-    """Move each penalty on its own, the strongest last."""
-    if len(best.octaves) == 1:
+    """Move each penalty on its own, the last first."""
+    if sum(octaves is not None for octaves in best.octaves) == 1:
         return best
-    strongest = best.strongest
-    for index in sorted(range(len(best.octaves)), key=lambda i: (best.octaves[i] is not None, -i)):
-        octaves = best.octaves[index]
-        if octaves is None:
-            octaves = strongest + _JOINING
-            toll = 1 + _TOLL / np.sqrt(judge.estimate.size)
-            if toll * judge.score(best.with_octaves(index, octaves)) >= judge.score(best):
-                continue
-        best = _along(judge, partial(_moved, best, index, octaves))
+    for index, octaves in reversed(list(enumerate(best.octaves))):
+        if octaves is not None:
+            best = _along(judge, partial(_moved, best, index, octaves))
     return best
 
 
