@@ -25,6 +25,7 @@ from l2l0ops.tuning.model import Solution, image_of
 from l2l0ops.tuning.noise import noise_deviation
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.priors import priors_in
+from l2l0ops.tuning.schedule import lead_in
 from l2l0ops.tuning.search import Scales
 
 _LEAST_NOISE = 1e-4  # Of the data's size.
@@ -44,6 +45,12 @@ class Inversion(Problem):
 
     def start(self) -> NDArray[Any]:
         return self.smooth
+
+    def start_for(self, chosen: Chosen) -> Solution:
+        x: Any = self.smooth
+        for stage in lead_in(chosen, self.scales.strength / self.scales.unit):
+            x = stage.solver(self.model).solve(x, niter=stage.niter, tol=0, atol=stage.atol).x
+        return image_of(x)
 
     def criterion(self) -> InversionCriterion:
         settled = self.settled

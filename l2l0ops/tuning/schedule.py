@@ -10,6 +10,8 @@ from l2l0ops.tuning.priors import PRIORS, SPARSITY_DELTA, priors_in
 from l2l0ops.tuning.stage_solver import StageSolver
 
 _SOFTER = 8
+_HEAVIER = 4.0
+_MOST_LEAD_IN = 10
 
 
 class Effort(NamedTuple):
@@ -81,6 +83,19 @@ def trial_solution(model: Model, chosen: Chosen, convex: Solution, effort: Effor
     for stage in stages(chosen, effort):
         x = stage.solver(model).solve(x, niter=stage.niter, tol=0, atol=stage.atol).x
     return x
+
+
+def lead_in(chosen: Chosen, slope: float) -> list[Stage]:
+    """Convex stages that come down from this ``slope`` to that of ``chosen``, if it is far below.
+
+    A light penalty takes very long to fill in what the data do not see, and a heavy one does not.
+    """
+    start = chosen if is_convex(chosen) else _convex_start(chosen)
+    own = _slope(start)
+    count = int(math.log(slope / own, _HEAVIER)) if 0 < own < slope else 0
+    weights = [prior.weight for prior in priors_in(start)]
+    factors = [_HEAVIER**k for k in range(min(count, _MOST_LEAD_IN), 0, -1)]
+    return [Stage(start.scaled(weights, f), TRIAL.last, TRIAL.tolerance * f * own) for f in factors]
 
 
 def _slope(chosen: Chosen) -> float:

@@ -194,7 +194,8 @@ class InversionSearch(Search):
         model = self._general.model
         level = np.average(model.y, weights=model.weights)
         variation = model.standard_residual(np.broadcast_to(level, model.y.shape), chosen.noise)
-        is_all_noise = 2 * score > _UNPREDICTED * np.nanmean(np.abs(variation) ** 2)
+        # Rough data that nothing predicts are all noise. Smooth ones are for the check to find.
+        is_all_noise = _UNPREDICTED * np.nanmean(np.abs(variation) ** 2) < 2 * score < 4
         is_truer = 2 * score < 1 or is_shared or is_all_noise
         if not (is_free and is_squares and score > 0 and is_truer):
             return chosen

@@ -19,6 +19,9 @@ from l2l0ops.tuning.general.survey import Scale
 
 _STRIDE = 2
 _FARTHEST = 24
+_LIGHT = -3
+_LIGHTEST = -16
+_TOLL_OF_DEPTH = 1.01
 _CORNER = 0.1  # The first δ of a convex penalty, over the mean size of its argument.
 _SHARPEST = -4
 _ROUNDEST = 8
@@ -120,15 +123,17 @@ def best_convex(judge: Judge, opening: Setting, rivals: Sequence[int] = ()) -> S
     Each of the ``rivals`` is tried alone in place of the ``opening``. Penalties that are off then
     join the winner if they help.
     """
-    first = best = _along(judge, opening.heavier)
+    first = best = _weighed(judge, opening)
     for index in rivals:
-        alone = Setting.alone(index, len(first.octaves), _as_costly(judge, first, index))
+        # A light penalty converges slowly from another's solution, so it starts no lower than this.
+        octaves = max(_as_costly(judge, first, index), -_STRIDE)
+        alone = Setting.alone(index, len(first.octaves), octaves)
         if judge.score(alone) < _PROMISING * judge.score(best):
-            best = min(best, _along(judge, alone.heavier), key=judge.score)
-    best = _along(judge, best.heavier, stride=1)
+            best = min(best, _weighed(judge, alone), key=judge.score)
+    best = _weighed(judge, best, stride=1)
     best = _balanced(judge, _joined(judge, best))
     rounded = _along(judge, best.rounder, _SHARPEST, _ROUNDEST)
-    return _along(judge, rounded.heavier, stride=1)
+    return _weighed(judge, rounded, stride=1)
 
 
 def best_with_edges(judge: Judge, base: Setting, index: int) -> Setting:
@@ -223,6 +228,21 @@ def _balanced(judge: Judge, best: Setting) -> Setting:
     return best
 
 
+def _weighed(judge: Judge, setting: Setting, stride: float = _STRIDE) -> Setting:
+    """All penalties together, at their best strength.
+
+    Far below the data's stiffness, a trial gains a little just by going on from the one before. So
+    each octave there must pay for itself.
+    """
+
+    def score(by: float) -> float:
+        candidate = setting.heavier(by)
+        depth = max(_LIGHT - candidate.strongest, 0)
+        return float(judge.score(candidate) * _TOLL_OF_DEPTH**depth)
+
+    return setting.heavier(_lowest(score, _LIGHTEST - setting.strongest, _FARTHEST, stride))
+
+
 def _moved(setting: Setting, index: int, octaves: float, by: float) -> Setting:
     return setting.with_octaves(index, octaves + by)
 
@@ -232,10 +252,8 @@ def _along(
     line: Callable[[float], Setting],
     lowest: float = -_FARTHEST,
     highest: float = _FARTHEST,
-    *,
-    stride: float = _STRIDE,
 ) -> Setting:
-    return line(_lowest(lambda k: judge.score(line(k)), lowest, highest, stride))
+    return line(_lowest(lambda k: judge.score(line(k)), lowest, highest, _STRIDE))
 
 
 def _lowest(score: Callable[[float], float], lowest: float, highest: float, stride: float) -> float:
