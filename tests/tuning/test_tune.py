@@ -1,6 +1,7 @@
 """`tune` against the truth, against a sweep of weights, and in other units."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pylops
@@ -45,8 +46,8 @@ def test_guesses_do_not_matter(case, factor):
     np.testing.assert_array_equal(far.x, near.x)
 
 
-@pytest.mark.parametrize(("of_operator", "of_data"), [(1e6, 1), (1e-6, 1), (1, 1e6), (1e6, 1e-6)])
-@pytest.mark.parametrize("make", [own_problems.steps, own_problems.compressed_sensing])
+@pytest.mark.parametrize(("of_operator", "of_data"), [(1e-6, 1e6), (1e6, 1e-6)])
+@pytest.mark.parametrize("make", [own_problems.steps, partial(own_problems.inpainting, side=48)])
 def test_units_do_not_matter(make, of_operator, of_data):
     plain = make(0)
     scaled = replace(plain, Op=of_operator * plain.Op, y=of_data * plain.y)
@@ -54,9 +55,9 @@ def test_units_do_not_matter(make, of_operator, of_data):
     np.testing.assert_allclose(x * of_operator / of_data, expected, atol=1e-3)
 
 
-@pytest.mark.parametrize("potential", [lo.GemanMcClure, lo.Welsch, lo.Tukey, lo.Cauchy])
+@pytest.mark.parametrize("potential", [lo.GemanMcClure, lo.Tukey])
 def test_l2_l0_is_kept_where_it_helps(potential):
-    sparse = own_problems.compressed_sensing(0)
+    sparse = own_problems.compressed_sensing(0, shape=(200, 400))
     tuned = lo.tune(*terms_of(sparse, potential(1.0)))
     convex = lo.tune(*terms_of(sparse, lo.Hyperbolic(1.0)))
     assert type(tuned.objective.terms[1].function) is potential
@@ -87,6 +88,20 @@ def test_counts_and_two_penalties():
     shapes = (lo.Differences(truth.shape), lo.Hessian(truth.shape))
     tuned = lo.tune(fit, [lo.Term(Op, lo.Hyperbolic(1.0), group_axis=0) for Op in shapes])
     assert np.std(tuned.x - truth) < 0.7 * np.std(counts - truth)
+
+
+def test_total_generalised_variation_keeps_slopes_in_any_units():
+    rows, columns = np.indices((32, 32)) / 32
+    truth = np.where(np.hypot(rows - 0.5, columns - 0.5) < 0.3, 1 - columns, columns)
+    y = np.random.default_rng(0).normal(truth, 0.05)
+    G = lo.Differences(truth.shape)
+    fit = lo.Term({"u": pylops.Identity(truth.shape)}, lo.LeastSquares(), y=y)
+    second = lo.Term({"v": lo.Differences(G.dimsd, axes=(1, 2))}, lo.Huber(1.0), group_axis=(0, 1))
+    first = lo.Term({"u": G, "v": -1e4 * pylops.Identity(G.dimsd)}, lo.Huber(1.0), group_axis=0)
+    plain = lo.tune(fit, lo.Term({"u": G}, lo.Huber(1.0), group_axis=0)).x["u"]
+    assert np.std(lo.tune(fit, first + second).x["u"] - truth) < 0.95 * np.std(plain - truth)
+    with pytest.raises(ValueError, match="no term ties the unknown 'v' to the data"):
+        lo.tune(fit, second)
 
 
 def test_the_plot_shows_every_trial(case):

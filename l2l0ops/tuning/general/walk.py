@@ -24,7 +24,7 @@ _LIGHTEST = -16
 _TOLL_OF_DEPTH = 1.01
 _CORNER = 0.1  # The first δ of a convex penalty, over the mean size of its argument.
 _SHARPEST = -4
-_ROUNDEST = 8
+_ROUNDEST = 6
 # A step must lower the score by this factor, which stops a walk across a plateau.
 _GAIN = 0.9995
 _SHARE_OF_CHANGE = 0.4
