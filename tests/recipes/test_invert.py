@@ -59,7 +59,7 @@ def test_complex_data(phase):
     y = Op @ truth + rng.normal(0, 0.1, Op.dimsd) + 1j * rng.normal(0, 0.1, Op.dimsd)
     kept = rng.random(Op.dimsd) < 0.6
     kept[:5, :5] = kept[-4:, :5] = True
-    x, details = lo.invert(Op, y, weights=kept, parameters=CONVEX, full_output=True)
+    x, details = lo.invert(Op, y, weights=kept, full_output=True)
     assert x.dtype == truth.dtype
     assert error(x, truth) < 0.02
     assert details.plot(Figure()).axes

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -121,7 +122,8 @@ class _Judge:
         self.scores: dict[Setting, float] = {}
         self._errors: dict[Setting, NDArray[np.float64]] = {}
         self._penalties = penalties
-        self._bounds = bounds
+        # A preconditioner would move what no term sees away from x0.
+        self._minimised = partial(minimised, bounds=bounds, preconditioned=x0 is None)
         self._bar = bar
 
     def score(self, setting: Setting) -> float:
@@ -157,9 +159,9 @@ class _Judge:
         atol = effort.tolerance * pull
         for wider in () if setting.is_convex else FACTORS[:-1]:
             objective = self.objective(fit, setting, wider)
-            x = minimised(objective, x, self._bounds, effort.early, atol).x
+            x = self._minimised(objective, x, niter=effort.early, atol=atol).x
         objective = self.objective(fit, setting)
-        return minimised(objective, x, self._bounds, effort.last, atol, show=show)
+        return self._minimised(objective, x, niter=effort.last, atol=atol, show=show)
 
     def _solutions(self, setting: Setting) -> list[Solution]:
         effort = _TRIAL if self.scores else _FIRST_TRIAL

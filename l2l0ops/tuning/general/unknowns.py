@@ -68,8 +68,10 @@ def minimised(
     niter: int,
     atol: float = 0.0,
     *,
+    preconditioned: bool = False,
     show: bool = False,
 ) -> Result:
+    """Without a preconditioner, what no term sees stays as it is in ``x0``."""
     options: dict[str, Any] = {} if bounds is None else {"bounds": bounds}
-    solver = MMSubspace(objective, preconditioner="auto", **options)
+    solver = MMSubspace(objective, preconditioner="auto" if preconditioned else None, **options)
     return solver.solve(x0, niter=niter, tol=0, atol=atol, show=show)
