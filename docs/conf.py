@@ -1,11 +1,26 @@
 """Sphinx's settings. The build needs no network."""
 
+import sys
+from pathlib import Path
+
 import l2l0ops
+
+sys.path.append(str(Path(__file__).parent))
 
 project = "l2l0ops"
 release = l2l0ops.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext"]
+extensions = [
+    "gallery",
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_design",
+    "sphinxarg.ext",
+]
+# The notebooks are shown with the outputs that they store.
+nb_execution_mode = "off"
+myst_enable_extensions = ["colon_fence"]
 myst_heading_anchors = 3
 myst_ref_domains = ["std", "py"]
 default_role = "py:obj"

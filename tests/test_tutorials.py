@@ -50,8 +50,7 @@ def test_stored_notebook_is_small_and_clean(path):
 
 @each_notebook
 def test_notebook_is_listed_and_its_links_lead_somewhere(path):
-    for listing in (FOLDER / "README.md", FOLDER.parent / "docs" / "index.md"):
-        assert path.name in listing.read_text(encoding="utf-8")
+    assert path.name in (FOLDER / "README.md").read_text(encoding="utf-8")
     links = re.findall(r"\]\(([\w./-]+\.(?:md|ipynb))", path.read_text(encoding="utf-8"))
     assert [link for link in links if not (FOLDER / link).exists()] == []
 
