@@ -24,7 +24,9 @@ from l2l0ops.io._lazy import check_array
 from l2l0ops.io._parts import split_part
 from l2l0ops.io._store import is_store
 
-_SUFFIXES = (".nc", ".tif", ".tiff", ".npy", ".png", ".zarr", ".mrc", "")
+_SUFFIXES = (".nc", ".tif", ".tiff", ".npy", ".png", ".zarr")
+# The released default of `check_writable` keeps its value, and stands for these too.
+_LATER_SUFFIXES = (".mrc", "")
 
 
 def write_image(
@@ -124,6 +126,8 @@ def check_writable(
     """
     path = as_path("path", path)
     suffix = path.suffix.lower()
+    if suffixes is _SUFFIXES:
+        suffixes = (*_SUFFIXES, *_LATER_SUFFIXES)
     if suffix not in suffixes:
         endings = ", ".join(filter(None, suffixes))
         folder = ", or have no dot, for a folder of TIFF slices" * ("" in suffixes)
