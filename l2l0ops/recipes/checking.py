@@ -13,6 +13,7 @@ from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.priors import priors_in
 
 _REFITTING_STEPS = 15
+_MOSTLY = 0.5
 
 
 def misfits_of(
@@ -35,6 +36,26 @@ def misfits_of(
         if misfit := problem.explain(symptom, Evidence(model, chosen, solution, residual)):
             return (*problem.misfits, misfit)
     return problem.misfits
+
+
+def rests_on_bounds(evidence: Evidence) -> bool:
+    """Whether most of the data's remaining pull is on values that the user's bounds hold."""
+    model = evidence.model
+    x = image_of(evidence.solution)
+    lower, upper = model.bounds
+    if lower is None and upper is None:
+        return False
+    pull = LinearMap(model.Op).adjoint(
+        np.nan_to_num(evidence.residual).astype(model.y.dtype).ravel()
+    )
+    pull = pull.reshape(x.shape)
+    room = 1e-6 * float(np.abs(x).max())
+    is_held = np.zeros(x.shape, bool)
+    if lower is not None:
+        is_held |= (x <= lower + room) & (pull > 0)
+    if upper is not None:
+        is_held |= (x >= upper - room) & (pull < 0)
+    return bool(np.sum(pull[is_held] ** 2) > _MOSTLY * np.sum(pull**2))
 
 
 def _symptoms(

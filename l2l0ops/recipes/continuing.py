@@ -29,7 +29,7 @@ def in_the_models_layout(
     dims = getattr(start, "dims", ())
     if is_labelled(places) and set(dims) == set(places.dims):
         places = places.transpose(*dims)
-    values = float_array("start", start)
+    values = float_array("start", start, allow_complex=problem.model.dtype.kind == "c")
     if values.shape != places.shape:
         raise ValueError(
             f"start must be an earlier result for the same data, of shape {places.shape}; got "

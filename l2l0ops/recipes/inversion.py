@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from l2l0ops._misfit import Misfit
 from l2l0ops.objective.term import as_objective
+from l2l0ops.recipes.checking import rests_on_bounds
 from l2l0ops.recipes.problem import Evidence, Problem
 from l2l0ops.recipes.report import Panels
 from l2l0ops.tuning.fit_check import Limits, Sign, Symptom
@@ -31,7 +32,6 @@ from l2l0ops.tuning.search import Scales
 _LEAST_NOISE = 1e-4  # Of the data's size.
 # If this share of a result's variation, or less, is not in x0, then x0 is a picture of it.
 _LITTLE_CHANGE = 0.5
-_OFTEN_AT_A_BOUND = 0.02
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,9 +58,7 @@ class Inversion(Problem):
         return InversionCriterion(self.model, settled, self.fixed)
 
     def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
-        x = image_of(evidence.solution)
-        limits = [limit for limit in self.model.bounds_with(evidence.chosen) if limit is not None]
-        if sum(np.mean(x == np.asarray(at, x.dtype)) for at in limits) > _OFTEN_AT_A_BOUND:
+        if rests_on_bounds(evidence):
             cause = "and the result rests on its bounds, which may shut the true values out"
             return Misfit(f"{symptom.seen}, {cause}", "widen the bounds, and check Op's sign")
         if symptom.sign is Sign.OUTLIERS:

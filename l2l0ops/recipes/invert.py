@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 from l2l0ops._validation import float_array, refuse_where
 from l2l0ops.functions.base import fitted
 from l2l0ops.operators.linear_map import LinearMap
+from l2l0ops.recipes.continuing import parameters_with
 from l2l0ops.recipes.inversion import inversion_problem
 from l2l0ops.recipes.operand import Operand
 from l2l0ops.recipes.picture import checked_weights, masked
 from l2l0ops.recipes.runner import run
 from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tuning.general.anchored import AnchoredModel
-from l2l0ops.tuning.parameters import as_parameters
 
 
 def invert(
@@ -31,6 +31,7 @@ def invert(
     weights: ArrayLike | None = None,
     poisson: bool = False,
     parameters: Any = None,
+    start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,
     show: bool = False,
     full_output: bool = False,
@@ -81,7 +82,7 @@ def invert(
     >>> bool(np.std(x - steps) < 0.05)
     True
     """
-    given = as_parameters(parameters)
+    given = parameters_with(start, parameters)
     operator = LinearMap(Op)
     operand = Operand.read(operator, y, x0, dims, channel_axis)
     values, weights = _samples(operator, y, weights, poisson)
@@ -95,7 +96,9 @@ def invert(
         x0=None if x0 is None else operand.plain("x0", x0, allow_complex=True),
     )
     problem = inversion_problem(model, given)
-    return run(problem, operand, checkpoint=checkpoint, show=show, full_output=full_output)
+    return run(
+        problem, operand, checkpoint=checkpoint, show=show, full_output=full_output, start=start
+    )
 
 
 def _samples(

@@ -12,10 +12,12 @@ from l2l0ops._misfit import Misfit, users_stacklevel
 from l2l0ops._validation import refuse_where
 from l2l0ops.recipes.blur_check import gaussian_found, psf_fault
 from l2l0ops.recipes.gauge import typical_weight
+from l2l0ops.recipes.image_misfits import explained, range_under
 from l2l0ops.recipes.observed import Observed
 from l2l0ops.recipes.picture import Picture
-from l2l0ops.recipes.problem import Problem
+from l2l0ops.recipes.problem import Evidence, Problem
 from l2l0ops.recipes.screening import Screening, scale_array, screen
+from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.image_search import DeblurringSearch, DenoisingSearch
 from l2l0ops.tuning.imaging.blur_fit import gaussian_psf
 from l2l0ops.tuning.imaging.model import ImageModel
@@ -100,6 +102,17 @@ class Restoration(Problem):
 
     def findings(self, solution: Solution, chosen: Chosen) -> dict[str, int]:
         return self.screening.counts
+
+    def allowed_range(self) -> tuple[float, float]:
+        known = self.recorded[self.observed.known]
+        return range_under(self.observed.psf, float(known.min()), float(known.max()))
+
+    def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
+        if self.misfits:
+            return None
+        is_blurred = self.observed.psf is not None
+        has_margin = self.model.y.shape != self.recorded.shape
+        return explained(symptom, evidence, is_blurred=is_blurred, has_margin=has_margin)
 
     def start_at(self, image: NDArray[np.floating], chosen: Chosen) -> Solution:
         return super().start_at(image if self.units is None else image / self.units, chosen)

@@ -21,7 +21,7 @@ _STRIDE = 2
 _FARTHEST = 24
 _LIGHT = -3
 _LIGHTEST = -16
-_TOLL_OF_DEPTH = 1.01
+_TOLL_OF_OCTAVE = 1.01
 _CORNER = 0.1  # The first δ of a convex penalty, over the mean size of its argument.
 _SHARPEST = -4
 _ROUNDEST = 6
@@ -153,7 +153,9 @@ def best_with_edges(judge: Judge, base: Setting, index: int) -> Setting:
     wider = _lowest(lambda k: judge.score(candidate(k, 0)), -4, 6, stride=1)
     if judge.score(candidate(wider, 0)) > _HOPELESS * judge.score(base):
         return candidate(wider, 0)
-    heavier = _lowest(lambda k: judge.score(candidate(wider, k)), -4, 4, stride=1)
+    heavier = _lowest(
+        lambda k: judge.score(candidate(wider, k)) * _TOLL_OF_OCTAVE ** abs(k), -4, 4, stride=1
+    )
     usual = candidate(wider, 0)
     best = candidate(wider, heavier)
     # Stein's estimate jumps as single edges come and go, so a small gain may be chance.
@@ -238,7 +240,7 @@ def _weighed(judge: Judge, setting: Setting, stride: float = _STRIDE) -> Setting
     def score(by: float) -> float:
         candidate = setting.heavier(by)
         depth = max(_LIGHT - candidate.strongest, 0)
-        return float(judge.score(candidate) * _TOLL_OF_DEPTH**depth)
+        return float(judge.score(candidate) * _TOLL_OF_OCTAVE**depth)
 
     return setting.heavier(_lowest(score, _LIGHTEST - setting.strongest, _FARTHEST, stride))
 
