@@ -53,6 +53,7 @@ def test_a_series_is_deblurred_and_segmented_by_frame():
 
 
 @pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.filterwarnings("ignore:.*rests on its bounds:l2l0ops.MisfitWarning")
 def test_bounds_are_exact_in_each_channel_and_pixel(is_lazy):
     image = xr.DataArray(noisy(np.stack([flat(24, 24)] * 2, -1)), dims=("y", "x", "channel"))
     image *= [1, 7]
