@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from l2l0ops.operators.blur import Blur
 from l2l0ops.tuning.imaging.clipping import Clipping, continued
+from l2l0ops.tuning.imaging.envelope import within_envelope
 from l2l0ops.tuning.imaging.model import ImageModel
 from l2l0ops.tuning.imaging.spectrum import Spectrum
 from l2l0ops.tuning.model import Bounds
@@ -32,6 +33,8 @@ class Observed:
         1 where a sample is a lower bound, and -1 where it is an upper one. None if none is.
     noise
         The deviation of a typical sample.
+    psf_width
+        The deviations of ``psf`` if it is a Gaussian that was found from the image.
     """
 
     values: NDArray[np.floating]
@@ -45,6 +48,7 @@ class Observed:
     psf: NDArray[np.float64] | None
     bounds: Bounds
     has_frames: bool
+    psf_width: tuple[float, ...] | None
 
     def planes(self) -> NDArray[np.floating]:
         """(plane, *spatial), with NaN for masked samples."""
@@ -102,6 +106,12 @@ class Observed:
         axes = range(-self.psf.ndim, 0)
         Op = Blur(y.shape, self.psf, boundary=boundary, axes=axes, dtype=y.dtype)
         bounds = changed(self.bounds, lambda side: np.pad(side, margins, "symmetric"))
+        if self.psf_width:
+            if self.poisson and bounds[0] is None:
+                bounds = 0.0, bounds[1]
+            bounds = within_envelope(
+                bounds, y, Op, [round(1.5 * each) + 1 for each in self.psf_width]
+            )
         return self._model(Op, y, weights, bounds, clipping), window
 
     def _model(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit, users_stacklevel
 from l2l0ops._validation import refuse_where
-from l2l0ops.recipes.blur_check import gaussian_found, psf_fault
+from l2l0ops.recipes.blur_check import BlurFinding, gaussian_found, psf_checked
 from l2l0ops.recipes.gauge import typical_weight
 from l2l0ops.recipes.image_misfits import explained, range_under
 from l2l0ops.recipes.observed import Observed
@@ -182,21 +182,26 @@ def restoration_problem(
             levels=levels,
             is_first_version=is_first_version,
         )
-        return _observed(picture, screening, poisson, kernel), screening
+        return _observed(picture, screening, poisson, kernel, widths), screening
 
     widths = None if psf is None else _checked_widths(given.psf_width, picture)
     kernel = gaussian_psf(widths) if widths else None if isinstance(psf, str) else psf
     observed, screening = observe(kernel)
-    finding = None
+    finding = BlurFinding()
     if isinstance(psf, str) and not widths:
-        finding = gaussian_found(observed)
+        finding = gaussian_found(observed, screening.noise)
     elif kernel is not None and not (widths or levels or is_first_version):
-        finding = psf_fault(observed, is_replaced=not given.noise)
-    if finding is not None and (kernel is None or not given.noise):
+        finding = psf_checked(observed, screening.noise, is_replaced=not given.noise)
+    if finding.widths:
         widths = finding.widths
         observed, screening = observe(gaussian_psf(widths))
     misfits = _doubts(screening.noise, given, poisson)
-    if finding is not None and finding.misfit is not None:
+    if finding.error > 1 and not given.noise:
+        given = overlaid(
+            _raised(screening, finding.error, poisson, picture.nested(values).shape[1]), given
+        )
+        observed, screening = observe(observed.psf)
+    if finding.misfit is not None:
         misfits += (finding.misfit,)
 
     model, window = observed.model(boundary)
@@ -228,7 +233,11 @@ def restoration_problem(
 
 
 def _observed(
-    picture: Picture, screening: Screening, poisson: bool, psf: NDArray[np.float64] | None
+    picture: Picture,
+    screening: Screening,
+    poisson: bool,
+    psf: NDArray[np.float64] | None,
+    widths: tuple[float, ...] | None,
 ) -> Observed:
     bounds = picture.bounds
     if screening.scales:
@@ -249,6 +258,19 @@ def _observed(
         psf,
         bounds,
         has_frames=bool(picture.axes.frames),
+        psf_width=widths,
+    )
+
+
+def _raised(screening: Screening, factor: float, poisson: bool, channels: int) -> Parameters:
+    """What was measured, with the noise raised to cover the error of the PSF."""
+    noise = screening.noise
+    if poisson:  # That data term has no deviation, so only the weights can say it.
+        noise = noise.grown(factor**2, channels)
+    else:
+        noise = replace(noise, deviation=factor * noise.deviation)
+    return replace(
+        noise.parameters(), noise_scales=screening.scales, outlier_delta=screening.outlier_delta
     )
 
 

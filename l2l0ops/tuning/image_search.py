@@ -3,7 +3,11 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from l2l0ops.tuning.model import Solution, image_of
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
+from l2l0ops.tuning.schedule import is_convex
 from l2l0ops.tuning.search import Search, convex_guess
 
 
@@ -25,6 +29,9 @@ _Move = tuple[float, tuple[str, ...]]
 
 _LOCAL_WEIGHTS = ("convex_weight", "hessian_weight", "nonconvex_weight")
 _MOST_STEPS = 6
+# How far a trial may stray, as a share of the square of what deblurring has changed so far.
+_TRUSTED_CONVEX = 0.1
+_TRUSTED_NONCONVEX = 0.3
 # With fewer samples than this, patches have few likes and the score is mostly chance.
 _FEWEST_TEXTURED = 2048
 # Where the blur is so wide that a deviation exceeds the edges, this share of them stands in.
@@ -125,3 +132,21 @@ class DeblurringSearch(DenoisingSearch):
     )
     _blends = ()
     _moves = ((1.6, ("nonconvex_weight", "nonconvex_delta")),)
+
+    def _judged(self, chosen: Chosen, solutions: list[Solution]) -> float:
+        """The score, plus a charge for straying far from the best total variation so far.
+
+        The score trusts the PSF. If that is a little wrong, spikes and ringing fit the data best.
+        They move the image further than total variation moved it from the data, which no real
+        gain does.
+        """
+        score = super()._judged(chosen, solutions)
+        if not self.trials:
+            return score
+        model = self._criterion.models[0]
+        known = np.broadcast_to(True if model.weights is None else model.weights > 0, model.y.shape)
+        convex = image_of(self.convex[0])
+        moved = np.mean((image_of(solutions[0]) - convex)[known] ** 2, dtype=float)
+        restored = np.mean((convex - model.y)[known] ** 2, dtype=float)
+        trusted = _TRUSTED_CONVEX if is_convex(chosen) else _TRUSTED_NONCONVEX
+        return score + max(float(moved - trusted * restored), 0.0)

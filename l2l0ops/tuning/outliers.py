@@ -15,6 +15,8 @@ from scipy import ndimage
 _COMPANIONS = {1: 1, 2: 2, 3: 4}
 # Optics spread at least this share of a point's height to the pixels beside it.
 _HALO = 0.08
+# Texture reaches this many times the median deviation of the samples around.
+_TEXTURE = 7
 
 
 def spikes(image: NDArray[Any], noise: Any, contrast: float) -> NDArray[np.bool_]:
@@ -56,7 +58,7 @@ def strays(image: NDArray[Any], noise: Any, contrast: float) -> NDArray[np.bool_
 def spots(
     image: NDArray[np.floating], noise: NDArray[np.floating] | float, suspects: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
-    """The ``suspects`` that are small real features, with the samples around them.
+    """The ``suspects`` that are texture or small real features, with the samples around the latter.
 
     Light that came through optics also raises the nearest samples above those further out.
     A hot pixel does not, and nor does a value that many suspects are stuck at.
@@ -83,7 +85,9 @@ def spots(
     deviation = np.broadcast_to(noise, image.shape)[plane, *place]
     least = np.maximum(_HALO * np.abs(height), np.maximum(2 * unevenness, 1.5 * deviation))
     found[plane, *place] = halo > least
-    return ndimage.maximum_filter(found, (1,) + (3,) * ndim)
+    found = ndimage.maximum_filter(found, (1,) + (3,) * ndim)
+    found[plane, *place] |= np.abs(height) < _TEXTURE * unevenness
+    return found
 
 
 def _neighbours(image: NDArray[Any]) -> Iterator[NDArray[Any]]:

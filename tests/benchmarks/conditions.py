@@ -5,7 +5,7 @@ import io
 
 import numpy as np
 from PIL import Image
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import color, data, transform
 
 from tests.benchmarks import quality_pictures as pictures
@@ -89,6 +89,11 @@ def demosaiced(image):
     tent = np.outer([1, 2, 1], [1, 2, 1])[..., np.newaxis]
     mean = ndimage.convolve(image * kept, tent) / ndimage.convolve(kept, tent)
     return np.where(kept, image, mean)
+
+
+def blurred(image, psf):
+    padded = np.pad(image, [(n // 2, n // 2) for n in psf.shape], "symmetric")
+    return np.maximum(signal.fftconvolve(padded, psf, "valid"), 0)
 
 
 def gaussian(*widths):

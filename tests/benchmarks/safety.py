@@ -11,11 +11,11 @@ import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 import l2l0ops as lo
 from tests.benchmarks import conditions
-from tests.benchmarks.conditions import disc, gaussian, streak
+from tests.benchmarks.conditions import blurred, disc, gaussian, streak
 
 WORSE = 1.1
 
@@ -40,11 +40,6 @@ class Case:
         )
 
 
-def blurred(image, psf):
-    padded = np.pad(image, [(n // 2, n // 2) for n in psf.shape], "symmetric")
-    return np.maximum(signal.fftconvolve(padded, psf, "valid"), 0)
-
-
 def scene(rng):
     kind = rng.choice(["photograph"] * 4 + ["drawing", "cells", "small object", "volume", "volume"])
     size = int(rng.choice([64, 96, 128]))
@@ -56,7 +51,7 @@ def scene(rng):
     elif kind == "small object":
         truth = np.pad(conditions.photograph(rng, 48), [(20, 92), (80, 32)], constant_values=60)
     else:
-        truth = 200 * conditions.cells(rng, (20, 36, 36) if kind == "volume" else (size, size))
+        truth = 200 * conditions.cells(rng, (16, 32, 32) if kind == "volume" else (size, size))
     tags = [str(kind), name] if kind == "photograph" else [str(kind)]
     return Case(truth, truth, np.ones(truth.shape, bool), tags=tags)
 
@@ -186,9 +181,8 @@ def main():
     )
     for tag, rows in sorted(by_tag.items()):
         ratios, warned = np.transpose(rows)
-        print(
-            f"| {tag} | {len(rows)} | {np.median(ratios):.2f} | {ratios.max():.2f} | {warned.sum():.0f} |"
-        )
+        figures = f"{np.median(ratios):.2f} | {ratios.max():.2f} | {warned.sum():.0f}"
+        print(f"| {tag} | {len(rows)} | {figures} |")
     ratios, warned = np.transpose(by_tag["all"])
     silent, told = (np.sum((ratios > WORSE) & (warned == each)) for each in (0, 1))
     print(f"\nOver {WORSE} times the input's error: {silent} in silence, {told} with a warning.")

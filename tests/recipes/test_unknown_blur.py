@@ -25,9 +25,9 @@ def test_a_wrong_psf_is_reported_and_does_no_harm(true, given):
 
 
 def test_the_width_along_each_axis_is_found():
-    blurred = noisy(ndimage.convolve(TRUTH, gaussian(1.6, 2.4)), 1.5)
+    blurred = noisy(ndimage.convolve(TRUTH, gaussian(1.2, 2.2)), 1.5)
     sharp, details = lo.deblur(blurred, "gaussian", full_output=True)
-    assert details.parameters.psf_width == pytest.approx((1.6, 2.4), rel=0.15)
+    assert details.parameters.psf_width == pytest.approx((1.2, 2.2), rel=0.15)
     assert rms(sharp, TRUTH) < 0.6 * rms(blurred, TRUTH)
 
 

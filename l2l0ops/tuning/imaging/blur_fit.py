@@ -41,16 +41,23 @@ _EVIDENCE = 300
 # By the number of axes: the exponent of scenes with edges. That of points is near zero.
 _EDGES = {1: 2.0, 2: 2.85, 3: 3.85}
 _POINTS = 0.3
+# A scene may well have this many times the power that its law gives.
+_CHANCE = 2
+_WEAKENED = 0.02
 # How much better points must fit, since they are the rarer scene.
 _POINTS_TOLL = 8
 
 
 class Fit(NamedTuple):
-    """The C that fits best, the cost that is left, and the share of samples above the noise."""
+    """The C that fits best, the cost that is left, and the share of samples above the noise.
+
+    ``scene`` is the power at each frequency without any blur.
+    """
 
     covariance: Doubles
     cost: float
     seen: float
+    scene: Doubles
 
     @property
     def widths(self) -> Doubles:
@@ -84,18 +91,30 @@ class Periodogram:
 
     @classmethod
     def of(
-        cls, planes: NDArray[np.floating], usable: NDArray[np.bool_], spectrum: Spectrum | None
+        cls, planes: NDArray[np.floating], weights: NDArray[np.floating], spectrum: Spectrum | None
     ) -> "Periodogram | None":
-        """From a finite (plane, *spatial) image over its noise. None if it is too small."""
+        """From a finite (plane, *spatial) image. None if it is too small.
+
+        ``weights`` are the inverse variances of the noise, and zero for any other sample.
+        """
         shape = planes.shape[1:]
         axes = [axis for axis, length in enumerate(shape) if length >= _SHORTEST_AXIS]
         if not axes or math.prod(shape) < 128:
             return None
         total = np.zeros(shape)
         coverage = 0.0
-        for plane, is_usable in zip(planes.astype(float), usable, strict=True):
-            window = _window(is_usable, axes)
+        variance = 0.0
+        for plane, weight in zip(planes.astype(float), weights.astype(float), strict=True):
+            if not weight.any():
+                continue
+            usual = np.median(weight[weight > 0])
+            relative = np.where(weight > 0, weight / usual, 1)
+            # The noisiest parts would drown the others.
+            window = _window(weight > 0, axes) * ndimage.gaussian_filter(
+                np.fmin(relative, 1) ** 0.5, 3
+            )
             coverage += float(np.sum(window**2))
+            variance += float(np.sum(window**2 / relative) / usual)
             for axis in axes:
                 step = np.diff(plane, axis=axis, append=plane.take([-1], axis))
                 total += np.abs(scipy.fft.fftn(window * step)) ** 2
@@ -117,13 +136,13 @@ class Periodogram:
             return None
         chance = np.minimum(density * _MOST_FREQUENCIES / density.sum(), 1).ravel()
         chosen = np.flatnonzero(np.random.default_rng(0).random(chance.size) < chance)
-        weights = density.ravel()[chosen] / chance[chosen]
+        says = density.ravel()[chosen] / chance[chosen]
         return cls(
             shape,
             chosen,
-            _smoothed(total / coverage, _SMOOTHING).ravel()[chosen] + 1e-12,
+            _smoothed(total / variance, _SMOOTHING).ravel()[chosen] + 1e-12,
             _smoothed(squares * colour, _BROADENING).ravel()[chosen],
-            weights * _EVIDENCE / weights.sum(),
+            says * _EVIDENCE / says.sum(),
         )
 
     def gaussian(self) -> Fit:
@@ -139,6 +158,20 @@ class Periodogram:
         """How much worse the PSF fits than any Gaussian, for a scene of any kind."""
         given, free = (_Model(self, each, self._edges, 0.8).fit() for each in (psf, None))
         return given.cost - free.cost
+
+    def unexplained(self, psf: Doubles, fit: Fit) -> float:
+        """The power over what the noise and a blurred scene account for, which should be 1.
+
+        Only the frequencies that the blur weakens count, since there it would be amplified.
+        """
+        passed = self.passed_by(psf)
+        weights = self.weights * (passed < _WEAKENED)
+        ratios = self.power / (_CHANCE * fit.scene * passed + self.noise)
+        return float(np.average(ratios, weights=weights)) if weights.sum() > 5 else 1.0
+
+    def passed_by(self, psf: Doubles) -> Doubles:
+        passed = _smoothed(np.abs(_transfer(psf, self.shape)) ** 2, _BROADENING)
+        return passed.ravel()[self.chosen]
 
     @property
     def _edges(self) -> float:
@@ -165,10 +198,7 @@ class _Model:
         self._frequencies = everywhere.reshape(len(self._axes), -1)[:, data.chosen]
         squares = np.sum(4 * np.sin(self._frequencies / 2) ** 2, axis=0)
         self._log_radii = np.log(squares) / 2
-        self._log_passed = np.log(squares)
-        if psf is not None:
-            passed = _smoothed(np.abs(_transfer(psf, data.shape)) ** 2, _BROADENING)
-            self._log_passed += np.log(passed.ravel()[data.chosen] + 1e-12)
+        self._log_passed = 0.0 if psf is None else np.log(data.passed_by(psf) + 1e-12)
         directions = _directions(len(self._axes))
         nearest = np.argmax(np.abs(directions @ self._frequencies), axis=0)
         self._sectors = np.eye(len(directions))[nearest]
@@ -224,7 +254,8 @@ class _Model:
         covariance = np.zeros((len(self._data.shape),) * 2)
         covariance[np.ix_(self._axes, self._axes)] = seen * np.outer(factors, factors)
         share = np.average(np.greater(*self._logs(unknowns)), weights=self._data.weights)
-        return Fit(covariance, float(cost), float(share))
+        scene = np.exp(self._sharp(unknowns))
+        return Fit(covariance, float(cost), float(share), scene)
 
     def _root(self, unknowns: Doubles) -> Doubles:
         root = np.zeros((len(self._axes),) * 2)
@@ -234,9 +265,13 @@ class _Model:
     def _logs(self, unknowns: Doubles) -> tuple[Doubles, Doubles]:
         """The logarithms of the scene's power and of the noise's."""
         bell = np.sum((self._root(unknowns).T @ self._frequencies) ** 2, axis=0)
-        amplitude = unknowns[0] + self._sectors @ unknowns[self._first_sector :]
-        scene = amplitude - unknowns[1] * self._log_radii + self._log_passed - bell
+        scene = self._sharp(unknowns) + self._log_passed - bell
         return scene, unknowns[2] + np.log(self._data.noise)
+
+    def _sharp(self, unknowns: Doubles) -> Doubles:
+        """The logarithm of the power of the sharp scene's gradient."""
+        amplitude = unknowns[0] + self._sectors @ unknowns[self._first_sector :]
+        return amplitude + (2 - unknowns[1]) * self._log_radii
 
 
 def gaussian_psf(widths: tuple[float, ...]) -> Doubles:

@@ -19,6 +19,7 @@ from l2l0ops.tuning.imaging.growth import EVEN, Growth, measure_growth
 from l2l0ops.tuning.imaging.jpeg import jpeg_deviation
 from l2l0ops.tuning.imaging.spectrum import KNOTS, Spectrum
 from l2l0ops.tuning.noise import noise_deviation, step_noise
+from l2l0ops.tuning.outliers import spikes
 from l2l0ops.tuning.parameters import Parameters
 
 Floats = NDArray[np.floating]
@@ -83,6 +84,14 @@ class NoiseModel:
             noise_spectrum=None if self.spectrum is None else tuple(self.spectrum.knots.ravel()),
         )
 
+    def grown(self, factor: float, channels: int) -> "NoiseModel":
+        """The model with the variance of each channel's growth multiplied by ``factor``."""
+        growths = tuple(
+            each._replace(at_dark=factor * each.at_dark, at_bright=factor * each.at_bright)
+            for each in self.growths or (EVEN,) * channels
+        )
+        return replace(self, growths=growths)
+
     def weighted(self, image: Floats, weights: Floats | None) -> Floats | None:
         """``weights`` over the growth at each sample of a finite image."""
         if self.growths is None:
@@ -104,10 +113,14 @@ def channel_scales(image: Floats, weights: Floats | None) -> tuple[float, ...] |
         return None
     deviations = np.zeros(image.shape[1])
     for channel in range(image.shape[1]):
-        pair = image[:, channel], None if weights is None else weights[:, channel]
-        if np.isfinite(pair[0]).any():
-            usual = noise_deviation(*pair)
-            deviations[channel] = min(usual, 1.5 * step_noise(*pair)) or usual  # Despite outliers.
+        planes = image[:, channel]
+        its_weights = None if weights is None else weights[:, channel]
+        if np.isfinite(planes).any():
+            by_steps = step_noise(planes, its_weights)
+            if its_weights is None:
+                planes = np.where(spikes(planes, by_steps, 0.0), np.nan, planes)
+            usual = noise_deviation(planes, its_weights)
+            deviations[channel] = min(usual, 1.5 * by_steps) or usual  # Despite dense outliers.
     noisy = deviations[deviations > 0]
     if noisy.size < 2 or noisy.max() < _UNEQUAL * noisy.min():
         return None
@@ -129,7 +142,8 @@ def measure_noise(
     parts = _parts(image, levelled, blocks if growths is None else None)
     found = _spectrum(parts, image.shape[1], psf)
     # Compression also hides any coarser noise from its own estimate, but not from this one.
-    if compressed and not (found and found[0] > 1.5 * compressed.deviation and psf is None):
+    is_plain = psf is None and parts[0].flat is not None and parts[0].flat.texture < 0.1
+    if compressed and not (found and is_plain and found[0] > 1.5 * compressed.deviation):
         return compressed
     if found:
         return NoiseModel(found[0], growths, found[1])
@@ -165,12 +179,8 @@ def excess_over_counts(
     least = min(found.deviation, step_noise(image[:, 0], as_counts[:, 0]))
     if found.deviation > 0.7 and least < _UNEQUAL:
         return None
-    factor = found.deviation**2
-    growths = tuple(
-        each._replace(at_dark=factor * each.at_dark, at_bright=factor * each.at_bright)
-        for each in found.growths or (EVEN,) * image.shape[1]
-    )
-    return NoiseModel(math.sqrt(np.nanmean(image, dtype=float)), growths)
+    counts = NoiseModel(math.sqrt(np.nanmean(image, dtype=float)), found.growths)
+    return counts.grown(found.deviation**2, image.shape[1])
 
 
 def _as_jpeg(image: Floats) -> NoiseModel | None:
@@ -223,6 +233,8 @@ def _spectrum(
     powers = [None if p.flat is None else p.flat.correlated_noise(passed) for p in parts]
     if len(parts) == 1 and powers[0] is None:
         return None
+    if powers[0] is None and parts[-1].flat and parts[-1].flat.texture > 0.1:
+        powers[-1] = None  # Channels may differ by their texture, where nothing else is amiss.
     is_white = all(power is None for power in powers)
     levels = [
         np.full(len(blocks.radii), _white_deviation(*part[:2]) ** 2) if power is None else power
