@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._misfit import warn_of, with_misfits
+from l2l0ops.recipes.cleaning import cleaned
 from l2l0ops.recipes.field import Field, grid_of
 from l2l0ops.recipes.measurement import Measurement, read_measurement
 from l2l0ops.recipes.mending import Mending
-from l2l0ops.recipes.reconstruction import cleaned
 from l2l0ops.recipes.scan_image import ScanLabels
 from l2l0ops.recipes.tomogram import Tomogram
 from l2l0ops.tomography.analytic.weights import refuse_unless_circular

@@ -73,6 +73,11 @@ class Measurement:
     is_moving: bool = False
 
     @property
+    def may_align(self) -> bool:
+        """False for the user's own ``proj_geom``, which is taken as exact."""
+        return "center" in self.attrs
+
+    @property
     def axis_column(self) -> float:
         """Where the origin typically falls on the detector."""
         axis = read_views(self.proj_geom).matrices()[:, -2:, -1]

@@ -136,6 +136,8 @@ def straighten(
     if rows < 3:
         return
 
+    _level_views(values, weights, repairs)
+
     def read(part: slice) -> Values:
         return np.asarray(values[:, part].mean(axis=0).swapaxes(0, 1))
 
@@ -169,6 +171,17 @@ def _turn(
         stack[...] = tilt.straightened(stack, heights, found)
     for stack in () if weights is None else weights.swapaxes(1, 2):
         stack[...] = np.nan_to_num(tilt.straightened(stack, heights, found)).clip(0)
+
+
+def _level_views(values: Values, weights: Values | None, repairs: Repairs) -> None:
+    lifts = tilt.find_lifts(values[0].swapaxes(0, 1))
+    if lifts is None:
+        return
+    for stack in values.swapaxes(1, 3):
+        stack[...] = tilt.shifted_lines(stack, lifts)
+    for stack in () if weights is None else weights.swapaxes(1, 3):
+        stack[...] = tilt.shifted_lines(stack, lifts).clip(0)
+    repairs.notes.append(f"the views had moved by {lifts.std():.2g} rows, and were aligned")
 
 
 def source_distance(attrs: dict[str, float]) -> float | None:

@@ -9,20 +9,23 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from l2l0ops._memory import require_memory
+from l2l0ops._misfit import Misfit
+from l2l0ops.recipes.cleaning import cleaned
 from l2l0ops.recipes.cupping import with_cupping
 from l2l0ops.recipes.field import Field, grid_of, warn_if_cropped
 from l2l0ops.recipes.head_start import head_start, is_dense, polishing
+from l2l0ops.recipes.jitter import find_shifts, with_shifts
 from l2l0ops.recipes.materials import first_image
 from l2l0ops.recipes.measurement import Measurement
 from l2l0ops.recipes.mending import Mending
-from l2l0ops.recipes.problem import Problem
+from l2l0ops.recipes.problem import Evidence, Problem
+from l2l0ops.recipes.scan_misfits import explain_misfit
 from l2l0ops.recipes.surroundings import find_reach, without_surroundings
 from l2l0ops.recipes.tomogram import Tomogram
-from l2l0ops.tomography import preprocessing
-from l2l0ops.tomography.coverage import view_directions
-from l2l0ops.tomography.geometry import read_pair, read_views
+from l2l0ops.tomography.geometry import read_pair
 from l2l0ops.tomography.geometry.pairing import cell_size_at
 from l2l0ops.tuning.cross_validation import HeldOutError
+from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.model import Solution, image_of, is_bounded
 from l2l0ops.tuning.noise import line_noise
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
@@ -41,10 +44,11 @@ _STRENGTH, _SPARSITY = 1.2, 0.6
 
 
 class Shared(NamedTuple):
-    """What all slabs of a volume must have alike: see `Tomogram.with_margin` and `find_reach`."""
+    """What all slabs of a volume must have alike."""
 
     margin: int
     reach: float
+    shifts: NDArray[np.float64] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -115,6 +119,9 @@ class Reconstruction(Problem):
             image = np.clip(image, *self.model.bounds)
         return np.ascontiguousarray(image[self.window])
 
+    def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
+        return None if self.misfits else explain_misfit(self.measured, symptom)
+
     def findings(self, solution: Solution, chosen: Chosen) -> dict[str, Any]:
         attrs = self.tomogram.scan.attrs
         return {name: attrs[name] for name in ("center", "corrections") if name in attrs}
@@ -134,8 +141,19 @@ def reconstruction_problem(
     """The problem for ``scan``, which is cleaned in place."""
     vol_geom = grid_of(field, scan)
     _require_memory(Tomogram(scan, vol_geom))
-    scan = cleaned(scan, mending.rings, given.outlier_delta != math.inf)
+    scan = cleaned(
+        scan,
+        mending.rings,
+        given.outlier_delta != math.inf,
+        is_first_version=mending.is_first_version,
+    )
     scan.attrs["remove_rings"] = int(mending.rings)  # netCDF has no booleans.
+
+    shifts = shared.shifts if shared else None
+    if shared is None and mending.align and scan.may_align and not mending.is_first_version:
+        shifts = find_shifts(scan)
+    if shifts is not None:
+        scan = with_shifts(scan, shifts)
 
     peak = _peak(scan.values)
     if field == Field() and shared is None:
@@ -187,7 +205,7 @@ def reconstruction_problem(
         peak=peak,
         measured=scan,
         nbytes=reconstruction_bytes(model.Op.shape[1], model.Op.shape[0]),
-        shared=Shared(int(window[-1].start) if isinstance(window[-1], slice) else 0, reach),
+        shared=Shared(int(window[-1].start) if isinstance(window[-1], slice) else 0, reach, shifts),
         is_dense=bool(peak) and not mending.is_first_version and is_dense(tomogram),
     )
 
@@ -205,21 +223,6 @@ def _require_memory(tomogram: Tomogram) -> None:
         advice="take fewer rows (--rows) or bin the detector (--bin). A parallel beam can also be "
         "split into slabs (--workers)",
     )
-
-
-def cleaned(scan: Measurement, remove_rings: bool, mask_outliers: bool) -> Measurement:
-    """Both corrections need the views in order of angle, and spare a wire on the axis."""
-    import xarray
-
-    views = read_views(scan.proj_geom)
-    order = np.argsort(np.unwrap(view_directions(views)), kind="stable")
-    attrs = {"center": scan.axis_column}
-    for channel in scan.values:
-        sinogram = xarray.DataArray(channel[:, order], dims=("row", "angle", "column"), attrs=attrs)
-        sinogram = preprocessing.mask_outliers(sinogram) if mask_outliers else sinogram
-        sinogram = preprocessing.remove_rings(sinogram) if remove_rings else sinogram
-        channel[:, order] = sinogram.transpose("row", "angle", "column").values
-    return scan
 
 
 def _peak(values: NDArray[Any]) -> float:

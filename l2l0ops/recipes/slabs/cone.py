@@ -170,7 +170,9 @@ def _sample(
     # The grid is already in the scan's own frame, and the tiles have lost their rings.
     scan = replace(gathered(whole, window, corners, blocks), is_mirrored=False, attrs={})
     mending = replace(reading.mending, rings=False)
-    return reconstruction_problem(scan, slices_of(vol_geom, crossed), given, mending)
+    return reconstruction_problem(
+        scan, slices_of(vol_geom, crossed), given, replace(mending, align=False)
+    )
 
 
 def _views_in_a_tile(vol_geom: dict[str, Any], whole: Measurement, layout: Layout) -> int:

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._scheduler import require_task_memory
+from l2l0ops.recipes.cleaning import cleaned
 from l2l0ops.recipes.field import Field, grid_of
 from l2l0ops.recipes.filtering import filtering_bytes, labelled, require_circular
 from l2l0ops.recipes.measurement import Measurement
 from l2l0ops.recipes.mending import Mending
 from l2l0ops.recipes.motion import is_moving
-from l2l0ops.recipes.reconstruction import cleaned
 from l2l0ops.recipes.slabs.cone import geometry_digest
 from l2l0ops.recipes.slabs.graphs import Graph, as_array
 from l2l0ops.recipes.slabs.layout import Layout

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from l2l0ops.recipes.cleaning import cleaned
 from l2l0ops.recipes.measurement import Measurement, read_measurement
 from l2l0ops.recipes.mending import Mending, Repairs
-from l2l0ops.recipes.reconstruction import cleaned
 from l2l0ops.recipes.slabs.volume import Volume, without_unknown
 from l2l0ops.tomography.coverage import select_rows
 from l2l0ops.tomography.geometry import read_views, sinogram_shape

@@ -183,3 +183,27 @@ def shifted_lines(stack: Array, shifts: Array) -> Array:
         doubt += is_missing[:, np.minimum(below + 1, length - 1)] * past
         result[:, index] = np.where(doubt > 0.25, np.nan, moved)
     return result
+
+
+def find_lifts(stack: Array) -> Array | None:
+    """How many rows each view had moved along the axis, or None if that explains little.
+
+    In parallel views of a whole object, each row's sum is the same in every view.
+    """
+    sums = filled(np.where(np.isnan(stack).all(axis=2), np.nan, np.nansum(stack, axis=2)))
+    if min(sums.shape) < _LEAST_COLUMNS or np.isnan(sums).any():
+        return None
+    sums = ndimage.gaussian_filter1d(sums.astype(float), 1.0, mode="nearest")
+    inner = np.s_[:, 3:-3]
+    lifts = np.zeros(len(sums))
+    spreads = []
+    for _ in range(2 * _ROUNDS):
+        moved = shifted_lines(sums[None], lifts)[0] if lifts.any() else sums
+        slope = np.gradient(moved.mean(axis=0))[inner[1]]
+        slope -= slope.mean()  # A level in each view may be the beam's.
+        excess = (moved - moved.mean(axis=0))[inner]
+        spreads.append(excess.var(axis=1).mean())
+        lifts -= excess @ slope / (slope @ slope or 1.0)
+        if not _HARMLESS < lifts.std() < len(slope) / 4:
+            return None
+    return lifts if spreads[-1] < 0.2 * spreads[0] else None

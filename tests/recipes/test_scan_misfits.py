@@ -1,0 +1,36 @@
+"""A geometry that is stated wrongly is named."""
+
+import numpy as np
+import pytest
+
+import l2l0ops as lo
+
+from .faulty_scans import half_turn, noisy, phantom
+
+TV = {"convex_weight": 0.02, "hessian_weight": 0, "nonconvex_weight": 0}
+TURN = 2 * half_turn(60)
+
+
+def fan(angles=TURN, distance=90):
+    return lo.FanBeam(angles, columns=64, source_origin=distance, origin_detector=0)
+
+
+def parallel(angles, center=31.5):
+    return lo.ParallelBeam(angles, columns=64, center=center)
+
+
+@pytest.mark.parametrize(
+    ("true", "stated", "cause"),
+    [
+        (parallel(TURN), parallel(TURN / 2), "arc of about 360"),
+        (parallel(TURN / 2), parallel(TURN), "arc of about 180"),
+        (parallel(TURN), parallel(TURN, 35), "column 3[12]"),
+        (fan(), fan(-TURN), "other direction"),
+        (fan(), parallel(TURN), "fan beam"),
+        (parallel(TURN), parallel(np.random.default_rng(0).permutation(TURN)), "no one object"),
+    ],
+    ids=["longer arc", "shorter arc", "centre", "direction", "distance", "order"],
+)
+def test_the_cause_is_named(true, stated, cause):
+    with pytest.warns(lo.MisfitWarning, match=cause):
+        lo.reconstruct(noisy(phantom(64).sinogram(true), 0.1), geometry=stated, parameters=TV)
