@@ -19,10 +19,12 @@ from l2l0ops.recipes.materials import first_image
 from l2l0ops.recipes.measurement import Measurement
 from l2l0ops.recipes.mending import Mending
 from l2l0ops.recipes.problem import Evidence, Problem
+from l2l0ops.recipes.report import Panels
 from l2l0ops.recipes.scan_misfits import explain_misfit
+from l2l0ops.recipes.scan_report import ScanPanels
 from l2l0ops.recipes.surroundings import find_reach, without_surroundings
 from l2l0ops.recipes.tomogram import Tomogram
-from l2l0ops.tomography.geometry import read_pair
+from l2l0ops.tomography.geometry import read_grid, read_pair
 from l2l0ops.tomography.geometry.pairing import cell_size_at
 from l2l0ops.tuning.cross_validation import HeldOutError
 from l2l0ops.tuning.fit_check import Symptom
@@ -125,6 +127,31 @@ class Reconstruction(Problem):
     def findings(self, solution: Solution, chosen: Chosen) -> dict[str, Any]:
         attrs = self.tomogram.scan.attrs
         return {name: attrs[name] for name in ("center", "corrections") if name in attrs}
+
+    def panels(self, images: dict[str, NDArray[Any]], solution: Solution, chosen: Chosen) -> Panels:
+        panels = super().panels(images, solution, chosen)
+        scan = self.measured
+        # The columns that stand in for rays past the detector hold no data.
+        first = round(self.tomogram.scan.axis_column - scan.axis_column)
+        residual = panels.residual[..., first : first + scan.values.shape[-1]]
+        grid = read_grid(self.grid)
+        ends = np.stack(
+            [grid.first - grid.step / 2, grid.first + grid.step * np.add(grid.shape, -0.5)]
+        )
+        if scan.is_mirrored:
+            ends[:, 1] *= -1
+        extent = [(start, stop) for start, stop in ends.T.tolist()]
+        if len(panels.spacing) > len(extent):
+            half = panels.spacing[0] * scan.values.shape[1] / 2
+            extent.insert(0, (-half, half))
+        return panels._replace(
+            residual=residual,
+            extent=tuple(extent),
+            unit="mm" if "cell_width" in scan.attrs else "pixel",
+            scan=ScanPanels.of(
+                scan, images["Result"], self.grid, is_limited=self.tomogram.is_limited
+            ),
+        )
 
     def plain(self) -> NDArray[Any]:
         return np.ascontiguousarray(self.tomogram.back_projection()[self.window])

@@ -2,7 +2,8 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,15 +17,24 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from l2l0ops.recipes.scan_report import ScanPanels
+
 _CUTS = ("middle z", "middle y", "middle x")
+_Entry = TypeVar("_Entry")
 
 
 class Panels(NamedTuple):
-    """Images by title, with the result last, and Op x − y. Channels, if any, come first."""
+    """Images by title, with the result last, and Op x − y. Channels, if any, come first.
+
+    ``extent`` has the first and last position along each spatial axis, in the ``unit`` of length.
+    """
 
     images: dict[str, NDArray[Any]]
     residual: NDArray[Any]
     spacing: tuple[float, ...]
+    extent: tuple[tuple[float, float], ...] | None = None
+    unit: str = "pixel"
+    scan: "ScanPanels | None" = None
 
 
 def draw_report(
@@ -37,31 +47,38 @@ def draw_report(
 ) -> None:
     """The images side by side, in three cuts for a volume; then residual, cost and search."""
     cuts = 3 if len(panels.spacing) == 3 else 1
-    heights = [_height(panels, cut) for cut in range(cuts)] + [0.75]
+    heights = [_height(panels, cut) for cut in range(cuts)]
+    heights += [0.75] * (1 + (panels.scan is not None))
     figure.set_size_inches(13, 4.2 * sum(heights) + 1.2)
     figure.set_layout_engine("constrained")
-    *rows, last = figure.subplots(cuts + 1, 3, height_ratios=heights, squeeze=False)
+    *rows, last = figure.subplots(len(heights), 3, height_ratios=heights, squeeze=False)
+    if panels.scan is not None:
+        panels.scan.draw(rows.pop())
     window = np.quantile(panels.images["Result"], [0.001, 0.999])
     for cut, row in enumerate(rows):
         for axes, (name, image) in zip(row, panels.images.items(), strict=True):
-            _draw_image(axes, image, panels.spacing, cut, window)
+            _draw_image(axes, image, panels, cut, window)
             axes.set_title(f"{name}, {_CUTS[cut]}" if cuts > 1 else name)
             if len(panels.spacing) == 1 and axes is not row[0]:
                 axes.sharey(row[0])
+        if len(panels.spacing) > 1:
+            label = f"attenuation (1/{panels.unit})" if panels.scan else "value"
+            figure.colorbar(row[-1].images[0], ax=row[-1], label=label, shrink=0.8)
     _draw_residual(last[0], panels)
     _draw_convergence(last[1], result)
     _draw_search(last[2], trials, parameters)
     settings = "   ".join(
         f"{name}={as_text(value, 3)}" for name, value in given_in(parameters).items()
     )
-    figure.supxlabel(textwrap.fill(settings, 150), fontsize="small")
+    caption = f"{panels.scan.caption()}\n" if panels.scan else ""
+    figure.supxlabel(caption + textwrap.fill(settings, 150), fontsize="small")
     if title:
         # A file name that is not UTF-8 holds surrogates, which no font can draw.
         title = title.encode(errors="replace").decode()
         figure.suptitle(title, parse_math=False)  # A file name may hold dollar signs.
 
 
-def _sides(values: Sequence[float], cut: int) -> list[float]:
+def _sides(values: Sequence[_Entry], cut: int) -> list[_Entry]:
     """The vertical and horizontal entries of one value for each spatial axis."""
     return [value for axis, value in enumerate(values) if len(values) < 3 or axis != cut]
 
@@ -74,12 +91,12 @@ def _height(panels: Panels, cut: int) -> float:
     return float(np.clip(height / width, 0.12, 1.3))
 
 
-def _draw_image(
-    axes: "Axes", image: NDArray[Any], spacing: tuple[float, ...], cut: int, window: Any
-) -> None:
+def _draw_image(axes: "Axes", image: NDArray[Any], panels: Panels, cut: int, window: Any) -> None:
+    spacing = panels.spacing
     image = image.reshape(-1, *image.shape[-len(spacing) :])
     if len(spacing) == 1:
         axes.plot(image.T, linewidth=0.8)
+        axes.set(xlabel="sample", ylabel="value")
         return
     if len(spacing) == 3:
         image = image.take(image.shape[1 + cut] // 2, axis=1 + cut)
@@ -87,14 +104,20 @@ def _draw_image(
     levels = np.clip((image - low) / (high - low or 1), 0, 1)
     height, width = _sides(spacing, cut)
     is_thin = image.shape[1] * height < 0.1 * image.shape[2] * width
+    extent = None
+    if panels.extent:
+        (top, bottom), (left, right) = _sides(panels.extent, cut)
+        extent = (left, right, bottom, top)
     axes.imshow(
-        np.moveaxis(levels, 0, -1) if len(levels) == 3 else levels.mean(axis=0),
+        np.moveaxis(levels, 0, -1) if len(levels) == 3 else image.mean(axis=0),
         cmap="gray",
-        vmin=0,
-        vmax=1,
-        aspect="auto" if is_thin else height / width,
+        vmin=low,
+        vmax=high if high > low else low + 1,
+        aspect="auto" if is_thin else 1 if panels.extent else height / width,
+        extent=extent,
     )
-    axes.set_axis_off()
+    down, across = _sides("zyx"[-len(spacing) :], cut)
+    axes.set(xlabel=f"{across} ({panels.unit})", ylabel=f"{down} ({panels.unit})")
 
 
 def _draw_residual(axes: "Axes", panels: Panels) -> None:
@@ -102,12 +125,14 @@ def _draw_residual(axes: "Axes", panels: Panels) -> None:
     axes.set_title("Residual")
     if len(panels.spacing) == 1:
         axes.plot(residual.T, linewidth=0.5)
+        axes.set(xlabel="sample", ylabel="model less data")
         return
     while residual.ndim > 2:
         residual = residual[len(residual) // 2]
     limit = float(np.quantile(np.abs(np.nan_to_num(residual)), 0.995)) or 1.0
     shown = axes.imshow(residual, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
-    axes.figure.colorbar(shown, ax=axes)
+    axes.set(xlabel="column", ylabel="view" if panels.scan else "row")
+    axes.figure.colorbar(shown, ax=axes, label="model less data")
 
 
 def _draw_convergence(axes: "Axes", result: Result) -> None:
@@ -130,10 +155,12 @@ def _draw_search(axes: "Axes", trials: Sequence[Trial], chosen: Parameters) -> N
         axes.text(0.5, 0.5, "none was needed", ha="center", transform=axes.transAxes)
         axes.set_axis_off()
         return
+    # A scan's resolution is measured after its last trial.
+    is_tried = any(trial.parameters == chosen for trial in trials)
     points: dict[str, list[tuple[int, float]]] = {}
     for number, trial in enumerate(trials, start=1):
         points.setdefault(_family(trial.parameters), []).append((number, trial.score))
-        if trial.parameters == chosen:
+        if trial.parameters == (chosen if is_tried else replace(chosen, resolution=None)):
             axes.plot(number, trial.score, "ko", markersize=14, fillstyle="none", label="chosen")
     for name, pairs in points.items():
         axes.plot(*zip(*pairs, strict=True), "o", label=name)
@@ -143,6 +170,8 @@ def _draw_search(axes: "Axes", trials: Sequence[Trial], chosen: Parameters) -> N
 
 
 def _family(parameters: Parameters) -> str:
+    if parameters.levels:
+        return "few materials"
     name = "convex" if is_convex(parameters) else "l2-l0 on values"
     if parameters.nonconvex_weight:
         name = "l2-l0, isotropic" if parameters.isotropic else "l2-l0, by axis"

@@ -130,7 +130,7 @@ def _alternatives(stated: _Guess, arc: float) -> Iterator[tuple[_Guess, Misfit]]
             yield (
                 _Guess(sign * stated.angles, distance, None),
                 Misfit(
-                    "the views agree far better with a fan beam, whose source is at a finite distance",
+                    "the views agree far better with a fan beam, from a source at some distance",
                     lengths,
                 ),
             )
