@@ -150,7 +150,10 @@ def _restore_in_slabs(
     axes = ImageAxes.of(image, None, () if args.couple_frames else None)
     is_shaped = getattr(psf, "ndim", 0) == len(axes.spatial)
     layout = image_layout(image, axes, getattr(psf, "values", psf) if is_shaped else None)
-    run.solve(_bound(args, recipe, image, weights), layout, _shape(image), image_bytes(image))
+    nbytes = image_bytes(
+        image, psf, weighted=bool(args.weights), poisson=args.poisson, bounded=bool(args.bounds)
+    )
+    run.solve(_bound(args, recipe, image, weights), layout, _shape(image), nbytes)
 
 
 def _say_assumptions(image: Any) -> None:

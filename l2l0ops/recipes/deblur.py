@@ -90,7 +90,7 @@ def deblur(
         texture=_LEAST_NOISE,
     )
     obstacle = PERIODIC_OBSTACLE if boundary == "periodic" else None
-    if image_in_slabs(image, obstacle or keyword_obstacle(checkpoint, full_output, start)):
+    if image_in_slabs(image, obstacle or keyword_obstacle(checkpoint, full_output, start), call):
         return restore_in_slabs(image, call, show=show)
     if is_of_first_version(checkpoint):
         call = call.as_first_version()

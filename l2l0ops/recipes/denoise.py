@@ -97,7 +97,7 @@ def denoise(
         poisson=poisson,
         bounds=bounds,
     )
-    if image_in_slabs(image, keyword_obstacle(checkpoint, full_output, start)):
+    if image_in_slabs(image, keyword_obstacle(checkpoint, full_output, start), call):
         return restore_in_slabs(image, call, show=show)
     if is_of_first_version(checkpoint):
         call = call.as_first_version()

@@ -13,6 +13,7 @@ from l2l0ops._misfit import Misfit
 from l2l0ops.recipes.cleaning import cleaned
 from l2l0ops.recipes.cupping import with_cupping
 from l2l0ops.recipes.field import Field, grid_of, warn_if_cropped
+from l2l0ops.recipes.footprint import reconstruction_bytes
 from l2l0ops.recipes.head_start import head_start, is_dense, polishing
 from l2l0ops.recipes.jitter import find_shifts, with_shifts
 from l2l0ops.recipes.materials import first_image
@@ -36,7 +37,6 @@ from l2l0ops.tuning.scan_search import ScanSearch
 from l2l0ops.tuning.schedule import Effort
 from l2l0ops.tuning.search import Scales
 
-_VOLUMES_IN_MEMORY, _SINOGRAMS_IN_MEMORY = 9, 12
 # As shares of the largest line integral. Pixels cannot fit a scan more closely than the first.
 _LEAST_NOISE, _LEAST_OUTLIER = 0.002, 0.05
 # The first guess was fitted to traced rays, whose aliasing raises the gain by this factor.
@@ -193,7 +193,7 @@ def reconstruction_problem(
         margin=shared and shared.margin,
         is_surrounded=bool(reach),
     )
-    _require_memory(tomogram)
+    nbytes = _require_memory(tomogram)
     if reach:
         tomogram = replace(tomogram, scan=without_surroundings(scan, tomogram.vol_geom, reach))
         scan.repairs.notes.append(
@@ -231,25 +231,28 @@ def reconstruction_problem(
         grid=vol_geom,
         peak=peak,
         measured=scan,
-        nbytes=reconstruction_bytes(model.Op.shape[1], model.Op.shape[0]),
+        nbytes=nbytes,
         shared=Shared(int(window[-1].start) if isinstance(window[-1], slice) else 0, reach, shifts),
         is_dense=bool(peak) and not mending.is_first_version and is_dense(tomogram),
     )
 
 
-def reconstruction_bytes(voxels: int, samples: int) -> int:
-    """The memory that a reconstruction takes."""
-    return 4 * (_VOLUMES_IN_MEMORY * voxels + _SINOGRAMS_IN_MEMORY * samples)
-
-
-def _require_memory(tomogram: Tomogram) -> None:
+def _require_memory(tomogram: Tomogram) -> int:
+    """Return the bytes that it checked for."""
     shape = (*tomogram.leading, *read_pair(tomogram.vol_geom, tomogram.scan.proj_geom)[0].shape)
-    require_memory(
-        reconstruction_bytes(math.prod(shape), tomogram.scan.values.size),
-        what=f"Reconstructing an image of shape {shape}",
-        advice="take fewer rows (--rows) or bin the detector (--bin). A parallel beam can also be "
-        "split into slabs (--workers)",
+    scan = tomogram.scan
+    nbytes = reconstruction_bytes(
+        math.prod(shape),
+        scan.values.size,
+        slices=math.prod(shape[:-2]),
+        weighted=scan.weights is not None or bool(np.isnan(scan.values).any()),
     )
+    require_memory(
+        nbytes,
+        what=f"Reconstructing an image of shape {shape}",
+        advice="take fewer rows (--rows), bin the detector (--bin), or work in slabs (--workers)",
+    )
+    return nbytes
 
 
 def _peak(values: NDArray[Any]) -> float:

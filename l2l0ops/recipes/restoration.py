@@ -11,6 +11,7 @@ from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit, users_stacklevel
 from l2l0ops._validation import refuse_where
 from l2l0ops.recipes.blur_check import BlurFinding, gaussian_found, psf_checked
+from l2l0ops.recipes.footprint import restoration_bytes
 from l2l0ops.recipes.gauge import typical_weight
 from l2l0ops.recipes.image_misfits import explained, range_under
 from l2l0ops.recipes.observed import Observed
@@ -35,7 +36,6 @@ BOUNDARIES = ("unknown", "reflect", "periodic", "zero")
 _SEARCHED_PIXELS = 2**17
 _FEWEST_SEARCHED = 256
 _FEWEST_FRAMES = 4
-_COPIES_IN_MEMORY = 12
 
 _SET_ASIDE = {
     "outlier_samples": "stand far from their neighbours, and are masked as outliers (if they "
@@ -161,11 +161,25 @@ def restoration_problem(
     `typical_weight` as ``full_weight``.
     """
     values = picture.values
-    require_memory(
-        restoration_bytes(values.nbytes),
-        what=f"An image of shape {values.shape}",
-        advice="give it as float32, or as a Dask-backed DataArray (--workers on the command line)",
-    )
+
+    def checked_bytes(blur: float | None, weighted: bool) -> int:
+        nbytes = restoration_bytes(
+            values.nbytes,
+            blur=blur,
+            weighted=weighted,
+            poisson=poisson,
+            bounded=is_bounded(picture.bounds),
+        )
+        require_memory(
+            nbytes,
+            what=f"An image of shape {values.shape}",
+            advice="give it as float32, or as a Dask-backed DataArray (--workers on the command "
+            "line)",
+        )
+        return nbytes
+
+    # Margins and masks are only known further on, where the check is made again.
+    checked_bytes(None if psf is None else 1.0, picture.weights is not None)
     if poisson:
         refuse_where("image", values, values < 0, "must hold counts, which are not negative")
         if picture.weights is not None:  # Counts fix their own variance.
@@ -205,6 +219,8 @@ def restoration_problem(
         misfits += (finding.misfit,)
 
     model, window = observed.model(boundary)
+    blur = None if psf is None else model.y.size / values.size
+    nbytes = checked_bytes(blur, observed.weights is not None)
     spread = math.sqrt(model.channels)  # Norms over channels grow by this much.
     unit = screening.noise.deviation / model.gain * spread
     rules = replace(
@@ -222,7 +238,7 @@ def restoration_problem(
         search=DenoisingSearch if psf is None else DeblurringSearch,
         window=window,
         misfits=misfits,
-        nbytes=restoration_bytes(values.nbytes),
+        nbytes=nbytes,
         observed=observed,
         screening=screening,
         recorded=values,
@@ -294,8 +310,3 @@ def _doubts(noise: NoiseModel, given: Parameters, poisson: bool) -> tuple[Misfit
         cause = f"The variance is {factor:.2g} times that of photon counts, which was allowed for"
         return (Misfit(cause, "remove the camera's offset and gain, or leave out poisson=True"),)
     return ()
-
-
-def restoration_bytes(nbytes: int) -> int:
-    """The memory that it takes to restore an image whose floating-point values fill ``nbytes``."""
-    return _COPIES_IN_MEMORY * nbytes

@@ -9,7 +9,9 @@ import numpy as np
 import skimage.measure
 from numpy.typing import ArrayLike, NDArray
 
+from l2l0ops._memory import require_memory
 from l2l0ops.recipes.continuing import parameters_with
+from l2l0ops.recipes.footprint import regions_bytes
 from l2l0ops.recipes.image_call import ImageCall
 from l2l0ops.recipes.picture import FrameAxis
 from l2l0ops.recipes.progress import is_of_first_version
@@ -68,6 +70,12 @@ def segment(
         call = call.as_first_version()
     problem, picture = call.posed(image)
     problem = _with_rules(problem)
+    if full_output:
+        ndim = len(picture.spacing)
+        nbytes = max(problem.nbytes, regions_bytes(math.prod(picture.values.shape[-ndim:]), ndim))
+        what = f"Numbering the regions of an image of shape {picture.values.shape}"
+        require_memory(nbytes, what=what, advice="crop it or bin it")
+        problem = replace(problem, nbytes=nbytes)
     output = run(
         problem, picture, checkpoint=checkpoint, show=show, full_output=full_output, start=start
     )

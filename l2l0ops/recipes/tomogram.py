@@ -201,7 +201,8 @@ class Tomogram:
         part = self.few_rows()
         if contrast is not None:  # The hardening of part of a ray could not be corrected later.
             part = part.linearised(guess.hardening)
-        if contrast is not None and reduction(part) > 1:
+        is_patch = contrast is not None and reduction(part) > 1
+        if contrast is not None and is_patch:
             part = patch_of(part, head_start(part, guess, contrast, keep=True))
         held = held_out_views(*part.directions)
         if np.count_nonzero(~held) < 2 or not np.isfinite(part.scan.values[:, :, held]).any():
@@ -216,7 +217,9 @@ class Tomogram:
                 start = head_start(training, guess, contrast)
             is_guided = contrast is None and self.scan.channel is None
             guide = Guide(part, training) if is_guided else None
-            return HeldOutError(model, start, held_out, guess.outlier_delta, guide)
+            return HeldOutError(
+                model, start, held_out, guess.outlier_delta, guide, is_patch=is_patch
+            )
 
     def _views(self, chosen: NDArray[np.bool_]) -> "Tomogram":
         return self._part(np.s_[:, :, chosen], select_views(self.scan.proj_geom, chosen))

@@ -77,7 +77,10 @@ class HeldOutError:
         held_out: ScanModel,
         outlier_delta: float,
         guide: MaterialGuide | None = None,
+        *,
+        is_patch: bool = False,
     ) -> None:
+        self._is_patch = is_patch
         self.guide = guide
         self.models: Sequence[Model] = [training]
         self.starts: Sequence[NDArray[Any]] = [start]
@@ -106,7 +109,9 @@ class HeldOutError:
             return self._error(blurred(seen, max(variance * scale, -PIXEL_BLUR)))
 
         known = 1.0 if model.weights is None else float(np.mean(model.weights > 0))
-        return Verdict(*best_blur(error, known * noise**2))
+        # A patch's views also hold the errors of all that lies around it, which act as noise.
+        floor = error(0.0) if self._is_patch else known * noise**2
+        return Verdict(*best_blur(error, floor))
 
     def _error(self, seen: NDArray[Any]) -> float:
         model = self._held_out

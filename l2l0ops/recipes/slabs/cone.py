@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
 from l2l0ops.recipes.field import Field, grid_of, warn_if_cropped
+from l2l0ops.recipes.footprint import reconstruction_bytes
 from l2l0ops.recipes.forecast import announce_slabs
 from l2l0ops.recipes.head_start import is_dense
 from l2l0ops.recipes.measurement import Measurement
 from l2l0ops.recipes.reconstruction import (
     Reconstruction,
-    reconstruction_bytes,
     reconstruction_problem,
 )
 from l2l0ops.recipes.runner import choose
@@ -232,7 +232,7 @@ def _largest_bytes(
         if not len(slab.window.views):
             return 0
         samples = slab.window.height * len(slab.window.views) * cells
-        solving = reconstruction_bytes(len(slab.extent) * pixels, samples)
+        solving = reconstruction_bytes(len(slab.extent) * pixels, samples, weighted=True)
         earlier = 4 * len(slab.crossed) * pixels * shares
         return solving + earlier + tiles.bytes_under(slab.window)
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
 from l2l0ops.recipes.field import Field
+from l2l0ops.recipes.footprint import reconstruction_bytes
 from l2l0ops.recipes.forecast import announce_slabs
 from l2l0ops.recipes.knowledge import Knowledge, informed
 from l2l0ops.recipes.measurement import angles_of, read_measurement, untimed
@@ -32,7 +33,6 @@ from l2l0ops.recipes.picture import SLABS_ATTRIBUTE, channel_index, is_labelled,
 from l2l0ops.recipes.reconstruction import (
     Reconstruction,
     Shared,
-    reconstruction_bytes,
     reconstruction_problem,
 )
 from l2l0ops.recipes.runner import choose
@@ -101,11 +101,11 @@ def knowledge_obstacle(scan: Any, geometry: Any, known: Knowledge, given: Parame
 
 
 def scan_bytes(scan: Any) -> float:
-    """The memory that a reconstruction of the whole would take, on the default grid."""
+    """The memory to load the whole and reconstruct it, on the default grid."""
     frames = _frames(scan)
     sizes = frames.sizes if is_labelled(frames) else {}
     views, columns = sizes.get("angle", frames.shape[0]), sizes.get("column", frames.shape[-1])
-    return reconstruction_bytes(frames.size // views * columns, frames.size)
+    return 4 * frames.size + reconstruction_bytes(frames.size // views * columns, frames.size)
 
 
 def scan_layout(scan: Any) -> Layout:
@@ -307,7 +307,9 @@ def _energies(slab: NDArray[Any]) -> NDArray[np.float64]:
 def _sampled_rows(energy: NDArray[Any], used: NDArray[Any], sinogram: Any) -> tuple[Any, Any]:
     """Rows spread over the object, and a run of rows that sees most of it; or all and None."""
     rows = len(energy)
-    if rows <= _SPREAD_ROWS or scan_bytes(sinogram) <= _SAMPLE_BYTES:
+    # Unfinished stores depend on their sample, so this count must not follow the memory's.
+    voxels = sinogram.size // sinogram.sizes["angle"] * sinogram.sizes["column"]
+    if rows <= _SPREAD_ROWS or 36 * voxels + 48 * sinogram.size <= _SAMPLE_BYTES:
         return slice(None), None
     # A median of three keeps one faulty row from passing for the object.
     energy = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(energy, 1), 3), axis=1)

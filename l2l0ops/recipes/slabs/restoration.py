@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
+from l2l0ops.recipes.footprint import blur_growth, restoration_bytes
 from l2l0ops.recipes.forecast import announce_slabs
 from l2l0ops.recipes.gauge import typical_weight
 from l2l0ops.recipes.image_call import ImageCall
@@ -21,7 +22,6 @@ from l2l0ops.recipes.observed import changed
 from l2l0ops.recipes.picture import SLABS_ATTRIBUTE, ImageAxes, Picture, image_bounds, recorded
 from l2l0ops.recipes.restoration import (
     Restoration,
-    restoration_bytes,
     restoration_problem,
 )
 from l2l0ops.recipes.runner import choose
@@ -43,17 +43,27 @@ _SAMPLED_FRAMES = 4
 _SCREENING = "screening"
 
 
-def image_in_slabs(image: Any, obstacle: str | None) -> bool:
+def image_in_slabs(image: Any, obstacle: str | None, call: ImageCall | None = None) -> bool:
     """Whether to call `restore_in_slabs`. A lazy image that must be loaded has to fit."""
     if not is_lazy(image) or not hasattr(image, "shape"):
         return False
-    return goes_in_slabs(image, obstacle, image_bytes(image), f"An image of shape {image.shape}")
+    nbytes = image_bytes(image) if call is None else _call_bytes(image, call, call.psf)
+    return goes_in_slabs(image, obstacle, nbytes, f"An image of shape {image.shape}")
 
 
-def image_bytes(image: Any) -> int:
-    """The memory that a solve of the whole would take."""
+def image_bytes(image: Any, psf: Any = None, **options: bool) -> int:
+    """The memory to load the whole and solve it. The options are `restoration_bytes`'s."""
     is_single = image.dtype.itemsize <= (4 if image.dtype.kind == "f" else 2)
-    return restoration_bytes(math.prod(image.shape) * (4 if is_single else 8))
+    nbytes = math.prod(image.shape) * (4 if is_single else 8)
+    spatial = [length for length in image.shape if length > 4]  # The others are channels.
+    blur = None if psf is None else blur_growth(spatial, np.shape(psf))
+    return nbytes + restoration_bytes(nbytes, blur=blur, **options)
+
+
+def _call_bytes(image: Any, call: ImageCall, psf: Any) -> int:
+    weighted = call.weights is not None
+    bounded = call.bounds is not None
+    return image_bytes(image, psf, weighted=weighted, poisson=call.poisson, bounded=bounded)
 
 
 def image_layout(image: Any, axes: ImageAxes, psf: NDArray[Any] | str | None) -> Layout:
@@ -79,7 +89,7 @@ def restore_in_slabs(image: Any, call: ImageCall, *, show: bool) -> Any:
     corner = corner.copy(data=np.zeros(corner.shape, image.dtype))
     dtype = Picture.read(corner, axes.channel, call.spacing, None, axes.frames).values.dtype
     bounds = image_bounds(call.bounds, image, dtype)
-    _require_memory(image, layout)
+    _require_memory(image, layout, _call_bytes(image, call, psf))
     volume = Volume("image", image, lazy_weights(call.weights, image, axes.channel), layout)
 
     sides = _sample_sides(image.shape, axes)
@@ -103,11 +113,12 @@ def restore_in_slabs(image: Any, call: ImageCall, *, show: bool) -> Any:
     )
     problem.warn_of_samples()
     unknowns = image.size * layout.solved / layout.length
-    announce_slabs(problem, unknowns, layout.share(image_bytes(image)), len(layout))
+    slab_bytes = layout.share(_call_bytes(image, call, psf))
+    announce_slabs(problem, unknowns, slab_bytes, len(layout))
     parameters, misfits = choose(problem, show=show)
     if parameters.psf_width:  # The blur's reach is only known now.
         layout = image_layout(image, axes, problem.observed.psf)
-        _require_memory(image, layout)
+        _require_memory(image, layout, _call_bytes(image, call, problem.observed.psf))
         volume = replace(volume, layout=layout)
 
     # With the noise and the outliers' δ settled, only the distance between the levels counts.
@@ -145,9 +156,9 @@ def _again(image: Any, call: ImageCall, parameters: Parameters, attrs: Mapping[s
     return restore_in_slabs(image, replace(call, given=parameters), show=False)
 
 
-def _require_memory(image: Any, layout: Layout) -> None:
+def _require_memory(image: Any, layout: Layout, nbytes: int) -> None:
     require_task_memory(
-        layout.share(image_bytes(image)),
+        layout.share(nbytes),
         tasks=len(layout),
         what=f"A slab of {layout.widest} slices, with its overlap,",
         advice=f"make the slabs thinner, with .chunk({image.dims[layout.axis]}=N) or --slab N",

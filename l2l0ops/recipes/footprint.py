@@ -1,0 +1,51 @@
+"""The memory that each recipe takes at its peak, beyond its input.
+
+The counts of arrays were fitted to measured peaks, which ``tests/recipes/test_footprint.py`` and
+the benchmark ``footprints`` hold them to.
+"""
+
+import math
+from collections.abc import Sequence
+
+# A search without a patch solves on so many slices, and keeps several solutions of them.
+_SEARCHED_SLICES = 4
+
+
+def restoration_bytes(
+    nbytes: float,
+    *,
+    blur: float | None = None,
+    weighted: bool = False,
+    poisson: bool = False,
+    bounded: bool = False,
+) -> int:
+    """For an image whose floating-point values fill ``nbytes``.
+
+    ``blur`` is None to denoise, and otherwise how many times larger the blur's margins make it.
+    """
+    # Counts are kept from going negative, so they are bounded in any case.
+    extra = 6.5 if poisson else 2.5 * bounded
+    if blur is None:
+        return round(nbytes * (10 + extra + (2.5 if poisson else 5.5) * weighted))
+    return round(nbytes * blur * (25.5 + extra + 2 * weighted))
+
+
+def blur_growth(shape: Sequence[int], psf_shape: Sequence[int]) -> float:
+    """How many times larger margins make an image, for a PSF whose outer half is negligible."""
+    pairs = zip(shape[::-1], psf_shape[::-1], strict=False)
+    return math.prod((length + span // 2 * 1.5) / length for length, span in pairs)
+
+
+def regions_bytes(pixels: int, ndim: int) -> int:
+    """For numbering the regions of a segmented image: indices of the links along each axis."""
+    return pixels * (45 + 64 * ndim)
+
+
+def reconstruction_bytes(
+    voxels: int, samples: int, *, slices: float = math.inf, weighted: bool = False
+) -> int:
+    """For a scan. A few ``slices`` cost more, as the projector's scratch is that of one."""
+    solving = 10.5 * voxels + (6 + 3.3 * weighted) * samples + 4 * (voxels + samples) / slices
+    has_few_views = samples < voxels / 4
+    searching = 24 * voxels * min(_SEARCHED_SLICES / slices, 1) * has_few_views
+    return round(4 * max(solving, searching))
