@@ -1,7 +1,7 @@
 """The memory that each recipe takes at its peak, beyond its input.
 
-The counts of arrays were fitted to measured peaks, which ``tests/recipes/test_footprint.py`` and
-the benchmark ``footprints`` hold them to.
+The counts of arrays were fitted to measured peaks, which ``tests/recipes/test_footprint.py`` holds
+them to.
 """
 
 import math
