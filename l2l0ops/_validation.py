@@ -3,20 +3,20 @@
 import importlib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from l2l0ops._arrays import to_host
+from l2l0ops._arrays import Array, to_host
 
 
-def real_number(name: str, value: Any, *, allow_infinite: bool = False) -> float:
+def real_number(name: str, value: object, *, allow_infinite: bool = False) -> float:
     """Return ``value`` as a float, refusing NaN, booleans, text and arrays."""
     if getattr(value, "ndim", None) == 0:
-        value = value.item()
+        value = to_host(cast(Array, value)).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {value!r}")
     if math.isnan(value) or (math.isinf(value) and not allow_infinite):
@@ -24,7 +24,7 @@ def real_number(name: str, value: Any, *, allow_infinite: bool = False) -> float
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """Return ``value`` as a finite float above zero."""
     number = real_number(name, value)
     if number <= 0:
@@ -32,7 +32,7 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
-def non_negative(name: str, value: Any) -> float:
+def non_negative(name: str, value: object) -> float:
     """Return ``value`` as a finite float of at least zero."""
     number = real_number(name, value)
     if number < 0:
@@ -40,7 +40,7 @@ def non_negative(name: str, value: Any) -> float:
     return number
 
 
-def integer(name: str, value: Any, *, minimum: int | None = None) -> int:
+def integer(name: str, value: object, *, minimum: int | None = None) -> int:
     """Return ``value`` as an int of at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
@@ -49,15 +49,17 @@ def integer(name: str, value: Any, *, minimum: int | None = None) -> int:
     return int(value)
 
 
-def array_shape(name: str, value: Any) -> tuple[int, ...]:
+def array_shape(name: str, value: object) -> tuple[int, ...]:
     """Return a length, or a sequence of lengths, as a tuple of positive ints."""
-    lengths = tuple(value) if np.ndim(value) else (value,)
+    lengths = (
+        tuple(value) if isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0 else (value,)
+    )
     if not lengths:
         raise ValueError(f"{name} must have at least one axis, got {value!r}")
     return tuple(integer(f"each length in {name}", length, minimum=1) for length in lengths)
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     """Return ``value`` if it is among ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
@@ -65,7 +67,7 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def float_array(
-    name: str, value: Any, *, allow_complex: bool = False, allow_non_finite: bool = False
+    name: str, value: object, *, allow_complex: bool = False, allow_non_finite: bool = False
 ) -> NDArray[Any]:
     """Return ``value`` as a C-ordered floating-point array in native byte order.
 
@@ -73,7 +75,7 @@ def float_array(
     count as NaN. The result may share memory with ``value``, so never write to it.
     """
     try:
-        array = to_host(value)
+        array = to_host(cast(Array, value))
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array: {error}") from None
     if array.dtype.kind not in ("biufc" if allow_complex else "biuf"):
@@ -86,7 +88,7 @@ def float_array(
     else:
         dtype = "float32" if array.dtype.kind == "f" and array.itemsize <= 4 else "float64"
     array = np.asarray(array, dtype=dtype, order="C")
-    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         array = np.where(np.ma.getmaskarray(value), np.nan, array)
     if not allow_non_finite:
         refuse_where(name, array, ~np.isfinite(array), "must be finite")

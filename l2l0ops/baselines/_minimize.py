@@ -37,6 +37,15 @@ class DiscreteResult:
         Whether the run stopped on ``tol`` rather than on ``niter``.
     lower_bound : float or None
         From TRW-S only: no labelling has a lower energy.
+
+    Examples
+    --------
+    >>> import l2l0ops as lo
+    >>> signal = [10, 12, 200, 198]
+    >>> options = dict(weight=50, delta=1, method="trws")
+    >>> x, result = lo.baselines.minimize(signal, **options, full_output=True)
+    >>> result.converged
+    True
     """
 
     cost: NDArray[np.float64]
@@ -116,6 +125,12 @@ def minimize(
         The best labelling found, as int64, with the shape of ``image``.
     result : DiscreteResult
         Only with ``full_output``.
+
+    Examples
+    --------
+    >>> import l2l0ops as lo
+    >>> lo.baselines.minimize([10, 12, 200, 198], weight=50, delta=1, method="trws")
+    array([ 11,  11, 199, 199])
     """
     iterate, patience = _METHODS[one_of("method", method, _METHODS)]
     weight, delta = non_negative("weight", weight), positive("delta", delta)

@@ -53,6 +53,8 @@ class Problem:
 
     Examples
     --------
+    >>> import l2l0ops as lo
+    >>> from l2l0ops.experiments import denoising, snr
     >>> problem = denoising(size=32)
     >>> result = problem.solve("geman-mcclure", direction=lo.LBFGS(3))
     >>> snr(problem.truth, result.x) > snr(problem.truth, problem.observed)
@@ -97,6 +99,25 @@ def denoising(*, size: int = 128, seed: int = 0) -> Problem:
     """Text with Gaussian noise at 15 dB, a deviation of 10, drawn from ``seed``.
 
     F(x) = ‖x − u‖²/2 + d²(x, [0, 255])/2 + λ Σ ψ(Δʰx) + λ Σ ψ(Δᵛx)
+
+    Parameters
+    ----------
+    size : int
+        The image's side, in pixels.
+    seed : int
+        The seed of the noise.
+
+    Returns
+    -------
+    Problem
+        The data, and an objective for each penalty.
+
+    Examples
+    --------
+    >>> from l2l0ops import experiments
+    >>> problem = experiments.denoising()
+    >>> round(experiments.snr(problem.truth, problem.observed))
+    15
     """
     truth = _images.word(_checked(size))
     observed = truth + _noise_at(15, truth, _generator(seed).standard_normal(truth.shape))
@@ -113,6 +134,22 @@ def segmentation(*, size: int = 256) -> Problem:
     """Grains on an uneven background, to be made piecewise constant.
 
     F(x) = ‖x − u‖²/2 + λ Σ ψ(Δʰx) + λ Σ ψ(Δᵛx)
+
+    Parameters
+    ----------
+    size : int
+        The image's side, in pixels.
+
+    Returns
+    -------
+    Problem
+        The data, and an objective for each penalty.
+
+    Examples
+    --------
+    >>> from l2l0ops import experiments
+    >>> experiments.segmentation(size=64).truth is None
+    True
     """
     observed = _images.grains(_checked(size))
     identity = pylops.Identity(observed.shape)
@@ -129,6 +166,24 @@ def deblurring(*, size: int = 256, seed: int = 0) -> Problem:
 
     F(x) = ‖Rx − u‖²/2 + 0.01 d²(x, [0, 255])/2 + λ Σ ψ(‖∇x‖)
            + ρ Σ (√(1 + ‖∇²x‖²/(θδ)²) − 1) + ‖10⁻¹⁰ x‖²
+
+    Parameters
+    ----------
+    size : int
+        The image's side, in pixels.
+    seed : int
+        The seed of the noise.
+
+    Returns
+    -------
+    Problem
+        The data, and an objective for each penalty.
+
+    Examples
+    --------
+    >>> from l2l0ops import experiments
+    >>> experiments.deblurring(size=64).observed.shape
+    (64, 64)
     """
     truth = _images.montage(_checked(size))
     blur = lo.Blur(truth.shape, np.full((3, 3), 1 / 9))
@@ -152,6 +207,24 @@ def tomography(*, size: int = 128, seed: int = 0) -> Problem:
     There are 2·size angles and √2·size cells: 256 and 181 by default.
 
     F(x) = Σ (√(1 + (Rx − u)²/ρ²) − 1)/2 + 0.01 d²(x, [0, 255])/2 + λ Σ ψ(‖∇x‖) + ‖10⁻¹⁰ x‖²
+
+    Parameters
+    ----------
+    size : int
+        The image's side, in pixels.
+    seed : int
+        The seed of the noise.
+
+    Returns
+    -------
+    Problem
+        The data, and an objective for each penalty.
+
+    Examples
+    --------
+    >>> from l2l0ops import experiments
+    >>> experiments.tomography(size=32).observed.shape
+    (64, 45)
     """
     truth = _images.head(_checked(size))
     angles = np.linspace(0, np.pi, 2 * size, endpoint=False)

@@ -7,7 +7,23 @@ from l2l0ops._validation import float_array
 
 
 def snr(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """The signal-to-noise ratio in decibels, 20 log₁₀(‖truth‖ / ‖estimate − truth‖)."""
+    """The signal-to-noise ratio in decibels, 20 log₁₀(‖truth‖ / ‖estimate − truth‖).
+
+    Parameters
+    ----------
+    truth, estimate : array_like
+        Two images of one shape.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from l2l0ops import experiments
+    >>> round(experiments.snr([3.0, 4.0], [3.0, 4.5]), 6)
+    20.0
+    """
     truth, estimate = _pair(truth, estimate)
     error = np.linalg.norm(estimate - truth)
     with np.errstate(divide="ignore"):
@@ -15,7 +31,26 @@ def snr(truth: ArrayLike, estimate: ArrayLike) -> float:
 
 
 def mssim(truth: ArrayLike, estimate: ArrayLike) -> float:
-    """The mean structural similarity for grey levels 0 to 255, in a Gaussian window of σ = 1.5."""
+    """The mean structural similarity for grey levels 0 to 255, in a Gaussian window of σ = 1.5.
+
+    Parameters
+    ----------
+    truth, estimate : array_like
+        Two images of one shape.
+
+    Returns
+    -------
+    float
+        1 for equal images, and less for any others.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from l2l0ops import experiments
+    >>> image = np.arange(256.0).reshape(16, 16)
+    >>> experiments.mssim(image, image)
+    1.0
+    """
     from skimage.metrics import structural_similarity
 
     return float(

@@ -35,6 +35,20 @@ class Function(ABC):
         ``Op x - y`` at once, and ``value`` returns one number.
     differentiable
         False for a function that can be evaluated but not minimised by the solver.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> class Softplus(lo.Function):
+    ...     def value(self, t):
+    ...         return np.logaddexp(0, t)
+    ...     def derivative(self, t):
+    ...         return 0.5 + 0.5 * np.tanh(t / 2)
+    ...     def curvature(self, t):
+    ...         return 0.25
+    >>> lo.check_gradient(Softplus())
+    >>> lo.check_majorant(Softplus())
     """
 
     separable: ClassVar[bool] = True
@@ -74,6 +88,18 @@ class Potential(Function):
 
     Its tightest majorant has the curvature ψ′(t)/t, so a subclass gives only ``value`` and
     ``derivative``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> class Fair(lo.Potential):
+    ...     def value(self, t):
+    ...         return np.abs(t) - np.log1p(np.abs(t))
+    ...     def derivative(self, t):
+    ...         return t / (1 + np.abs(t))
+    >>> Fair().curvature(np.array([0.0, 1.0]))
+    array([1. , 0.5])
     """
 
     def curvature(self, t: ArrayLike) -> Curvature:

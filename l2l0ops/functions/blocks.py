@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from l2l0ops._validation import array_shape, float_array, refuse_where
 from l2l0ops.functions.base import Function, frozen
@@ -25,14 +26,17 @@ class Blocks:
     --------
     The paper's data term, with H = [R; I] and y = [u; 0]:
 
-    >>> H = pylops.VStack([R, pylops.Identity(R.dims)])
-    >>> y = np.concatenate([u.ravel(), np.zeros(R.shape[1])])
-    >>> Term(H, Blocks([LeastSquares(), Box(0, 255)], weights=[1, 0.01]), y=y)
+    >>> import pylops
+    >>> import l2l0ops as lo
+    >>> H = pylops.VStack([lo.Blur(2, [1.0]), pylops.Identity(2)])
+    >>> blocks = lo.Blocks([lo.LeastSquares(), lo.Box(0, 255)], weights=[1, 0.01])
+    >>> lo.Term(H, blocks, y=[-10, 50, 0, 0]).value([-10, 50])
+    0.5
     """
 
     functions: Sequence[Function]
     _: KW_ONLY
-    weights: Sequence[Any] | None = None
+    weights: Sequence[ArrayLike] | None = None
     sizes: Sequence[int] | None = None
 
     def __post_init__(self) -> None:

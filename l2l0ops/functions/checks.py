@@ -1,7 +1,7 @@
 """Tests for a function that a user has written."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,7 +10,22 @@ from l2l0ops._validation import float_array
 from l2l0ops.functions.base import Function, as_double
 
 
-def check_gradient(function: Any, at: ArrayLike | None = None, *, rtol: float = 1e-5) -> None:
+class _Objective(Protocol):
+    """A term or a sum of terms. They are built on functions, so they cannot be named here."""
+
+    @property
+    def dims(self) -> tuple[int, ...] | dict[str, tuple[int, ...]]: ...
+
+    def _flattened(self, name: str, x: ArrayLike | Mapping[str, ArrayLike]) -> NDArray[Any]: ...
+
+    def value(self, x: ArrayLike) -> float: ...
+
+    def gradient(self, x: ArrayLike) -> NDArray[Any]: ...
+
+
+def check_gradient(
+    function: Function | _Objective, at: ArrayLike | None = None, *, rtol: float = 1e-5
+) -> None:
     """Compare a derivative with central differences of the value.
 
     Parameters
@@ -28,10 +43,17 @@ def check_gradient(function: Any, at: ArrayLike | None = None, *, rtol: float = 
     ------
     ValueError
         If they disagree. The message gives both numbers.
+
+    Examples
+    --------
+    >>> import l2l0ops as lo
+    >>> lo.check_gradient(lo.Welsch(0.5))
+    >>> lo.check_gradient(lo.Term(lo.Differences(8), lo.Welsch(0.5)))
     """
     rng = np.random.default_rng(0)
     if isinstance(function, Function):
-        point, differentiate = _points(function, at), function.derivative
+        point = _points(function, at)
+        differentiate: Callable[[ArrayLike], ArrayLike] = function.derivative
     else:
         point = _image(function, at, rng)
         differentiate = function.gradient
@@ -84,6 +106,11 @@ def check_majorant(function: Function, at: ArrayLike | None = None) -> None:
     ------
     ValueError
         If the function rises above a parabola. The message says where.
+
+    Examples
+    --------
+    >>> import l2l0ops as lo
+    >>> lo.check_majorant(lo.Poisson([0, 3, 50]), at=[0.5, 2.0, 40.0])
     """
     if not isinstance(function, Function):
         raise TypeError(f"function must be a Function, got {function!r}")
@@ -110,21 +137,22 @@ def check_majorant(function: Function, at: ArrayLike | None = None) -> None:
             )
 
 
-def _points(function: Any, at: ArrayLike | None) -> NDArray[Any]:
+def _points(function: Function | _Objective, at: ArrayLike | None) -> NDArray[Any]:
     if at is not None:
         return np.atleast_1d(as_double(float_array("at", at, allow_complex=True)))
-    if not function.separable:
+    if not getattr(function, "separable", False):
         return np.random.default_rng(1).standard_normal(16)
     sizes = np.mean(getattr(function, "delta", 1.0)) * np.geomspace(1.1e-3, 1.1e3, 61)
     return np.concatenate([-sizes, sizes])
 
 
-def _image(objective: Any, at: ArrayLike | None, rng: np.random.Generator) -> NDArray[Any]:
+def _image(objective: _Objective, at: ArrayLike | None, rng: np.random.Generator) -> NDArray[Any]:
     if not isinstance(objective.dims, dict):
         return rng.standard_normal(objective.dims) if at is None else _points(objective, at)
-    if at is None:  # Named unknowns are tested as the one vector that the solver makes of them.
-        return rng.standard_normal(objective._unknowns.size)
-    return as_double(objective._flattened("at", at))
+    # Named unknowns are tested as the one vector that the solver makes of them.
+    zeros = {name: np.zeros(dims) for name, dims in objective.dims.items()}
+    vector = as_double(objective._flattened("at", zeros if at is None else at))
+    return rng.standard_normal(vector.size) if at is None else vector
 
 
 def _moves(point: NDArray[Any]) -> Iterator[NDArray[Any]]:

@@ -54,6 +54,26 @@ def open_image(path: PathLike) -> xr.DataArray:
 
     Indexing reads only the part asked for, and ``.chunk()`` gives a Dask array. The result
     can be pickled, and holds no file open.
+
+    Parameters
+    ----------
+    path
+        As for `read_image`.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(Path(folder, "stack.npy"), np.zeros((5, 8, 9)))
+    ...     print(lo.io.open_image(Path(folder, "stack.npy"))[2].values.shape)
+    (8, 9)
     """
     path = as_path("path", path)
     with reading(path):

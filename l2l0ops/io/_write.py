@@ -92,7 +92,23 @@ def write_preview(
     """Write an 8-bit PNG to look at, of the middle slice if ``image`` is a volume.
 
     Black and white are the 0.1 and 99.9 percentiles, and NaN is black. The file records
-    the window and the slice. The parameters are those of `write_image`.
+    the window and the slice.
+
+    Parameters
+    ----------
+    path, image, force
+        As for `write_image`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     lo.io.write_preview(Path(folder, "look.png"), np.eye(8))
+    ...     print(lo.io.read_image(Path(folder, "look.png")).values.max())
+    255
     """
     check_writable(path, force=force, suffixes=(".png",))
     _write(path, image, lambda file, dataset: _picture.write_windowed(file, dataset["image"]))
@@ -123,6 +139,14 @@ def check_writable(
     shape
         The result's (y, x) or (z, y, x), if known. A volume is then refused as PNG, and
         the disk must have room for it in single precision.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import l2l0ops as lo
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     lo.io.check_writable(Path(folder, "result.nc"), shape=(512, 512))
     """
     path = as_path("path", path)
     suffix = path.suffix.lower()

@@ -4,8 +4,8 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from l2l0ops._arrays import Array
 from l2l0ops._misfit import users_stacklevel
 from l2l0ops._validation import positive, refuse_where
 from l2l0ops.functions.base import Function, broadcast, fitted, with_arrays
@@ -53,7 +53,7 @@ def split_into_parts(term: "Term", operator: LinearMap) -> tuple[Part, ...]:
     if weight.ndim:
         outer = np.split(broadcast("weight", weight, operator.dimsd).ravel(), ends)
     losses = [
-        _loss(term, function, _product(weight, inner, shape), shape)
+        _loss(term, function, _product(weight, np.asarray(inner), shape), shape)
         for function, weight, inner, shape in zip(
             blocks.functions, outer, blocks.weights or (), layouts, strict=True
         )
@@ -91,7 +91,7 @@ def _block_sizes(blocks: Blocks, operator: LinearMap, members: list[LinearMap]) 
     return sizes
 
 
-def _loss(term: "Term", function: Function, weight: Any, dimsd: tuple[int, ...]) -> Loss:
+def _loss(term: "Term", function: Function, weight: float | Array, dimsd: tuple[int, ...]) -> Loss:
     groups: Groups | None = None
     if term.group_axis is not None and term.groups is not None:
         raise ValueError(f"give group_axis or groups, not both; got group_axis={term.group_axis}")
@@ -102,9 +102,9 @@ def _loss(term: "Term", function: Function, weight: Any, dimsd: tuple[int, ...])
     shape = dimsd if groups is None else groups.shape
 
     if isinstance(groups, AxisGroups):
-        weight = groups.squeezed(weight)
+        weight = groups.squeezed(np.asarray(weight))
         function = with_arrays(function, lambda _, array: groups.squeezed(array))
-    inner = 1.0
+    inner: float | Array = 1.0
     if type(function) is LeastSquares:
         function, inner = function.factored(shape)
     weight = _product(weight, inner, shape)
@@ -123,16 +123,16 @@ def _loss(term: "Term", function: Function, weight: Any, dimsd: tuple[int, ...])
     return loss
 
 
-def _product(weight: Any, inner: Any, shape: tuple[int, ...]) -> float | NDArray[Any]:
+def _product(weight: float | Array, inner: float | Array, shape: tuple[int, ...]) -> float | Array:
     """Two weights as one: a number if both are, else an array with one for each summand."""
     outer, inner = (
-        broadcast("weight", factor, shape) if np.ndim(factor) else float(factor)
+        broadcast("weight", np.asarray(factor), shape) if np.ndim(factor) else float(factor)
         for factor in (weight, inner)
     )
     return outer if np.ndim(inner) == 0 and inner == 1 else outer * inner
 
 
-def _without_masked(y: NDArray[Any] | None, losses: list[Loss]) -> NDArray[Any] | None:
+def _without_masked(y: Array | None, losses: list[Loss]) -> Array | None:
     """Zero the non-finite samples whose weight is zero, since 0·NaN is NaN; refuse the rest."""
     if y is None or np.isfinite(y).all():
         return y

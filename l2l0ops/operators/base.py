@@ -1,5 +1,6 @@
 """What this package's own operators share."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -45,15 +46,20 @@ class ImageOperator(pylops.LinearOperator):
         return np.ascontiguousarray(array, np.result_type(array, self.dtype))
 
 
-def dims_and_axes(dims: Any, axes: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def dims_and_axes(
+    dims: int | Sequence[int], axes: Sequence[int] | None
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """Checked ``dims``, and distinct non-negative ``axes``, which default to all."""
     dims = array_shape("dims", dims)
     return dims, tuple(range(len(dims))) if axes is None else checked_axes("axes", axes, dims)
 
 
-def checked_axes(name: str, axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+def checked_axes(name: str, axes: int | Sequence[int], shape: tuple[int, ...]) -> tuple[int, ...]:
     """One axis or several, as distinct non-negative indices into ``shape``."""
-    given = [integer(name, axis) for axis in (axes if np.ndim(axes) else [axes])]
+    given = [
+        integer(name, axis)
+        for axis in (axes if isinstance(axes, Iterable) and np.ndim(axes) else [axes])
+    ]
     wrapped = tuple(axis % len(shape) for axis in given)
     in_range = all(-len(shape) <= axis < len(shape) for axis in given)
     if not given or not in_range or len(set(wrapped)) < len(wrapped):

@@ -30,6 +30,13 @@ class Differences(StencilOperator):
         The distance between samples: one number, or one for each of ``axes``.
     dtype
         The floating-point type.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> lo.Differences(4) @ np.array([1.0, 2.0, 4.0, 4.0])
+    array([[1., 2., 0., 0.]])
     """
 
     def __init__(
@@ -53,7 +60,19 @@ class Hessian(StencilOperator):
     In 2D they are [hh, √2 hv, vv], where h is the last axis; in 3D, for axes (z, y, x), they
     are [xx, √2 xy, √2 xz, yy, √2 yz, zz]. So their norm, which ``group_axis=0`` takes, is the
     Frobenius norm of the Hessian. A difference that would leave the image is zero, so an
-    affine image costs nothing. The parameters are those of :class:`Differences`.
+    affine image costs nothing.
+
+    Parameters
+    ----------
+    dims, axes, sampling, dtype
+        As for `Differences`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> lo.Hessian(4) @ np.array([0.0, 1.0, 4.0, 9.0])
+    array([[0., 2., 2., 0.]])
     """
 
     def __init__(

@@ -31,6 +31,15 @@ class NonlocalDifferences(ImageOperator):
         Half the width of a patch, and of the window in which q is sought.
     dtype
         The floating-point type.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> stripes = np.tile([0.0, 1.0], (12, 6))
+    >>> Op = lo.NonlocalDifferences(stripes, bandwidth=0.1, neighbors=4)
+    >>> float(np.abs(Op @ stripes).max().round(6))  # Each pixel has others just like it.
+    0.0
     """
 
     def __init__(

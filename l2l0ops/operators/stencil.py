@@ -1,6 +1,6 @@
 """Finite differences as data, so that NumPy and the fused kernels share one description."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,9 +71,13 @@ def along(axis: int, ndim: int, coefficients: dict[int, float], scale: float) ->
     }
 
 
-def checked_sampling(sampling: Any, axes: tuple[int, ...]) -> dict[int, float]:
+def checked_sampling(sampling: float | Sequence[float], axes: tuple[int, ...]) -> dict[int, float]:
     """The distance between samples along each of ``axes``."""
-    steps = list(sampling) if np.ndim(sampling) else [sampling] * len(axes)
+    steps = (
+        list(sampling)
+        if isinstance(sampling, Iterable) and np.ndim(sampling)
+        else [sampling] * len(axes)
+    )
     if len(steps) != len(axes):
         raise ValueError(f"sampling must be one number or {len(axes)}, got {sampling!r}")
     return {axis: positive("sampling", step) for axis, step in zip(axes, steps, strict=True)}

@@ -50,10 +50,33 @@ def segment(
 ) -> Any:
     """Approximate an image by flat regions with sharp borders.
 
-    The parameters and results are those of `denoise`, and the `Details` also hold ``labels``
+    The `Details` are those of `denoise`, and also hold ``labels``
     and ``edges``. No estimate of error says how fine a segmentation should be, so there is no
     search. Instead, ``noise`` in `Parameters` is the variation to ignore within a region: the
     measured noise, or 5% of the image's range if that is more. Raise it for fewer regions.
+
+    Parameters
+    ----------
+    image
+        The image, volume or signal.
+    channel_axis, frame_axis, spacing, weights, poisson, bounds
+        As for `denoise`.
+    parameters, start, checkpoint, show, full_output
+        As for `denoise`.
+
+    Returns
+    -------
+    image, or (image, Details)
+        The flat regions, in the form of the input. With ``full_output``, the details too.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> steps = np.repeat([0.0, 5.0, 2.0], 30) + np.random.default_rng(0).normal(0, 0.1, 90)
+    >>> flat, details = lo.segment(steps, full_output=True)
+    >>> len(np.unique(details.labels))
+    3
     """
     image_in_slabs(image, SEGMENT_OBSTACLE)  # Refuses what cannot fit.
     call = ImageCall(

@@ -38,6 +38,17 @@ class Iterate:
     -----
     Under bounds, ``gradient`` and the results of ``precondition`` and ``bend`` are zero wherever x
     is held at a bound. So a rule needs to know nothing of bounds.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> class Smoothed(lo.DirectionRule):
+    ...     def propose(self, iterate: lo.Iterate):
+    ...         return [iterate.gradient, iterate.bend(iterate.gradient)]
+    >>> F = lo.Term(np.diag([1.0, 2.0]), lo.LeastSquares(), y=[1.0, 4.0])
+    >>> lo.MMSubspace(F, direction=Smoothed()).solve().x.round(4)
+    array([1., 2.])
     """
 
     x: Vector
@@ -55,6 +66,17 @@ class DirectionRule(ABC):
     Each proposed vector costs one forward product for each term. Its length and sign do not
     matter. The solver adds the last :attr:`kept_steps` steps as columns, at no such cost.
     Convergence needs the first column to be related to the gradient.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> class Steepest(lo.DirectionRule):
+    ...     def propose(self, iterate):
+    ...         return [iterate.precondition(iterate.gradient)]
+    >>> F = lo.Term(np.diag([1.0, 2.0]), lo.LeastSquares(), y=[1.0, 4.0])
+    >>> lo.MMSubspace(F, direction=Steepest()).solve().x.round(4)
+    array([1., 2.])
     """
 
     @property
@@ -69,7 +91,21 @@ class DirectionRule(ABC):
 
 @dataclass(frozen=True)
 class MemoryGradient(DirectionRule):
-    """The gradient and the last ``memory`` steps: the paper's 3MG."""
+    """The gradient and the last ``memory`` steps: the paper's 3MG.
+
+    Parameters
+    ----------
+    memory
+        How many earlier steps to search along. They need no products.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> F = lo.Term(np.diag([1.0, 2.0]), lo.LeastSquares(), y=[1.0, 4.0])
+    >>> lo.MMSubspace(F, direction=lo.MemoryGradient(2)).solve().x.round(4)
+    array([1., 2.])
+    """
 
     memory: int = 1
 
@@ -93,6 +129,14 @@ class NonlinearCG(DirectionRule):
     rule
         The formula for β: "HS" (Hestenes-Stiefel), "FR" (Fletcher-Reeves), "PRP+"
         (Polak-Ribière-Polyak, never negative), "LS" (Liu-Storey) or "DY" (Dai-Yuan).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> F = lo.Term(np.diag([1.0, 2.0]), lo.LeastSquares(), y=[1.0, 4.0])
+    >>> lo.MMSubspace(F, direction=lo.NonlinearCG("HS")).solve().x.round(4)
+    array([1., 2.])
     """
 
     rule: str = "PRP+"
@@ -134,7 +178,21 @@ class NonlinearCG(DirectionRule):
 
 @dataclass(frozen=True)
 class LBFGS(DirectionRule):
-    """The limited-memory BFGS direction, from the last ``memory`` pairs of step and change."""
+    """The limited-memory BFGS direction, from the last ``memory`` pairs of step and change.
+
+    Parameters
+    ----------
+    memory
+        How many pairs to keep. Each takes the memory of two images.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> F = lo.Term(np.diag([1.0, 2.0]), lo.LeastSquares(), y=[1.0, 4.0])
+    >>> lo.MMSubspace(F, direction=lo.LBFGS(5)).solve().x.round(4)
+    array([1., 2.])
+    """
 
     memory: int = 3
 
@@ -194,6 +252,14 @@ class HalfQuadratic(DirectionRule):
         The inner iterations stop when their residual has fallen by this factor,
     niter
         or after this many. Each costs a forward and an adjoint product for each term.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> F = lo.Term(np.diag([1.0, 2.0]), lo.LeastSquares(), y=[1.0, 4.0])
+    >>> lo.MMSubspace(F, direction=lo.HalfQuadratic(tol=0.1)).solve().x.round(4)
+    array([1., 2.])
     """
 
     _: KW_ONLY

@@ -4,12 +4,11 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 _pressed = threading.Event()
 
 
-def _note_press(*_: Any) -> None:
+def _note_press(*_: object) -> None:
     if _pressed.is_set():
         raise KeyboardInterrupt
     _pressed.set()

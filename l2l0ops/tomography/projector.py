@@ -73,7 +73,9 @@ class Projector(LinearOperator):
 
     Examples
     --------
-    >>> R = Projector(Grid((4, 4)), ParallelBeam([0.0], columns=4))
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> R = lo.Projector(lo.Grid((4, 4)), lo.ParallelBeam([0.0], columns=4))
     >>> R @ np.ones((4, 4))
     array([[4., 4., 4., 4.]])
     """

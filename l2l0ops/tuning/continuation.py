@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from l2l0ops._validation import integer, positive
+from l2l0ops.functions.base import Function
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.potentials import GemanMcClure, Tanh, Tukey, Welsch
 from l2l0ops.objective.term import Objective, Term, as_objective
@@ -18,6 +19,7 @@ from l2l0ops.solvers.result import Result
 
 FACTORS = (4.0, 2.0, 1.0)
 
+_Kind = TypeVar("_Kind", bound=Function | Blocks)
 _L2_L0 = (GemanMcClure, Welsch, Tanh, Tukey)
 # Only the basin of an early stage matters, not its last digits.
 _EARLY_LOOSENESS = 10
@@ -58,6 +60,17 @@ def continuation(
     -------
     Result
         The result of the last stage.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pylops
+    >>> import l2l0ops as lo
+    >>> y = np.array([0.1, -0.1, 0.0, 5.1, 4.9])
+    >>> F = lo.Term(pylops.Identity(5), lo.LeastSquares(), y=y)
+    >>> F += lo.Term(lo.Differences(5), lo.GemanMcClure(0.05))
+    >>> lo.continuation(F, y).x.round(1) + 0
+    array([0., 0., 0., 5., 5.])
     """
     objective, niter = as_objective(objective), integer("niter", niter, minimum=0)
     if np.ndim(factors) != 1 or len(factors) == 0:
@@ -89,13 +102,13 @@ def widened(objective: Objective, factor: float) -> Objective:
     )
 
 
-def _with_function(term: Term, function: Any, factor: float) -> Term:
+def _with_function(term: Term, function: Function | Blocks, factor: float) -> Term:
     # A narrower potential is more curved, and a single μ has to keep up with it.
     mu = None if term.mu is None else term.mu / min(factor, 1.0) ** 2
     return replace(term, function=function, mu=mu)
 
 
-def _widened(function: Any, factor: float) -> Any:
+def _widened(function: _Kind, factor: float) -> _Kind:
     if isinstance(function, _L2_L0):
         return replace(function, delta=function.delta * factor)
     if isinstance(function, Blocks) and any(isinstance(f, _L2_L0) for f in function.functions):

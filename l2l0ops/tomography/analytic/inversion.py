@@ -56,6 +56,17 @@ def fbp(
     -------
     ndarray
         The attenuation per unit of length, in single precision if the sinogram is.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> angles = np.linspace(0, np.pi, 60, endpoint=False)
+    >>> chord = 2 * np.sqrt(np.maximum(15**2 - (np.arange(48) - 23.5) ** 2, 0))
+    >>> sinogram = np.tile(0.02 * chord, (60, 1))
+    >>> image = lo.fbp(sinogram, lo.Grid((48, 48)), lo.ParallelBeam(angles, columns=48))
+    >>> round(float(image[20:28, 20:28].mean()), 3)
+    0.02
     """
     one_of("filter", filter, WINDOWS)
     grid, views = read_pair(vol_geom, proj_geom)

@@ -35,6 +35,19 @@ def ParallelBeam(
         The size of a cell, in the grid's unit of length. Cells are square by default.
     center : float, optional
         The 0-based column on which the rotation axis falls; ``(columns - 1) / 2`` by default.
+
+    Returns
+    -------
+    dict
+        The geometry, for `Projector`, `fbp` or ASTRA itself.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> R = lo.Projector(lo.Grid((2, 3)), lo.ParallelBeam([0.0], columns=3))
+    >>> R @ np.ones((2, 3))
+    array([[2., 2., 2.]])
     """
     if rows is None and cell_height is not None:
         raise ValueError(f"cell_height needs rows, got cell_height={cell_height!r} without them")
@@ -70,6 +83,20 @@ def FanBeam(
         As for `ParallelBeam`. A ``center`` moves the detector and leaves the source in place.
     source_origin, origin_detector : float
         The distances from the source to the rotation axis, and from there to the detector.
+
+    Returns
+    -------
+    dict
+        The geometry, for `Projector`, `fbp` or ASTRA itself.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> angles = np.arange(12) * np.pi / 6
+    >>> beam = lo.FanBeam(angles, columns=20, source_origin=100, origin_detector=50)
+    >>> lo.Projector(lo.Grid((8, 8)), beam).dimsd
+    (12, 20)
     """
     proj_geom = {
         "type": "fanflat",
@@ -104,6 +131,20 @@ def ConeBeam(
         As for `FanBeam`.
     center_row : float, optional
         The 0-based row that is level with the source; ``(rows - 1) / 2`` by default.
+
+    Returns
+    -------
+    dict
+        The geometry, for `Projector`, `fbp` or ASTRA itself.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> distances = dict(source_origin=100, origin_detector=50)
+    >>> beam = lo.ConeBeam(np.arange(12) * np.pi / 6, columns=16, rows=8, **distances)
+    >>> lo.Projector(lo.Grid((4, 8, 8)), beam).dimsd
+    (8, 12, 16)
     """
     proj_geom = {
         "type": "cone",

@@ -33,9 +33,21 @@ def Grid(
     offset : float or tuple of float
         The coordinates of the grid's middle, in the same order and unit.
 
+    Returns
+    -------
+    dict
+        The geometry, for `Projector`, `fbp` or ASTRA itself.
+
     Notes
     -----
     As in ASTRA, y falls with the row index in an image and rises with it in a volume.
+
+    Examples
+    --------
+    >>> import l2l0ops as lo
+    >>> grid = lo.Grid((20, 30), spacing=0.5)
+    >>> grid["GridColCount"], grid["option"]["WindowMaxX"]
+    (30, 7.5)
     """
     lengths = array_shape("shape", shape)
     if len(lengths) not in (2, 3):

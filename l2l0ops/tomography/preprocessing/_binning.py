@@ -31,6 +31,13 @@ def bin_detector(sinogram: ArrayLike, *, columns: int = 1, rows: int = 1) -> Any
         The binned sinogram. A DataArray's ``cell_width``, ``cell_height``, ``center`` and
         ``center_row`` follow, and its coordinates are the means over each block. An unknown
         ``center`` stays unknown.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> lo.preprocessing.bin_detector(np.array([[1.0, 3.0, 5.0, 9.0]]), columns=2)
+    array([[2., 7.]])
     """
     stack = as_stack("sinogram", sinogram)
     views, height, width = stack.shape

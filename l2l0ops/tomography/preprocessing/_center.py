@@ -27,6 +27,13 @@ class CenterEstimate(NamedTuple):
         The 0-based position along the array's column axis; the middle is (n − 1)/2.
     uncertainty : float
         One standard error. It is infinite when the data say nothing about the centre.
+
+    Examples
+    --------
+    >>> import l2l0ops as lo
+    >>> estimate = lo.preprocessing.CenterEstimate(center=23.4, uncertainty=0.1)
+    >>> abs(estimate.center - 23.5) < 2 * estimate.uncertainty
+    True
     """
 
     center: float
@@ -65,6 +72,16 @@ def find_center(
     UserWarning
         If the error is above one column. When nothing can be measured, the middle of the
         detector is returned with an infinite uncertainty.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> angles = np.linspace(0, np.pi, 60, endpoint=False)
+    >>> chord = 2 * np.sqrt(np.maximum(15**2 - (np.arange(48) - 23.5) ** 2, 0))
+    >>> sinogram = np.tile(0.02 * chord, (60, 1))
+    >>> round(lo.preprocessing.find_center(sinogram[:, 3:], angles).center, 1)
+    20.5
     """
     views = summarize(sinogram, angles, source_detector)
     views = replace(views, values=views.values / (np.abs(views.values).max() or 1.0))

@@ -38,6 +38,15 @@ def mask_outliers(sinogram: ArrayLike, *, threshold: float = _THRESHOLD) -> Any:
     -------
     numpy.ndarray or xarray.DataArray
         A copy with NaN at the faults and every other sample unchanged.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> sinogram = np.random.default_rng(0).normal(1, 0.01, (40, 30))
+    >>> sinogram[7, 9] = 3
+    >>> np.argwhere(np.isnan(lo.preprocessing.mask_outliers(sinogram))).tolist()
+    [[7, 9]]
     """
     threshold = positive("threshold", threshold)
     stack = as_stack("sinogram", sinogram)
@@ -61,6 +70,13 @@ def fill_missing(sinogram: ArrayLike) -> Any:
     -------
     numpy.ndarray or xarray.DataArray
         A finite copy, equal to ``sinogram`` wherever that is finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> lo.preprocessing.fill_missing(np.array([[1.0, np.nan, 3.0]]))
+    array([[1., 2., 3.]])
     """
     stack = as_stack("sinogram", sinogram)
     if np.isnan(stack).all():

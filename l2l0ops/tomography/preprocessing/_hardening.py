@@ -37,6 +37,13 @@ def correct_beam_hardening(sinogram: ArrayLike, coefficients: ArrayLike) -> Any:
     -------
     numpy.ndarray or xarray.DataArray
         A corrected copy, with NaN where ``sinogram`` is not finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> lo.preprocessing.correct_beam_hardening(np.array([[1.0, 2.0]]), (0, 1, 0.1))
+    array([[1.1, 2.4]])
     """
     terms = float_array("coefficients", coefficients)
     if terms.ndim != 1 or len(terms) < 2:
@@ -85,6 +92,18 @@ def estimate_beam_hardening(
     UserWarning
         If the scan is too short, or does not show a whole object of one material. The result
         is then (0, 1, 0), which changes nothing.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> angles = np.linspace(0, np.pi, 60, endpoint=False)
+    >>> chord = 2 * np.sqrt(np.maximum(15**2 - (np.arange(48) - 23.5) ** 2, 0))
+    >>> sinogram = np.tile(0.02 * chord, (60, 1))
+    >>> hardened = np.log1p(sinogram)
+    >>> coefficients = lo.preprocessing.estimate_beam_hardening(hardened, angles)
+    >>> coefficients[:2], coefficients[2] > 0
+    ((0.0, 1.0), True)
     """
     center = attribute(sinogram, "center") if center is None else real_number("center", center)
     views = summarize(sinogram, angles, source_detector, rows=1)

@@ -35,6 +35,15 @@ def remove_rings(sinogram: ArrayLike) -> Any:
     -------
     numpy.ndarray or xarray.DataArray
         A corrected copy, with NaN where ``sinogram`` is not finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> striped = np.random.default_rng(0).normal(1, 0.01, (200, 64))
+    >>> striped[:, [20, 41]] += [0.1, -0.1]
+    >>> lo.preprocessing.remove_rings(striped).mean(axis=0)[[20, 41]].round(2)
+    array([1., 1.])
     """
     stack = as_stack("sinogram", sinogram)
     center = attribute(sinogram, "center")

@@ -21,6 +21,19 @@ def is_truncated(sinogram: ArrayLike) -> bool:
     ----------
     sinogram : array_like or xarray.DataArray
         Line integrals as (angle, column) or (angle, row, column). Up to 12 rows are examined.
+
+    Returns
+    -------
+    bool
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> chord = 2 * np.sqrt(np.maximum(15**2 - (np.arange(48) - 23.5) ** 2, 0))
+    >>> sinogram = np.tile(0.02 * chord, (60, 1))
+    >>> lo.preprocessing.is_truncated(sinogram), lo.preprocessing.is_truncated(sinogram[:, 16:])
+    (False, True)
     """
     data = ordered("sinogram", sinogram)
     stack = sample_rows(data[:: len(data) // _ENOUGH_VIEWS or 1])

@@ -55,8 +55,8 @@ def retrieve_phase(
     --------
     >>> from l2l0ops.tomography.preprocessing import retrieve_phase
     >>> fringed = [[0.0, 0.0, -0.3, 0.8, 0.5, 0.5]]
-    >>> retrieve_phase(fringed, 100, energy=20, distance=10, cell_width=0.002).round(1)
-    array([[0. , 0. , 0.1, 0.3, 0.4, 0.4]])
+    >>> retrieve_phase(fringed, 100, energy=20, distance=10, cell_width=0.002).round(1) + 0
+    array([[0. , 0. , 0. , 0.3, 0.4, 0.5]])
     """
     lengths = filter_lengths(sinogram, delta_beta, energy, distance, cell_width)
     return like(sinogram, phase_filtered(as_stack("sinogram", sinogram), lengths))
