@@ -24,8 +24,9 @@ from l2l0ops.tuning.imaging.blur_fit import gaussian_psf
 from l2l0ops.tuning.imaging.model import ImageModel
 from l2l0ops.tuning.imaging.noise_model import NoiseModel
 from l2l0ops.tuning.imaging.region import searched_part, typical_part
-from l2l0ops.tuning.model import Bounds, Solution, is_bounded
+from l2l0ops.tuning.model import Bounds, Solution, image_of, is_bounded
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
+from l2l0ops.tuning.priors import priors_in
 from l2l0ops.tuning.risk import SteinRisk
 from l2l0ops.tuning.search import Scales
 
@@ -94,6 +95,8 @@ class Restoration(Problem):
         return SteinRisk(sample, self.settled.noise, judged)
 
     def image(self, solution: Solution, chosen: Chosen) -> NDArray[np.floating]:
+        if self.model.poisson and chosen.brightness_power:
+            solution = self.model.with_its_light(image_of(solution))
         image = self._in_units(super().image(solution, chosen))
         if self.observed.psf is None:
             image = self._within_clipping(image)
@@ -231,6 +234,12 @@ def restoration_problem(
         psf_width=widths,
         nonnegative=(poisson and not is_first_version) or None,
     )
+    # Weights that the user gives were meant for an even penalty, unless they say otherwise.
+    if poisson and psf is not None and not (is_first_version or priors_in(given)):
+        rules = replace(rules, brightness_power=1.0)
+        if len(picture.spacing) == 3:
+            # l2-l0 shrinks the spots and filaments of a stack, and few counts hide that it does.
+            rules = replace(rules, nonconvex_weight=0.0)
     return Restoration(
         model=model,
         given=overlaid(rules, given),

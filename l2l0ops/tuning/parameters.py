@@ -70,6 +70,9 @@ class Parameters:
         Whether to keep the image at or above zero, where ``bounds`` gives no lower bound.
     texture_weight
         In images, the pull towards a guide that keeps texture.
+    brightness_power
+        In images of counts, the penalties are divided by this power of the local brightness over
+        ``noise``², and the light that they take away is given back.
     noise_scales, noise_growth, noise_spectrum, psf_width
         In images, how the noise varies with the channel, the brightness and the frequency, and
         the width of a Gaussian blur that was found from the image.
@@ -108,6 +111,7 @@ class Parameters:
     start_weight: float | None = None
     nonnegative: bool | None = None
     texture_weight: float | None = None
+    brightness_power: float | None = None
     noise_scales: tuple[float, ...] | None = None
     noise_growth: tuple[float, ...] | None = None
     noise_spectrum: tuple[float, ...] | None = None
@@ -136,7 +140,7 @@ def _checked(name: str, value: Any) -> bool | float | tuple[float, ...]:
         numbers = list(value) if np.ndim(value) else [value]
         check = positive if name == "levels" else real_number
         return tuple(check(f"each of {name}", number) for number in numbers)
-    if name.endswith("_weight") or name == "resolution":
+    if name.endswith("_weight") or name in ("resolution", "brightness_power"):
         return non_negative(name, value)
     if name == "outlier_delta" and isinstance(value, float) and value == math.inf:
         return math.inf
@@ -161,6 +165,7 @@ class Chosen(Parameters):
     start_weight: float = 0.0
     nonnegative: bool = False
     texture_weight: float = 0.0
+    brightness_power: float = 0.0
     noise_scales: tuple[float, ...] = ()
     noise_growth: tuple[float, ...] = ()
     noise_spectrum: tuple[float, ...] = ()

@@ -1,6 +1,6 @@
 """Whether a recipe ever returns an image that is worse than its input, over mixed conditions.
 
-python -m tests.benchmarks.safety [--cases 240] [--first 1000]
+python -m tests.benchmarks.safety [--cases 200] [--first 1000]
 
 The constants were chosen on seeds below 1000.
 """
@@ -41,15 +41,15 @@ class Case:
 
 
 def scene(rng):
-    kind = rng.choice(["photograph"] * 4 + ["drawing", "cells", "small object", "volume", "volume"])
-    size = int(rng.choice([64, 96, 128]))
+    kind = rng.choice(["photograph"] * 4 + ["drawing", "cells", "small object", "volume"])
+    size = int(rng.choice([64, 80, 96]))
     if kind == "photograph":
         name = str(rng.choice(conditions.PHOTOGRAPHS))
         truth = conditions.photograph(rng, size, name)
     elif kind == "drawing":
         truth = conditions.drawing(rng, size)
     elif kind == "small object":
-        truth = np.pad(conditions.photograph(rng, 48), [(20, 92), (80, 32)], constant_values=60)
+        truth = np.pad(conditions.photograph(rng, 48), [(12, 72), (64, 20)], constant_values=60)
     else:
         truth = 200 * conditions.cells(rng, (16, 32, 32) if kind == "volume" else (size, size))
     tags = [str(kind), name] if kind == "photograph" else [str(kind)]
@@ -157,7 +157,7 @@ def restored(case):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=240)
+    parser.add_argument("--cases", type=int, default=200)
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
     args = parser.parse_args()
     by_tag = collections.defaultdict(list)

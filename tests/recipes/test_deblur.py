@@ -5,6 +5,7 @@ from skimage import data
 
 import l2l0ops as lo
 from l2l0ops.recipes import restoration
+from tests.benchmarks.conditions import cells
 from tests.benchmarks.quality_pictures import gaussian_psf, motion_psf, psnr
 from tests.benchmarks.quality_rivals import richardson_lucy, wiener
 from tests.recipes.pictures import flat, noisy, rms
@@ -96,3 +97,13 @@ def test_an_image_with_no_noise():
 def test_refusals(psf, options, message):
     with pytest.raises(ValueError, match=message):
         lo.deblur(TRUTH, psf, **options)
+
+
+@pytest.mark.parametrize("isotropic", [True, False])
+def test_counts_in_channels_keep_their_light(isotropic, rng):
+    truth = 30 * np.stack([cells(rng, (32, 32)) for _ in range(2)])
+    counts = rng.poisson(ndimage.convolve(truth, gaussian_psf(1)[np.newaxis]))
+    given = TV | {"convex_weight": 0.1, "nonconvex_weight": 0.2, "nonconvex_delta": 3}
+    given |= {"isotropic": isotropic, "start_weight": 0.1, "brightness_power": 1}
+    sharp = lo.deblur(counts, gaussian_psf(1), channel_axis=0, poisson=True, parameters=given)
+    assert sharp.sum() == pytest.approx(counts.sum(), rel=0.02)

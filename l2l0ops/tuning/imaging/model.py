@@ -1,6 +1,6 @@
 """The objective of an image as a camera recorded it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,10 @@ from l2l0ops.tuning.priors import Prior
 Floats = NDArray[np.floating]
 
 _FEWEST_PHOTONS = 0.1
+# As a share of the mean count: below this, the penalty grows no further.
+_DARKEST = 0.3
+# In pixels: the deviation of a neighbourhood whose light is kept.
+_WIDE = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,11 +62,40 @@ class ImageModel(Model):
 
     def penalty(self, prior: Prior, chosen: Chosen) -> Term:
         if prior.weight != "texture_weight" or not isinstance(self.Op, pylops.Identity):
-            return super().penalty(prior, chosen)
+            term = super().penalty(prior, chosen)
+            if not (self.poisson and chosen.brightness_power):
+                return term
+            return replace(term, weight=term.weight * self._leniency(term, chosen))
         if chosen.noise not in self._guides:
             self._guides[chosen.noise] = self._guide(chosen.noise)
         guide, precision = self._guides[chosen.noise]
         return Term(self.Op, LeastSquares(), y=guide, weight=chosen.texture_weight * precision)
+
+    def with_its_light(self, x: Floats) -> Floats:
+        """``x``, scaled so that each wide neighbourhood predicts as many counts as it had.
+
+        A penalty pulls a bright spot down harder than counts pull it up, so light is lost.
+        """
+        known = np.ones_like(self.y) if self.weights is None else (self.weights > 0)
+        had, predicted = (
+            ndimage.gaussian_filter(each * known, _WIDE, axes=tuple(self.axes))
+            for each in (self.y, self.predicted(x))
+        )
+        return x * np.clip((had + _FEWEST_PHOTONS) / (predicted + _FEWEST_PHOTONS), 0.8, 1.25)
+
+    def _leniency(self, term: Term, chosen: Chosen) -> Floats:
+        """Bright counts weigh less, so an even penalty blurs them and leaves dark noise."""
+        brightness = self._brightness / chosen.noise**2
+        factors = np.maximum(brightness, _DARKEST) ** -chosen.brightness_power
+        if term.group_axis is None and isinstance(term.Op, pylops.Identity):
+            return np.expand_dims(factors, tuple(self.channel_axes))
+        is_by_axis = term.group_axis is None or 0 not in np.atleast_1d(term.group_axis)
+        return factors[np.newaxis] if is_by_axis else factors
+
+    @cached_property
+    def _brightness(self) -> Floats:
+        mean = self.y.mean(axis=tuple(self.channel_axes))
+        return ndimage.gaussian_filter(mean, 1.0, axes=range(-len(self.spacing), 0))
 
     def _guide(self, noise: float) -> tuple[Floats, Floats]:
         """The image after shrinkage in the nonlocal frame, and the data's inverse variance."""
