@@ -58,6 +58,13 @@ def rests_on_bounds(evidence: Evidence) -> bool:
     return bool(np.sum(pull[is_held] ** 2) > _MOSTLY * np.sum(pull**2))
 
 
+def survives_refitting(evidence: Evidence, limits: Limits) -> bool:
+    """Whether the check still fails after a few steps of least squares with no penalty."""
+    model = evidence.model
+    refitted = _refitted(model, model.predicted(evidence.solution))
+    return bool(_symptoms(model, refitted, evidence.chosen.noise, limits))
+
+
 def _symptoms(
     model: Model, predicted: NDArray[np.inexact], noise: float, limits: Limits
 ) -> list[Symptom]:

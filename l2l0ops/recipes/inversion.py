@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from l2l0ops._misfit import Misfit
 from l2l0ops.objective.term import as_objective
-from l2l0ops.recipes.checking import rests_on_bounds
+from l2l0ops.recipes.checking import rests_on_bounds, survives_refitting
 from l2l0ops.recipes.problem import Evidence, Problem
 from l2l0ops.recipes.report import Panels
 from l2l0ops.tuning.fit_check import Limits, Sign, Symptom
 from l2l0ops.tuning.general.anchored import AnchoredModel
+from l2l0ops.tuning.general.anisotropy import stretch_for, stretched
 from l2l0ops.tuning.general.criteria import require_enough
 from l2l0ops.tuning.general.inversion_search import (
     InversionCriterion,
@@ -76,6 +77,8 @@ class Inversion(Problem):
         if symptom.sign is Sign.SIZE and self.fixed.noise is not None:
             cause = "so there is probably more noise than was given"
             return Misfit(f"{symptom.seen}, {cause}", "raise noise, or leave it out")
+        if not survives_refitting(evidence, self.limits):
+            return None  # Op can make it, so it is what the penalty chose to leave.
         return Misfit(
             f"{symptom.seen}, so y holds something that Op cannot make, such as an offset, "
             "another blur or wavelet, or noise that neighbours share",
@@ -83,24 +86,33 @@ class Inversion(Problem):
         )
 
     def panels(self, images: dict[str, NDArray[Any]], solution: Solution, chosen: Chosen) -> Panels:
-        _, residual, spacing = super().panels(images, solution, chosen)
+        panels = super().panels(images, solution, chosen)
+        spacing = tuple(np.divide(panels.spacing, chosen.stretch or 1).tolist())
+        residual = panels.residual
         shown = {name: np.abs(x) if np.iscomplexobj(x) else x for name, x in images.items()}
         residual = residual.real.ravel() if len(spacing) == 1 else np.atleast_2d(residual.real)
-        return Panels(shown, residual, spacing)
+        return panels._replace(images=shown, residual=residual, spacing=spacing)
 
 
-def inversion_problem(model: AnchoredModel, fixed: Parameters) -> Inversion:
-    """The problem, with its noise and its scales measured."""
+def inversion_problem(
+    model: AnchoredModel, fixed: Parameters, *, may_stretch: bool = False
+) -> Inversion:
+    """The problem, with its noise and its scales measured, and if ``may_stretch`` its axes."""
     noise = fixed.noise or (_searched_noise(model) if priors_in(fixed) else _noise(model))
     # Any δ will do, since a survey ignores it.
     rough = overlaid(Chosen(noise=noise, convex_delta=1.0), fixed)
     if model.x0 is not None and fixed.relative_to_x0 is None:
         rough = rough.changed(relative_to_x0=_is_near_x0(model, rough))
+    stretch = fixed.stretch
+    if may_stretch and stretch is None and not priors_in(fixed):
+        stretch = stretch_for(model, rough)
+    model = stretched(model, stretch)
     (scale,), smooth = _survey(model, rough)
     rules = Parameters(
         noise=noise,
         convex_delta=0.1 * scale.size,
         relative_to_x0=rough.relative_to_x0 or None,
+        stretch=stretch,
     )
     return Inversion(
         model=model,

@@ -58,7 +58,8 @@ def invert(
         The shape of x, with one to three axes besides any channels. The default is ``Op.dims``,
         or the shape of ``x0`` if that is flat.
     channel_axis, spacing
-        As for `denoise`. They describe x.
+        As for `denoise`. They describe x. Without ``spacing``, an axis along which x varies much
+        faster than along the others is taken to have a longer one.
     weights : array_like, optional
         The inverse variance of each sample of y, up to a factor. Zero or False masks a sample.
     poisson : bool
@@ -95,7 +96,7 @@ def invert(
         operand.bounds(bounds),
         x0=None if x0 is None else operand.plain("x0", x0, allow_complex=True),
     )
-    problem = inversion_problem(model, given)
+    problem = inversion_problem(model, given, may_stretch=spacing is None)
     return run(
         problem, operand, checkpoint=checkpoint, show=show, full_output=full_output, start=start
     )

@@ -26,7 +26,7 @@ _FIRST_FIELDS = _ALWAYS_STATED | {
     "support_delta",
 }
 _FLAGS = ("isotropic", "nonnegative", "relative_to_x0")
-_SERIES = ("noise_scales", "noise_growth", "noise_spectrum", "psf_width", "levels")
+_SERIES = ("noise_scales", "noise_growth", "noise_spectrum", "psf_width", "levels", "stretch")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +83,8 @@ class Parameters:
     anchor_weight, relative_to_x0
         In `invert`, the weight of Σ (x − x0)²/2, in the inverse square of the image's unit; and
         whether the priors on shapes see x − x0, as those on values always do.
+    stretch
+        In `invert`, a factor on the spacing along each axis.
     start_hessian_weight, start_sparsity_weight
         As ``start_weight``. By default that solution has no Hessian, and the same sparsity.
     effort
@@ -122,6 +124,7 @@ class Parameters:
     levels_weight: float | None = None
     anchor_weight: float | None = None
     relative_to_x0: bool | None = None
+    stretch: tuple[float, ...] | None = None
     start_hessian_weight: float | None = None
     start_sparsity_weight: float | None = None
     effort: float | None = None
@@ -138,7 +141,7 @@ def _checked(name: str, value: Any) -> bool | float | tuple[float, ...]:
         return bool(value)
     if name in _SERIES:
         numbers = list(value) if np.ndim(value) else [value]
-        check = positive if name == "levels" else real_number
+        check = positive if name in ("levels", "stretch") else real_number
         return tuple(check(f"each of {name}", number) for number in numbers)
     if name.endswith("_weight") or name in ("resolution", "brightness_power"):
         return non_negative(name, value)
@@ -176,6 +179,7 @@ class Chosen(Parameters):
     levels_weight: float = 0.0
     anchor_weight: float = 0.0
     relative_to_x0: bool = False
+    stretch: tuple[float, ...] = ()
     start_hessian_weight: float = 0.0
     start_sparsity_weight: float = 0.0
     effort: float = 0.0

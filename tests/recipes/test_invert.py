@@ -102,6 +102,19 @@ def test_an_earlier_image_fills_what_is_not_seen_and_gives_its_labels():
     assert '"relative_to_x0": true' in x.attrs["l2l0ops_parameters"]
 
 
+def test_missing_traces_are_filled_along_the_events():
+    time = np.arange(64) + 2 * np.sin(np.arange(40) / 12)[:, None]
+    gather = np.sin(time / 1.5) * np.cos(time / 7)
+    kept = np.sort(np.random.default_rng(0).permutation(40)[:26])
+    Op = pylops.Restriction(gather.shape, kept, axis=0)
+    x, details = lo.invert(Op, gather[kept], parameters=CONVEX, full_output=True)
+    assert details.parameters.stretch == (1, 3)
+    assert error(x, gather) < 0.05
+    np.testing.assert_allclose(
+        lo.invert(Op, gather[kept], parameters=details.parameters), x, atol=1e-3
+    )
+
+
 def test_counts():
     truth = 20 + 40 * np.outer(STEPS[::5], STEPS[::5] > 0.5)
     Op = lo.Blur(truth.shape, np.ones((3, 3)) / 9)
