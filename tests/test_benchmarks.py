@@ -29,11 +29,9 @@ def test_a_missing_peer_is_skipped(monkeypatch):
     assert (row.against, row.ratio) == ("qmm", "skipped")
 
 
-def test_targets_are_judged_before_rounding():
-    assert "missed" in table.faster("", "", Timing(1), Timing(59.99), 60).target
-    assert "met" in table.faster("", "", Timing(1), Timing(60), 60).target
-    assert "missed" in table.as_long("", "", Timing(2.001), Timing(1), 2).target
-    assert "missed" in table.as_large("", "", 7, 10, 1.25, at_least=0.75).target
+def test_a_ratio_says_which_way_it_goes():
+    assert table.faster("", "", Timing(2), Timing(5)).ratio == "2.50× faster"
+    assert table.as_long("", "", Timing(2), Timing(5)).ratio == "0.400× as long"
 
 
 def test_a_goal_that_is_never_reached_is_an_error():

@@ -141,6 +141,29 @@ def open_scan(
 
     Indexing reads only the part asked for, and ``.chunk()`` gives Dask arrays. The result
     can be pickled, and holds no file open.
+
+    Parameters
+    ----------
+    path
+        The file or folder. The keywords are those of `read_scan`.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> import l2l0ops as lo
+    >>> layout = dict(angles="0:180", axes="angle,column", quantity="line_integrals")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "sinogram.npy")
+    ...     np.save(path, np.random.default_rng(0).random((30, 16)))
+    ...     scan = lo.io.open_scan(path, **layout)
+    ...     print(scan.sizes["angle"], scan.sizes["column"])
+    30 16
     """
     options = dict(locals())
     return _open(as_path("path", path), options, will_load=False)

@@ -24,7 +24,7 @@ def main(arguments=None):
 
     print(hardware(), end="\n\n")
     if options.quick:
-        print("These problems are tiny. The targets are for the full sizes.", end="\n\n")
+        print("These problems are tiny. Their ratios mean nothing.", end="\n\n")
     print(heading(), flush=True)
     status = 0
     for name in options.cases or CASES:

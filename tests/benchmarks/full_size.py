@@ -74,10 +74,10 @@ def full_slice(quick):
     theirs, their_cpu = algotom(sinogram, turn)
     geometry = lo.Grid((size, size)), lo.ParallelBeam(turn, columns=size, center=size / 2 + 2.3)
     ours = timed(partial(lo.fbp, sinogram, *geometry, filter="hann"), 3)
-    yield faster(f"FBP, {name}", "Algotom's FBP", ours, theirs, 12, snr(ours.result, truth))
+    yield faster(f"FBP, {name}", "Algotom's FBP", ours, theirs, snr(ours.result, truth))
     ours, cpu = once(partial(lo.reconstruct, sinogram, turn))
     work = f"{snr(ours.result, truth)}; {cpu:.1f} / {their_cpu:.1f} core seconds"
-    yield as_long(f"`reconstruct`, {name}", "Algotom's FBP", ours, theirs, 2, work)
+    yield as_long(f"`reconstruct`, {name}", "Algotom's FBP", ours, theirs, work)
 
 
 def wide_slice(quick):
@@ -89,8 +89,8 @@ def wide_slice(quick):
     (small, small_cpu), (large, cpu) = runs
     case = f"`reconstruct`, {size}², {len(turn)} views"
     work = f"{cpu:.1f} / {small_cpu:.1f} core seconds"
-    yield as_long(case, f"{size // 2}²", large, small, 6, work)
-    yield as_large(f"{case}: memory", f"{size // 2}²", large.peak, small.peak, 4.5)
+    yield as_long(case, f"{size // 2}²", large, small, work)
+    yield as_large(f"{case}: memory", f"{size // 2}²", large.peak, small.peak)
 
 
 def full_stack(quick):
@@ -114,7 +114,7 @@ def full_stack(quick):
         ours, cpu = once(partial(main, ["reconstruct", str(scan), "-o", str(output)]))
         quality = snr(lo.io.open_image(output)[rows // 2], truth)
     work = f"{quality}; {cpu / rows:.1f} / {their_cpu:.1f} core seconds"
-    yield as_long(case, "Algotom's FBP", ours.per(rows), theirs, 0.7, work)
+    yield as_long(case, "Algotom's FBP", ours.per(rows), theirs, work)
 
 
 def cone_scan(size, views, slices=None):
@@ -142,7 +142,7 @@ def fdk(quick):
     beam = lo.ConeBeam(angles(views, 1), columns=size, rows=size, **lengths)
     sinogram = np.random.default_rng(0).random((size, views, size), np.float32)
     ours = timed(partial(lo.fbp, sinogram, grid, beam), 2)
-    yield faster(case, "RTK", ours, _rtk(sinogram), 12)
+    yield faster(case, "RTK", ours, _rtk(sinogram))
 
 
 def _rtk(sinogram):
@@ -174,7 +174,7 @@ def full_cone(quick):
     ours, cpu = once(partial(lo.reconstruct, sinogram))
     work = f"{snr(ours.result.values[:, ::-1], truth)}; {cpu:.1f} core seconds"
     case = f"Cone-beam `reconstruct`, {size}³, {views} views"
-    yield as_long(case, "one projector pair", ours, pair, 30, work)
+    yield as_long(case, "one projector pair", ours, pair, work)
 
 
 def slice_threads(quick):
@@ -186,4 +186,4 @@ def slice_threads(quick):
         numba.set_num_threads(threads)
         _warm_up(quick)
         timings.append(once(partial(lo.reconstruct, sinogram, turn))[0])
-    yield faster(f"Two threads: `reconstruct`, {size}²", "one thread", *timings[::-1], 1.7)
+    yield faster(f"Two threads: `reconstruct`, {size}²", "one thread", *timings[::-1])

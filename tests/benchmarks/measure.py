@@ -26,7 +26,7 @@ class Timing:
         The median wall time.
     peak
         The most that resident memory grew during the runs, in bytes. NaN if unknown.
-    left_out
+    one_off
         Seconds of one-off work that ``seconds`` omits: compiling, or a peer's set-up.
     result
         What the last run returned.
@@ -34,7 +34,7 @@ class Timing:
 
     seconds: float
     peak: float = math.nan
-    left_out: float = 0.0
+    one_off: float = 0.0
     result: Any = None
 
     def per(self, count):
@@ -42,7 +42,7 @@ class Timing:
 
     def after(self, seconds):
         """With more one-off work to report."""
-        return replace(self, left_out=self.left_out + seconds)
+        return replace(self, one_off=self.one_off + seconds)
 
 
 def stopwatch(task: Callable[[], Any]) -> tuple[float, Any]:
@@ -54,7 +54,7 @@ def stopwatch(task: Callable[[], Any]) -> tuple[float, Any]:
 def timed(task: Callable[[], Any], runs: int = 15, *, warm_up: bool = True) -> Timing:
     """Time up to ``runs`` calls, but start none after six seconds.
 
-    Whatever a call to warm the task up takes beyond the median counts as left out.
+    Whatever a call to warm the task up takes beyond the median counts as one-off work.
     """
     first = stopwatch(task)[0] if warm_up else 0.0
     before, times = _restart_peak(), []

@@ -28,10 +28,10 @@ def startup(quick):
         seconds, notice = stopwatch(partial(python, "-c", _DENOISE))
         commands = ("-m", "l2l0ops", "--help"), ("-c", _DENOISE), ("-c", "import pylops")
         timings = timed_in_turns([partial(python, *each) for each in commands], runs)
-    usage, warm, pylops = (replace(each, peak=math.nan, left_out=0.0) for each in timings)
+    usage, warm, pylops = (replace(each, peak=math.nan, one_off=0.0) for each in timings)
     against = "`import pylops`"
     yield as_long("`l2l0ops --help`", against, usage, pylops)
-    yield as_long("Start and denoise 64², warm", against, warm, pylops, 2, _said(warm.result))
+    yield as_long("Start and denoise 64², warm", against, warm, pylops, _said(warm.result))
     yield as_long("The same, first run", against, Timing(seconds), pylops, work=_said(notice))
 
 

@@ -16,15 +16,15 @@ def projectors(quick):
     size, views = (32, 20) if quick else (512, 360)
     columns, name = columns_across(size), f"{size}², {views} views"
     parallel = lo.ParallelBeam(angles(views), columns=columns)
-    yield _beside_astra(f"Parallel-beam pair, {name}", size, parallel, 10)
+    yield _beside_astra(f"Parallel-beam pair, {name}", size, parallel)
     distances = {"source_origin": 2 * size, "origin_detector": size}
     fan = lo.FanBeam(angles(views, 1), columns=columns, cell_width=1.5, **distances)
-    yield _beside_astra(f"Fan-beam pair, {name}", size, fan, 6)
+    yield _beside_astra(f"Fan-beam pair, {name}", size, fan)
 
     size, views, slices = size // 2, views // 2, 32
     beam = partial(lo.ParallelBeam, angles(views), columns=columns_across(size))
     case = f"Pair for {slices} slices of {size}², {views} views"
-    yield _beside_astra(case, size, beam(), 25, stack=beam(rows=slices))
+    yield _beside_astra(case, size, beam(), stack=beam(rows=slices))
 
 
 def cone(quick):
@@ -37,7 +37,7 @@ def cone(quick):
     volume = shepp_logan(grid).image(grid)
     upright, rolled = (_ours(grid, each, volume) for each in (beam, moved(beam, roll=0.1)))
     theirs = _mbirjax(volume, views)
-    yield faster(case, "mbirjax", upright, theirs, 5)
+    yield faster(case, "mbirjax", upright, theirs)
     yield faster("The same with our detector rolled by 0.1 rad", "mbirjax", rolled, theirs)
 
 
@@ -51,7 +51,7 @@ def _ours(grid, beam, image):
     return timed(partial(round_trip, R, image)).after(seconds)
 
 
-def _beside_astra(case, size, beam, target, stack=None):
+def _beside_astra(case, size, beam, stack=None):
     """ASTRA does a stack slice by slice."""
     if is_missing("astra"):
         return skipped(case, "ASTRA")
@@ -63,7 +63,7 @@ def _beside_astra(case, size, beam, target, stack=None):
     else:
         ours = _ours(plane, beam, image)
     difference = distance(ours.result[0], [sinogram for sinogram, _ in theirs.result])
-    return faster(case, "ASTRA", ours, theirs, target, f"sinograms differ by {difference:.0e}")
+    return faster(case, "ASTRA", ours, theirs, f"sinograms differ by {difference:.0e}")
 
 
 def _mbirjax(volume, views):

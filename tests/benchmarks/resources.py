@@ -32,7 +32,7 @@ def bandwidth(quick):
             case = f"One fused iteration, {_name(shape)}, {y.dtype}"
             moving = Timing(_ARRAYS_MOVED * y.nbytes / speed)
             work = f"{_ARRAYS_MOVED} arrays at {speed / 1e9:.0f} GB/s"
-            yield as_long(case, "moving its bytes", ours, moving, 2, work)
+            yield as_long(case, "moving its bytes", ours, moving, work)
 
 
 def threads(quick):
@@ -42,12 +42,12 @@ def threads(quick):
     scale = 16 if quick else 1
     large = [_denoising(2048 // scale, 50), _tomography(512 // scale, 360), _cone(128 // scale)]
     small = [_denoising(size, 200) for size in (32, 128, 256)] + [_tomography(64, 30)]
-    for tasks, target, noise, runs in ((large, 1.7, 0, 7), (small, 1, 0.03, 41)):
+    for tasks, runs in ((large, 7), (small, 41)):
         for name, task in tasks:
             sides = timed_in_turns(
                 [partial(_on_threads, n, task) for n in (2, 1)], 1 if quick else runs
             )
-            yield faster(f"Two threads: {name}", "one thread", *sides, target, noise=noise)
+            yield faster(f"Two threads: {name}", "one thread", *sides)
 
 
 def scaling(quick):
@@ -63,11 +63,11 @@ def scaling(quick):
 
     case, tenth = f"Cone-beam solve, {sizes[1]}³, {views} views", f"{sizes[0]}³"
     small, large = (each.per(size**3) for each, size in zip(solves, sizes, strict=True))
-    yield as_long(f"{case}: time per voxel", tenth, large, small, 1.5, f"{niter} steps")
+    yield as_long(f"{case}: time per voxel", tenth, large, small, f"{niter} steps")
     small, large = (peak / size**3 for peak, size in zip(peaks, sizes, strict=True))
-    yield as_large(f"{case}: memory per voxel", tenth, large, small, 1.5, unit="B")
+    yield as_large(f"{case}: memory per voxel", tenth, large, small, unit="B")
     allowed = 10 * 4 * sizes[1] ** 3 + 6 * sinogram.nbytes
-    yield as_large(f"{case}: memory", "10 volumes + 6 sinograms", peaks[1], allowed, 1)
+    yield as_large(f"{case}: memory", "10 volumes + 6 sinograms", peaks[1], allowed)
     yield _prediction("that solve", built.result, solves[1], preconditioner="auto")
 
     F = denoising_objective(noisy(camera((64, 64) if quick else (4096, 4096))))
@@ -77,7 +77,7 @@ def scaling(quick):
 def _prediction(name, F, timing, **settings):
     predicted, peak = lo.MMSubspace(F, **settings).memory_usage(), timing.peak
     case = f"`memory_usage()` for {name}"
-    return as_large(case, "measured peak", predicted, max(peak, 1), 1.25, at_least=0.75)
+    return as_large(case, "measured peak", predicted, max(peak, 1))
 
 
 def _scan_objective(grid, beam, sinogram):

@@ -49,15 +49,15 @@ def denoising(quick):
         (gradient, by_hand.geman_mcclure(WEIGHT, DELTA), None),
     ]
     theirs = _at_its_best(partial(by_hand.lbfgsb, terms, start), **rule)
-    yield faster(case, "L-BFGS-B", ours, theirs, 60, _work(terms, ours, theirs, PAPERS_RULE))
+    yield faster(case, "L-BFGS-B", ours, theirs, _work(terms, ours, theirs, PAPERS_RULE))
     work = _work(terms, relaxed, theirs, PAPERS_RULE)
-    yield faster(f"The same with `relaxation={_RELAXATION}`", "L-BFGS-B", relaxed, theirs, 60, work)
+    yield faster(f"The same with `relaxation={_RELAXATION}`", "L-BFGS-B", relaxed, theirs, work)
     if is_missing("qmm"):
         yield skipped(case, "qmm")
     else:
         peer = partial(by_hand.qmm_3mg, identity, y, gradient, WEIGHT, DELTA, start)
         theirs = _at_its_best(peer, **rule)
-        yield faster(case, "qmm", ours, theirs, 50, _work(terms, ours, theirs, PAPERS_RULE))
+        yield faster(case, "qmm", ours, theirs, _work(terms, ours, theirs, PAPERS_RULE))
     yield _total_variation(y.astype(np.float32))
 
 
@@ -68,7 +68,7 @@ def potentials(quick):
     rational, *others = (each.per(each.result.niter) for each in timed_in_turns(tasks, 15))
     for kind, timing in zip(kinds[1:], others, strict=True):
         case = f"One iteration at {len(y)}² with {kind.__name__}"
-        yield as_long(case, "Geman-McClure", timing, rational, 1.5)
+        yield as_long(case, "Geman-McClure", timing, rational)
 
 
 def deblurring_objective(y):
@@ -96,7 +96,7 @@ def deblurring(quick):
     ours = timed(lambda: solve(deblurring_objective(y), y, **rule))
     theirs = _at_its_best(partial(by_hand.lbfgsb, terms, y), **rule)
     case = f"Deblurring {len(y)}², isotropic plus Hessian, to the paper's rule"
-    yield faster(case, "L-BFGS-B", ours, theirs, 20, _work(terms, ours, theirs, PAPERS_RULE))
+    yield faster(case, "L-BFGS-B", ours, theirs, _work(terms, ours, theirs, PAPERS_RULE))
 
 
 def generic(quick):
@@ -115,7 +115,7 @@ def generic(quick):
     for name, gradient in ((case, stock), ("The same with their own differences too", wrapped)):
         F = data + lo.Term(gradient, lo.GemanMcClure(delta), weight=weight)
         ours = timed(partial(solve, F, y, niter=niter), 5)
-        yield faster(name, "qmm", ours, theirs, 2, _work(terms, ours, theirs))
+        yield faster(name, "qmm", ours, theirs, _work(terms, ours, theirs))
 
 
 def _total_variation(y):

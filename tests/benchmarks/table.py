@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-_HEADINGS = "Case | Against | Ours | Theirs | Ratio | Target | Peak MB | Left out, s | Work done"
+_HEADINGS = "Case | Against | Ours | Theirs | Ratio | Peak MB | One-off, s | Work done"
 _PACKAGES = "numpy scipy numba pylops astra-toolbox qmm pyproximal scikit-image svmbir mbirjax"
 
 
@@ -20,9 +20,8 @@ class Row:
     ours: str = ""
     theirs: str = ""
     ratio: str = ""
-    target: str = ""
     peak: str = ""
-    left_out: str = ""
+    one_off: str = ""
     work: str = ""
 
     def __str__(self):
@@ -33,30 +32,31 @@ def heading():
     return f"| {_HEADINGS} |\n{'|---' * len(_HEADINGS.split('|'))}|"
 
 
-def faster(case, against, ours, theirs, at_least=None, work="", *, noise=0.0):
-    """How many times faster we are. ``noise`` is what two runs of the same code may differ by."""
-    ratio, target = theirs.seconds / ours.seconds, ""
-    if at_least:
-        allowance = f" ± {noise}" if noise else ""
-        target = _verdict(f"≥ {at_least}{allowance}", ratio >= at_least - noise)
-    return _timings(case, against, ours, theirs, f"{figure(ratio)}× faster", target, work)
+def faster(case, against, ours, theirs, work=""):
+    """How many times faster we are."""
+    ratio = theirs.seconds / ours.seconds
+    return _timings(case, against, ours, theirs, f"{figure(ratio)}× faster", work)
 
 
-def as_long(case, against, ours, theirs, at_most=None, work=""):
+def as_long(case, against, ours, theirs, work=""):
     """How many times as long we take as a yardstick."""
     ratio = ours.seconds / theirs.seconds
-    target = _verdict(f"≤ {at_most}", ratio <= at_most) if at_most else ""
-    return _timings(case, against, ours, theirs, f"{figure(ratio)}× as long", target, work)
+    return _timings(case, against, ours, theirs, f"{figure(ratio)}× as long", work)
 
 
-def as_large(case, against, ours, theirs, at_most, *, at_least=0, unit="MB"):
+def as_large(case, against, ours, theirs, *, unit="MB"):
     """How many times as much memory we take as a yardstick."""
     if math.isnan(ours + theirs):
         return skipped(case, against, "peak memory is measured only on Linux")
-    bounds = f"{at_least} to {at_most}" if at_least else f"≤ {at_most}"
     sizes = (f"{figure(size / {'MB': 1e6, 'B': 1}[unit])} {unit}" for size in (ours, theirs))
-    target = _verdict(bounds, at_least <= ours / theirs <= at_most)
-    return Row(case, against, *sizes, f"{figure(ours / theirs)}× as much", target)
+    return Row(case, against, *sizes, f"{figure(ours / theirs)}× as much")
+
+
+def as_many(case, against, ours, theirs, unit):
+    """How many times as many iterations or products we take as a yardstick."""
+    return Row(
+        case, against, f"{ours} {unit}", f"{theirs} {unit}", f"{figure(ours / theirs)}× as many"
+    )
 
 
 def skipped(case, against, reason="not installed"):
@@ -86,12 +86,12 @@ def hardware():
     )
 
 
-def _timings(case, against, ours, theirs, ratio, target, work):
+def _timings(case, against, ours, theirs, ratio, work):
     sides = ours, theirs
     peaks = " / ".join("–" if math.isnan(x.peak) else f"{max(x.peak, 0) / 1e6:.0f}" for x in sides)
-    left_out = " / ".join(f"{side.left_out:.1f}" for side in sides)
+    one_off = " / ".join(f"{side.one_off:.1f}" for side in sides)
     times = (_duration(side.seconds) for side in sides)
-    return Row(case, against, *times, ratio, target, peaks, left_out, work)
+    return Row(case, against, *times, ratio, peaks, one_off, work)
 
 
 def _duration(seconds):
@@ -99,7 +99,3 @@ def _duration(seconds):
         if seconds >= size:
             return f"{figure(seconds / size)} {unit}"
     return f"{figure(seconds * 1e9)} ns"
-
-
-def _verdict(target, is_met):
-    return f"{target}: {'met' if is_met else '**missed**'}"

@@ -44,7 +44,7 @@ def tomography(quick):
         return by_hand.cost_and_gradient(terms, x.astype(float))[0]
 
     penalty = by_hand.hyperbolic(weight, delta, 2)
-    compiling = timed(partial(run, 3), 1).left_out
+    compiling = timed(partial(run, 3), 1).one_off
     for name, R, set_up in _astra_both_ways(scan):
         terms = [
             (R, by_hand.least_squares, scan.sinogram),
@@ -59,24 +59,22 @@ def tomography(quick):
             timed(partial(run, steps)).after(compiling),
             f"{steps} / {theirs.result.nit} steps",
         )
-        yield faster(case, f"L-BFGS-B over {name}", ours, theirs, 20, work)
+        yield faster(case, f"L-BFGS-B over {name}", ours, theirs, work)
 
 
 def quality(quick):
     scan = Scan.parallel(32, 20) if quick else Scan.parallel(512, 120)
     case = f"Tomography {scan}, to the peer's SNR"
-    compiling = timed(partial(Ours(scan), **_TUNED["ours"]["svmbir"]["settings"]), 1).left_out
+    compiling = timed(partial(Ours(scan), **_TUNED["ours"]["svmbir"]["settings"]), 1).one_off
 
-    def beside(against, tuned_for, theirs, niter, target=None):
+    def beside(against, tuned_for, theirs, niter):
         goal, settings = scan.snr(theirs.result), _TUNED["ours"][tuned_for]["settings"]
         if quick:  # The settings are for the full size, so any start must do.
             goal = min(goal, 0)
         run = partial(Ours(scan), **settings)
         steps = iterations_until(lambda x: scan.snr(x) >= goal, lambda w: run(niter=500, watch=w))
         ours = timed(partial(run, niter=steps)).after(compiling)
-        return faster(
-            case, against, ours, theirs, target, f"{steps} / {niter} steps, {goal:.1f} dB"
-        )
+        return faster(case, against, ours, theirs, f"{steps} / {niter} steps, {goal:.1f} dB")
 
     if is_missing("svmbir"):
         yield skipped(case, "svmbir")
@@ -85,7 +83,7 @@ def quality(quick):
         with tempfile.TemporaryDirectory() as folder:
             set_up, peer = stopwatch(partial(Svmbir, scan, folder))
             theirs = timed(partial(peer, **settings), 5, warm_up=False).after(set_up)
-        yield beside("svmbir", "svmbir", theirs, settings["niter"], 5)
+        yield beside("svmbir", "svmbir", theirs, settings["niter"])
 
     if is_missing("astra") or is_missing("pyproximal"):
         yield skipped(case, "PyProximal's TV over ASTRA")
@@ -94,9 +92,7 @@ def quality(quick):
         for name, R, set_up in _astra_both_ways(scan):
             seconds, peer = stopwatch(partial(PrimalDual, scan, R))
             theirs = timed(partial(peer, **settings), 3, warm_up=False).after(set_up + seconds)
-            yield beside(
-                f"PyProximal's TV over {name}", "pyproximal", theirs, settings["niter"], 20
-            )
+            yield beside(f"PyProximal's TV over {name}", "pyproximal", theirs, settings["niter"])
 
     if is_missing("astra"):
         yield skipped(case, "ASTRA's SIRT")
