@@ -9,6 +9,8 @@ from collections.abc import Sequence
 
 # A search without a patch solves on so many slices, and keeps several solutions of them.
 _SEARCHED_SLICES = 4
+# The noise is measured on a sample, which takes at most this.
+_MEASURING_BYTES = 40e6
 
 
 def restoration_bytes(
@@ -26,7 +28,8 @@ def restoration_bytes(
     # Counts are kept from going negative, so they are bounded in any case.
     extra = 6.5 if poisson else 2.5 * bounded
     if blur is None:
-        return round(nbytes * (10 + extra + (2.5 if poisson else 5.5) * weighted))
+        solving = nbytes * (10 + extra + (2.5 if poisson else 5.5) * weighted)
+        return round(max(solving, min(15 * nbytes, _MEASURING_BYTES)))
     return round(nbytes * blur * (25.5 + extra + 2 * weighted))
 
 

@@ -26,27 +26,31 @@ PSF = np.ones((3, 3))
 DISC = np.sqrt(np.maximum(1 - np.linspace(-1.2, 1.2, 400) ** 2, 0))
 SINOGRAM = (DISC + np.random.default_rng(2).normal(0, 0.02, (300, 6, 400))).astype("f4")
 
+# Each takes a step, with which a first call on a few samples compiles what it needs.
 CALLS = {
-    "denoise": lambda: lo.denoise(IMAGE, parameters=SHORT),
-    "weighted": lambda: lo.denoise(IMAGE, weights=IMAGE > 30, parameters=SHORT),
-    "counts": lambda: lo.denoise(IMAGE.clip(0), poisson=True, parameters=SHORT),
-    "deblur": lambda: lo.deblur(BLURRED, PSF, parameters=SHORT),
-    "reconstruct": lambda: lo.reconstruct(SINOGRAM, turn(300, 180), center=199.5, parameters=SHORT),
+    "denoise": lambda k: lo.denoise(IMAGE[::k, ::k], parameters=SHORT),
+    "weighted": lambda k: lo.denoise(IMAGE[::k], weights=IMAGE[::k] > 30, parameters=SHORT),
+    "counts": lambda k: lo.denoise(IMAGE[::k, ::k].clip(0), poisson=True, parameters=SHORT),
+    "deblur": lambda k: lo.deblur(BLURRED[::k, ::k], PSF, parameters=SHORT),
+    "reconstruct": lambda k: lo.reconstruct(
+        SINOGRAM[:, ::k], turn(300, 180), center=199.5, align=False, parameters=SHORT
+    ),
 }
 
 
 def peak_and_estimate(call, monkeypatch):
     estimates = []
     monkeypatch.setattr(runner, "announce", lambda problem: estimates.append(problem.nbytes))
+    call(4)
     gc.collect()
     tracemalloc.start()
     try:
-        call()
+        call(1)
         gc.collect()
         current, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
-    return peak - current, estimates[0]  # What stays is modules and compiled code.
+    return peak - current, estimates[-1]  # What stays is modules and compiled code.
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -17,6 +17,7 @@ from l2l0ops.recipes.field import Field, grid_of, warn_if_cropped
 from l2l0ops.recipes.footprint import reconstruction_bytes
 from l2l0ops.recipes.forecast import announce_slabs
 from l2l0ops.recipes.head_start import is_dense
+from l2l0ops.recipes.jitter import find_shifts, with_shifts
 from l2l0ops.recipes.measurement import Measurement
 from l2l0ops.recipes.reconstruction import (
     Reconstruction,
@@ -71,6 +72,8 @@ def cone_in_slabs(
     count = max(_BAND_SAMPLES // math.prod(volume.data.shape[1:3]), _BAND_ROWS)
     rows = busy_band(volume.data.attrs, energy, count)
     band = measured_band(volume, rows, reading)
+    if reading.mending.align and band.may_align and (shifts := find_shifts(band)) is not None:
+        band = with_shifts(band, shifts)
     whole = of_all_rows(band, rows, len(energy))
     vol_geom = grid_of(field, whole)
     layout = replace(volume.layout, length=read_grid(vol_geom).shape[0])
