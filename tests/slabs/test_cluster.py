@@ -89,7 +89,7 @@ def test_workers_are_processes_on_one_thread_that_listen_only_on_loopback(client
 
 def test_a_slab_too_large_for_a_worker_is_refused_before_any_work(client):
     huge = xr.DataArray(dask.array.zeros((64, 2048, 2048), dtype="f4"), dims=("z", "y", "x"))
-    with pytest.raises(MemoryError, match=r"48 slices.* 9\.\d+ GiB.* limited to 954 MiB.*z=N"):
+    with pytest.raises(MemoryError, match=r"48 slices.* 8\.\d+ GiB.* limited to 954 MiB.*z=N"):
         lo.denoise(huge.chunk(z=40, y=-1, x=-1))
 
 
