@@ -31,7 +31,7 @@ SEARCHED = ("convex_weight", "hessian_weight", "sparsity_weight", "anchor_weight
 _GRADIENT, _HESSIAN, _VALUES, _ANCHOR = range(len(SEARCHED))
 # Beside its l2-l0 form, this share of the total variation stays, and keeps specks away.
 _CONVEX_SHARE = 0.4
-_LEAST_ANCHOR = 0.1
+_LEAST_ANCHOR = 0.05
 _UNPREDICTED = 0.7  # Of the data's variance.
 
 
