@@ -312,7 +312,7 @@ def _scanned(pilot: _Pilot, lowest: NDArray[np.float64], bend: float | None) -> 
     # A level far too low fills the whole support, and so is not grey either.
     last = 1
     while last < _MOST_STEPS and (
-        fit(last).misfit < 0.5 * fit(last - 1).misfit or fit(last).score < fit(last - 1).score
+        fit(last).misfit < 0.85 * fit(last - 1).misfit or fit(last).score < fit(last - 1).score
     ):
         last += 1
     least = min(fit(step).misfit for step in range(last + 1))

@@ -30,15 +30,18 @@ def correlation(image, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--discs", type=int, default=4)
-    count = parser.parse_args().discs
+    parser.add_argument("--longest", type=int, default=90, help="skip longer arcs")
+    args = parser.parse_args()
     folder = Path(os.environ["L2L0OPS_DATA"])
     warnings.filterwarnings("ignore", ".*rotation centre")
     rng = np.random.default_rng(0)
     scores = []
     print("arc disc start", *CALLS, sep=" | ")
-    for number, arc in enumerate(np.repeat(ARCS, count)):
+    for number, arc in enumerate(np.repeat(ARCS, args.discs)):
         disc = DISCS[number % 4]
         start = rng.integers(270)
+        if arc > args.longest:
+            continue
         views = slice(2 * start, 2 * (start + arc) + 1)
         scan = lo.io.read_scan(folder / f"htc2022_{disc}_full.mat", views=views)
         reference = folder / f"htc2022_{disc}_full_recon_fbp_seg.mat"
