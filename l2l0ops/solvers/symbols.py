@@ -25,10 +25,15 @@ _MOST_LAYERS = 200
 
 def is_convolution(node: nodes.Node) -> bool:
     """Whether the operator has a blur or a projector in it, and nothing unknown around that."""
-    if isinstance(node, nodes.Stack | nodes.BlockDiagonal):
+    if isinstance(node, nodes.Stack):
         return any(map(is_convolution, node.members))
     if isinstance(node, nodes.Chain) and len(core := _stripped(node)[1]) == 1:
         return is_convolution(core[0])
+    if isinstance(node, nodes.Adjoint) and isinstance(node.members[0], nodes.Stack):
+        return False  # Operators side by side act differently on each stretch of x.
+    if isinstance(node, nodes.BlockDiagonal):
+        is_repeated = len({id(getattr(member, "Op", member)) for member in node.members}) == 1
+        return is_repeated and is_convolution(node.members[0])
     opaque = [each for each in node.walk() if isinstance(each, nodes.Opaque)]
     return bool(opaque) and all(isinstance(each, nodes.Convolution) for each in opaque)
 

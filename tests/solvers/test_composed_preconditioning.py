@@ -64,6 +64,14 @@ def test_columns_of_unlike_sizes_are_found_by_probing(rng, tmp_path):
     assert_array_equal(solver.solve(checkpoint=tmp_path / "run.npz").x, solver.solve().x)
 
 
+@pytest.mark.parametrize("join", [pylops.BlockDiag, pylops.HStack])
+def test_blocks_that_differ_get_no_filter_that_would_slow_them(join, rng):
+    Op = join([IDENTITY, BLUR])
+    F = lo.Term(Op, lo.LeastSquares(), y=Op @ rng.random(Op.dims))
+    F += lo.Term(pylops.Identity(Op.dims), lo.LeastSquares(), weight=1e-3)
+    assert iterations(F) <= iterations(F, None)
+
+
 def test_a_user_is_told_what_was_fused_and_why_not():
     labelled = lo.Term(IDENTITY, lo.Huber(1), groups=np.arange(IMAGE.size) // 3)
     lines = lo.MMSubspace(fit(2 * BLUR) + EDGES + labelled, preconditioner="auto").explain()
