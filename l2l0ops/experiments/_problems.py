@@ -263,13 +263,11 @@ def _noise_at(decibels: float, signal: Image, noise: Image) -> Image:
 
 def _boxed_fidelity(
     operator: pylops.LinearOperator, observed: Image, function: Any, *, weight: float, beta: float
-) -> lo.Term:
-    """Φ(Hx − y) with H = [R; I] and y = [u; 0]."""
-    return lo.Term(
-        pylops.VStack([operator, pylops.Identity(operator.dims)]),
-        lo.Blocks([function, lo.Box(0, 255)], weights=[weight, beta]),
-        y=np.concatenate([observed.ravel(), np.zeros(operator.shape[1])]),
-    )
+) -> lo.Objective:
+    """Φ(Hx − y) with H = [R; I] and y = [u; 0], as a term for each block."""
+    # The solver would take the box as flat inside. `mu` keeps the paper's majorant.
+    box = lo.Term(pylops.Identity(operator.dims), lo.Box(0, 255), weight=beta, mu=beta)
+    return lo.Term(operator, function, y=observed.ravel(), weight=weight) + box
 
 
 def _edges(

@@ -65,11 +65,11 @@ def test_columns_of_unlike_sizes_are_found_by_probing(rng, tmp_path):
 
 
 @pytest.mark.parametrize("join", [pylops.BlockDiag, pylops.HStack])
-def test_blocks_that_differ_get_no_filter_that_would_slow_them(join, rng):
+def test_blocks_that_differ_are_not_taken_for_one_convolution(join, rng):
     Op = join([IDENTITY, BLUR])
     F = lo.Term(Op, lo.LeastSquares(), y=Op @ rng.random(Op.dims))
     F += lo.Term(pylops.Identity(Op.dims), lo.LeastSquares(), weight=1e-3)
-    assert iterations(F) <= iterations(F, None)
+    assert "cannot be read" in lo.MMSubspace(F, preconditioner="auto").explain()
 
 
 def test_a_user_is_told_what_was_fused_and_why_not():
