@@ -38,8 +38,8 @@ def kill_a_worker(client, store, record):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=384, help="columns, rows and views")
-    parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--worker-memory", type=int, default=1000, metavar="MB")
+    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--worker-memory", type=int, default=1300, metavar="MB")
     args = parser.parse_args()
     sinogram, _, _ = cone_scan(args.size, args.size)
     limit = args.workers * args.worker_memory * 10**6
