@@ -23,6 +23,8 @@ _SHARPENED_PIXELS = 2**14
 # The power at the frequencies that a blur weakens, over what is expected there.
 _USUAL_UNEXPLAINED = 1.25
 _MOST_UNEXPLAINED = 2.0
+# The share of a streak's fitted width that a Gaussian can undo without ringing.
+_OF_STREAK = 0.55
 _LEAST_SEEN = 0.1
 
 
@@ -90,11 +92,14 @@ def _safe_gaussian(
     """
     widest = replace(observed, psf=gaussian_psf(_rounded(fit.widths)))
     widths = _sharpness(widest, noise).best_widths(fit.widths)
+    is_streak = periodogram.is_streak(fit)
+    if is_streak:
+        widths = _OF_STREAK * widths
     first = unexplained = periodogram.unexplained(gaussian_psf(_rounded(widths)), fit)
     while unexplained > _MOST_UNEXPLAINED:
         widths = 0.85 * widths
         unexplained = periodogram.unexplained(gaussian_psf(_rounded(widths)), fit)
-    return _rounded(widths), _error(unexplained), first <= _MOST_UNEXPLAINED
+    return _rounded(widths), _error(unexplained), first <= _MOST_UNEXPLAINED and not is_streak
 
 
 def _sharpness(observed: Observed, noise: NoiseModel) -> Sharpness:

@@ -159,6 +159,20 @@ class Periodogram:
         given, free = (_Model(self, each, self._edges, 0.8).fit() for each in (psf, None))
         return given.cost - free.cost
 
+    def is_streak(self, fit: Fit) -> bool:
+        """Whether a straight motion explains a picture better than the Gaussian of ``fit``."""
+        variances, directions = np.linalg.eigh(fit.covariance)
+        if len(self.shape) != 2 or variances[1] < max(3 * variances[0], 0.5):
+            return False
+        costs = []
+        # A Gaussian that is fitted to a streak comes out wider than it.
+        for length in math.sqrt(12 * variances[1]) * np.array([0.7, 0.8, 0.9, 1.0]):
+            points = np.outer(np.linspace(-length / 2, length / 2, 200), directions[:, 1])
+            edges = np.arange(-int(length) - 1, int(length) + 3) - 0.5
+            streak = np.histogramdd(points, (edges, edges))[0] / len(points)
+            costs.append(_Model(self, streak, self._edges, 0.8).fit().cost)
+        return min(costs) < _Model(self, None, self._edges, 0.8).fit().cost - 1
+
     def unexplained(self, psf: Doubles, fit: Fit) -> float:
         """The power over what the noise and a blurred scene account for, which should be 1.
 
