@@ -18,12 +18,13 @@ import h5py
 import numpy as np
 
 import l2l0ops as lo
-from l2l0ops.cli.cluster import cluster
 from l2l0ops.recipes.slabs.reconstruction import scan_bytes
 from tests.benchmarks.full_size import cone_scan
 from tests.slabs.volumes import distance, finished, seam, stamps
 
 SLAB = 16
+# An l2-l0 penalty has many near-equal minima, and slabs may settle on another.
+CONVEX = {"nonconvex_weight": 0, "hessian_weight": 0, "resolution": 0}
 
 
 def kill_a_worker(client, store, record):
@@ -44,9 +45,13 @@ def main():
     sinogram, _, _ = cone_scan(args.size, args.size)
     limit = args.workers * args.worker_memory * 10**6
     print(f"A whole solve needs {scan_bytes(sinogram) / limit:.2f} times the workers' memory")
-    flags = argparse.Namespace(
-        workers=args.workers, worker_memory=args.worker_memory * 10**6, scheduler=None
-    )
+    workers = {
+        "n_workers": args.workers,
+        "threads_per_worker": 1,
+        "memory_limit": args.worker_memory * 10**6,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with tempfile.TemporaryDirectory() as folder:
         source, store = Path(folder, "scan.h5"), Path(folder, "volume.zarr")
         with h5py.File(source, "w") as file:
@@ -55,9 +60,9 @@ def main():
         scan = lo.io.open_scan(source, angles="0:360", **options)
         record = {"slabs": -(-args.size // SLAB)}
         began = time.perf_counter()
-        with cluster(flags, slabs=record["slabs"], slab_bytes=0):
-            lazy = lo.reconstruct(scan.chunk(row=SLAB))
-            watching = distributed.get_client(), store, record
+        with distributed.LocalCluster(**workers) as cluster, distributed.Client(cluster) as client:
+            lazy = lo.reconstruct(scan.chunk(row=SLAB), parameters=CONVEX)
+            watching = client, store, record
             threading.Thread(target=kill_a_worker, args=watching, daemon=True).start()
             lo.io.write_image(store, lazy)
         print(f"Completed in {time.perf_counter() - began:.0f} s: {lazy.attrs['l2l0ops_slabs']}")
