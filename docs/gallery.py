@@ -42,14 +42,14 @@ GRID = """
 
 
 def thumbnail(notebook: Path) -> bytes:
-    """The picture of the cell that is tagged "thumbnail", or else the first picture."""
+    """The picture of the cell that is tagged "thumbnail"."""
     cells = json.loads(notebook.read_bytes())["cells"]
     tagged = [cell for cell in cells if "thumbnail" in cell["metadata"].get("tags", [])]
-    for cell in tagged or cells:
+    for cell in tagged:
         for output in cell.get("outputs", []):
             if "image/png" in output.get("data", {}):
                 return base64.b64decode(output["data"]["image/png"])
-    raise ValueError(f"{notebook.name} has no stored picture. Run `python tutorials/run.py`.")
+    raise ValueError(f'{notebook.name} needs a cell with a stored picture and the tag "thumbnail"')
 
 
 def as_cards(table: re.Match[str]) -> str:

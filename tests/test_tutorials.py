@@ -22,17 +22,28 @@ TRACES_OF_A_RUN = {
 }
 
 
+def tags_of(cell):
+    return cell["metadata"].get("tags", [])
+
+
+def has_picture(cell):
+    return any("image/png" in output.get("data", {}) for output in cell.get("outputs", []))
+
+
+def cells_of(path):
+    return json.loads(path.read_text(encoding="utf-8"))["cells"]
+
+
 def faults(path):
-    found = ["over 1 MB"] if path.stat().st_size >= 10**6 else []
-    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
-    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    found = ["over 500 kB"] if path.stat().st_size >= 500_000 else []
+    code = [cell for cell in cells_of(path) if cell["cell_type"] == "code"]
     if [cell["execution_count"] for cell in code] != list(range(1, len(code) + 1)):
         found.append("not run from top to bottom")
     if any("execution" in cell["metadata"] for cell in code):
         found.append("timestamps")
     outputs = [output for cell in code for output in cell["outputs"]]
-    if not any("image/png" in output.get("data", {}) for output in outputs):
-        found.append("no picture")
+    if not any(has_picture(cell) for cell in code if "thumbnail" in tags_of(cell)):
+        found.append("no thumbnail")
     for output in outputs:
         texts = [text for kind, text in output.get("data", {}).items() if kind.startswith("text/")]
         text = "".join(line for lines in [output.get("text", ""), *texts] for line in lines)
@@ -55,13 +66,22 @@ def test_notebook_is_listed_and_its_links_lead_somewhere(path):
     assert [link for link in links if not (FOLDER / link).exists()] == []
 
 
+@each_notebook
+def test_every_picture_is_followed_by_prose(path):
+    cells = cells_of(path)
+    for cell, following in zip(cells, [*cells[1:], {}], strict=True):
+        if has_picture(cell):
+            assert following.get("cell_type") == "markdown"
+            assert not following["source"][0].startswith("#")
+
+
 @pytest.mark.tutorials
 @each_notebook
-def test_notebook_runs_and_leaves_no_files(path, tmp_path):
-    copies = {Path(shutil.copy(each, tmp_path)) for each in (path, FOLDER / "compare.py")}
-    subprocess.run([sys.executable, FOLDER / "run.py", tmp_path / path.name], check=True)
-    assert faults(tmp_path / path.name) == []
-    assert set(tmp_path.iterdir()) - {tmp_path / "__pycache__"} == copies
+def test_notebook_runs_alone_and_leaves_no_files(path, tmp_path):
+    copy = Path(shutil.copy(path, tmp_path))
+    subprocess.run([sys.executable, FOLDER / "run.py", copy], check=True)
+    assert faults(copy) == []
+    assert list(tmp_path.iterdir()) == [copy]
 
 
 @pytest.mark.parametrize(
