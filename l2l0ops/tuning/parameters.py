@@ -72,7 +72,7 @@ class Parameters:
         In images, the pull towards a guide that keeps texture.
     brightness_power
         In images of counts, the penalties are divided by this power of the local brightness over
-        ``noise``², and the light that they take away is given back.
+        ``noise**2``, and the light that they take away is given back.
     noise_scales, noise_growth, noise_spectrum, psf_width
         In images, how the noise varies with the channel, the brightness and the frequency, and
         the width of a Gaussian blur that was found from the image.
