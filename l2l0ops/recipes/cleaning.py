@@ -1,8 +1,10 @@
 """The defects of a scan that are mended once its geometry is known: zingers and rings."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from l2l0ops.recipes.measurement import Measurement
+from l2l0ops.recipes.mending import counted
 from l2l0ops.recipes.plane import Plane
 from l2l0ops.recipes.wide_rings import RingFinder
 from l2l0ops.tomography import preprocessing
@@ -45,21 +47,21 @@ def cleaned(
 
     notes = scan.repairs.notes
     if outliers:
-        notes.append(f"{outliers} zingers and samples of bad cells were masked")
+        notes.append(f"zingers and bad cells were masked, in {counted(outliers, 'sample')}")
     if stripes.any():
         scan.repairs.stripes = stripes / len(scan.values)
         notes.append(f"rings were removed, from stripes of up to {np.abs(stripes).max():.2g}")
     elif partial:
-        notes.append(f"rings were removed, from stripes in {partial} cells")
+        notes.append(f"rings were removed, from stripes in {counted(partial, 'cell')}")
     return scan
 
 
-def _remove_wide_rings(scan: Measurement) -> np.ndarray:
+def _remove_wide_rings(scan: Measurement) -> NDArray[np.float64]:
     """Subtract wide stripes, and return those of the middle row."""
     _, count, _, columns = scan.values.shape
     middle = np.zeros(columns)
     plane = None if scan.is_moving else Plane.of(scan.proj_geom)
-    finder = plane and RingFinder.of(plane)
+    finder = None if plane is None else RingFinder.of(plane)
     if finder is None:
         return middle
     probed = np.unique((2 * np.arange(_PROBED_ROWS) + 1) * count // (2 * _PROBED_ROWS)).tolist()

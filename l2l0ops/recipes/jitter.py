@@ -95,7 +95,7 @@ def find_shifts(scan: Measurement) -> Shifts | None:
 
     shifts = np.zeros(len(sinogram))
     change, halves, first = matcher.step(shifts)
-    if factor * change.std() < _HARMLESS / 2 or np.corrcoef(halves)[0, 1] < _AGREEMENT:
+    if factor * change.std() < _HARMLESS / 2 or np.ravel(np.corrcoef(halves))[1] < _AGREEMENT:
         return None
     # Matching is slow to find a slow drift, which the centroids show at once.
     if is_whole and not coarse.views.divergent:

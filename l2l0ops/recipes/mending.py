@@ -62,6 +62,10 @@ class Repairs:
     stripes: NDArray[np.float64] | None = None
 
 
+def counted(count: int | np.integer, noun: str) -> str:
+    return f"{count} {noun}{'s' * bool(count != 1)}"
+
+
 def checked_open_beam(value: object) -> OpenBeam:
     if isinstance(value, slice):
         return value
@@ -92,13 +96,11 @@ def mask_unusable(values: Values, repairs: Repairs, *, is_moving: bool = False) 
         columns |= is_shaded
         cells += int(is_stuck.sum())
     if views.any():
-        repairs.notes.append(f"{views.sum()} views show no beam or no object, and were masked")
+        repairs.notes.append(f"masked {counted(views.sum(), 'view')} with no beam or no object")
     if cells:
-        repairs.notes.append(f"{cells} cells never change, as in a gap, and were masked")
+        repairs.notes.append(f"masked {counted(cells, 'cell')} with no response, as in a gap")
     if columns.any():
-        repairs.notes.append(
-            f"{columns.sum()} columns at the ends lie in a slit's shadow, and were masked"
-        )
+        repairs.notes.append(f"masked {counted(columns.sum(), 'column')} in the shadow of a slit")
 
 
 def level_air(values: Values, open_beam: OpenBeam, repairs: Repairs) -> None:

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit
+from l2l0ops.recipes.checking import rests_on_bounds
 from l2l0ops.recipes.cleaning import cleaned
 from l2l0ops.recipes.cupping import with_cupping
 from l2l0ops.recipes.field import Field, grid_of, warn_if_cropped
@@ -41,6 +42,7 @@ from l2l0ops.tuning.search import Scales
 _LEAST_NOISE, _LEAST_OUTLIER = 0.002, 0.05
 # The first guess was fitted to traced rays, whose aliasing raises the gain by this factor.
 _ALIASING = 1.05
+_HELD_BACK = 2.0
 _CORNER = 0.002  # The δ of the total variation, over the contrast.
 _STRENGTH, _SPARSITY = 1.2, 0.6
 
@@ -122,7 +124,11 @@ class Reconstruction(Problem):
         return np.ascontiguousarray(image[self.window])
 
     def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
-        return None if self.misfits else explain_misfit(self.measured, symptom)
+        if self.misfits:
+            return None
+        # Air's noise always pulls on a lower bound of zero, so only a gross misfit is its fault.
+        is_held = symptom.excess > _HELD_BACK and rests_on_bounds(evidence)
+        return explain_misfit(self.measured, symptom, is_held=is_held)
 
     def findings(self, solution: Solution, chosen: Chosen) -> dict[str, Any]:
         attrs = self.tomogram.scan.attrs

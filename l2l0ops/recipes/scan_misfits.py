@@ -39,10 +39,16 @@ class _Guess(NamedTuple):
     center: float | None
 
 
-def explain_misfit(scan: Measurement, symptom: Symptom) -> Misfit | None:
-    """The geometry that fits far better; or failing that, a warning if the misfit is gross."""
+def explain_misfit(scan: Measurement, symptom: Symptom, *, is_held: bool) -> Misfit | None:
+    """The geometry that fits far better; or failing that, a warning if the misfit is gross.
+
+    ``is_held`` says that the data pull the image past its bounds or its support.
+    """
     if found := _better_geometry(scan):
         return Misfit(f"{symptom.seen}, and {found.cause}", found.remedy)
+    if is_held:
+        cause = f"{symptom.seen}, and the image rests on its bounds or the edge of its support"
+        return Misfit(cause, "widen them, since they may shut the true object out")
     if symptom.excess < _GROSS or scan.values.shape[-1] < _LEAST_COLUMNS:
         return None
     return Misfit(

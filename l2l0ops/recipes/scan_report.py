@@ -34,7 +34,7 @@ class ScanPanels(NamedTuple):
         first, step = in_file(scan.attrs, 0, 1)
         plane = Plane.of(scan.proj_geom) if is_limited else None
         slices = image.reshape(-1, *image.shape[-2:])
-        edges = plane and unseen_edges(slices[len(slices) // 2], vol_geom, plane)
+        edges = None if plane is None else unseen_edges(slices[len(slices) // 2], vol_geom, plane)
         return cls(scan.repairs, first + step * np.arange(scan.values.shape[-1]), edges)
 
     def draw(self, row: Sequence["Axes"]) -> None:

@@ -139,7 +139,7 @@ class RingFinder:
 
     @cached_property
     def _radii(self) -> Matrix:
-        return np.arange(int(min(-self._offsets[0], self._offsets[-1])) - 1) + 0.5
+        return np.arange(int(min(-self._offsets[0], self._offsets[-1])) - 1, dtype=np.float64) + 0.5
 
     @cached_property
     def _bearings(self) -> Matrix:
@@ -159,7 +159,7 @@ class RingFinder:
         kernel[0] = 0.25
         ramp = scipy.linalg.toeplitz(kernel)
         angles = (np.arange(2 * count) + 0.5) * np.pi / (4 * count)
-        positions = np.outer(np.arange(len(self._radii) + 1), np.cos(angles))
+        positions = np.asarray(np.outer(np.arange(len(self._radii) + 1), np.cos(angles)), float)
         right, left = (
             np.pi * np.diff(self._sampling(side * positions) @ ramp, axis=0) for side in (1, -1)
         )

@@ -34,3 +34,10 @@ def parallel(angles, center=31.5):
 def test_the_cause_is_named(true, stated, cause):
     with pytest.warns(lo.MisfitWarning, match=cause):
         lo.reconstruct(noisy(phantom(64).sinogram(true), 0.1), geometry=stated, parameters=TV)
+
+
+def test_a_support_that_cuts_the_object_is_named():
+    sinogram = noisy(phantom(64).sinogram(parallel(TURN)), 0.1)
+    support = np.hypot(*np.indices((64, 64)) - 31.5) < 18
+    with pytest.warns(lo.MisfitWarning, match="edge of its support"):
+        lo.reconstruct(sinogram, TURN, center=31.5, support=support, parameters=TV)

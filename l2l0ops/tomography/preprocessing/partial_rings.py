@@ -39,7 +39,7 @@ def remove_partial_stripes(row: Array, center: float, arc: float) -> int:
             lasts = np.repeat(lasts, width, axis=1) & (drift > 0.3 * width)[part[1]]
             is_suspect[1:][part] |= lasts
             is_suspect[:-1][part] |= lasts
-    suspects = is_suspect.any(axis=0)
+    suspects = np.asarray(is_suspect.any(axis=0))
     for (cells,) in ndimage.find_objects(ndimage.label(suspects)[0]):
         suspects[cells] = _switches(profiles, cells)
     if not suspects.any():
