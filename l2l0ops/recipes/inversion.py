@@ -90,7 +90,7 @@ class Inversion(Problem):
         spacing = tuple(np.divide(panels.spacing, chosen.stretch or 1).tolist())
         residual = panels.residual
         shown = {name: np.abs(x) if np.iscomplexobj(x) else x for name, x in images.items()}
-        residual = residual.real.ravel() if len(spacing) == 1 else np.atleast_2d(residual.real)
+        residual = residual.real.ravel() if len(spacing) == 1 else residual.real
         return panels._replace(images=shown, residual=residual, spacing=spacing)
 
 

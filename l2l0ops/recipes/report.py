@@ -123,7 +123,7 @@ def _draw_image(axes: "Axes", image: NDArray[Any], panels: Panels, cut: int, win
 def _draw_residual(axes: "Axes", panels: Panels) -> None:
     residual = panels.residual
     axes.set_title("Residual")
-    if len(panels.spacing) == 1:
+    if len(panels.spacing) == 1 or residual.ndim == 1:
         axes.plot(residual.T, linewidth=0.5)
         axes.set(xlabel="sample", ylabel="model less data")
         return
@@ -165,6 +165,9 @@ def _draw_search(axes: "Axes", trials: Sequence[Trial], chosen: Parameters) -> N
     for name, pairs in points.items():
         axes.plot(*zip(*pairs, strict=True), "o", label=name)
     axes.set(xlabel="trial", ylabel="estimated error")
+    scores = [trial.score for trial in trials]
+    if 0 < 5 * min(scores) < max(scores):  # One poor trial would flatten the rest.
+        axes.set_yscale("log")
     axes.locator_params(axis="x", integer=True)
     axes.legend()
 

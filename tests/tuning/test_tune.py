@@ -78,7 +78,9 @@ def test_a_transform_that_can_be_undone_is_judged_by_steins_estimate():
     values = pylops.Identity(spikes.size, dtype=complex)
     tuned = lo.tune(lo.Term(Op, lo.LeastSquares(), y=y), lo.Term(values, lo.GemanMcClure(1.0)))
     assert tuned.criterion == "Stein's estimate"
-    assert np.std(tuned.x - spikes) < 0.35 * np.std(Op.H @ y - spikes)
+    plain = Op.H @ y
+    best = min(np.std(plain * (abs(plain) > cut) - spikes) for cut in np.linspace(0, 0.6, 61))
+    assert 20 * np.log10(np.std(tuned.x - spikes) / best) < 2
 
 
 def test_counts_and_two_penalties():
@@ -102,6 +104,35 @@ def test_total_generalised_variation_keeps_slopes_in_any_units():
     assert np.std(lo.tune(fit, first + second).x["u"] - truth) < 0.95 * np.std(plain - truth)
     with pytest.raises(ValueError, match="no term ties the unknown 'v' to the data"):
         lo.tune(fit, second)
+
+
+def test_noise_from_the_commonest_seed_does_not_mislead_steins_estimate():
+    truth = np.kron(np.random.default_rng(1).random((4, 4)), np.ones((12, 12)))
+    y = np.random.default_rng(0).normal(truth, 0.05)
+    fit = lo.Term(pylops.Identity(truth.shape), lo.LeastSquares(), y=y)
+    tuned = lo.tune(fit, lo.Term(lo.Differences(truth.shape), lo.Hyperbolic(1.0)))
+    for trial in tuned.trials:
+        if trial.weights[0] / trial.functions[0].delta < 0.04:  # Light, but not yet the noisy data.
+            light = lo.Term(
+                lo.Differences(truth.shape), trial.functions[0], weight=trial.weights[0]
+            )
+            error = np.mean((lo.MMSubspace(fit + light).solve(y, niter=100).x - truth) ** 2)
+            assert 2 * trial.score == pytest.approx(0.05**2 + error, rel=0.15)
+    assert tuned.criterion == "Stein's estimate"
+
+
+def test_blocks_become_terms(case):
+    values = pylops.Identity(case.Op.dims)
+    y = np.concatenate([case.y, np.zeros(values.shape[0])])
+    stacked = lo.Term(
+        pylops.VStack([case.Op, values]), lo.Blocks([lo.LeastSquares(), lo.Box(0, 1)]), y=y
+    )
+    fit, penalty = terms_of(case, lo.Hyperbolic(1.0))
+    tuned = lo.tune(stacked, penalty)
+    assert lo.Objective(tuned.objective.terms[:2]).value(2 * tuned.x) == pytest.approx(
+        stacked.value(2 * tuned.x)
+    )
+    assert case.quality(tuned.x) > case.quality(lo.tune(fit, penalty).x) - 0.3
 
 
 def test_the_plot_shows_every_trial(case):

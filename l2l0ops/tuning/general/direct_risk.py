@@ -21,6 +21,8 @@ from l2l0ops.tuning.noise import noise_deviation
 
 # In deviations. It must be large enough to tip an l2-l0 edge over, as noise would.
 _PERTURBATION = 0.4
+# Not 0, nor any other that users take: the probe must be independent of their simulated noise.
+_SEED = 0x6C326C30
 _UNDOING_STEPS = 15
 _UNDONE = 0.05
 _MOST_SAMPLES_PER_ELEMENT = 1.5
@@ -101,7 +103,7 @@ def _noise_ratio(
 
 
 def _normal(size: int, dtype: np.dtype[Any]) -> NDArray[Any]:
-    real, imaginary = np.random.default_rng(0).standard_normal((2, size))
+    real, imaginary = np.random.default_rng(_SEED).standard_normal((2, size))
     values = (real + 1j * imaginary) / np.sqrt(2) if dtype.kind == "c" else real
     return np.asarray(values, dtype)
 

@@ -1,5 +1,6 @@
 """Choose the weights and δ of the user's own penalties."""
 
+import math
 import warnings
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -10,6 +11,7 @@ from tqdm import tqdm
 
 from l2l0ops._misfit import users_stacklevel
 from l2l0ops.functions.base import Function
+from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.potentials import not_differentiable
 from l2l0ops.objective.term import Objective, Term
@@ -53,7 +55,7 @@ def tune(
     Parameters
     ----------
     fit
-        The data term, or a sum of them. It stays as it is.
+        The data term, or a sum of them. It stays as it is, but that `Blocks` become terms.
     penalties
         A term, a sum or a list. Each keeps its operator, offsets and groups, and the ratios
         within an array of weights or of δ. A function without a ``delta`` gets only a weight.
@@ -184,7 +186,25 @@ def _terms(name: str, given: Term | Objective | Iterable[Term]) -> list[Term]:
     if not items or not all(isinstance(item, Term | Objective) for item in items):
         raise TypeError(f"{name} must be a Term, a sum of terms or a list of them, got {given!r}")
     sums = (item.terms if isinstance(item, Objective) else [item] for item in items)
-    return [term for terms in sums for term in terms]
+    return [block for terms in sums for term in terms for block in _blocks_of(term)]
+
+
+def _blocks_of(term: Term) -> list[Term]:
+    """A term for each member of a stack that has `Blocks`; any other term as it is."""
+    blocks = term.function
+    if not isinstance(blocks, Blocks) or blocks.sizes is not None or np.ndim(term.weight):
+        return [term]
+    members = getattr(term.Op, "ops", ())
+    ends = np.cumsum([member.shape[0] for member in members])
+    if len(members) != len(blocks.functions) or ends[-1] != math.prod(data_shape(term)):
+        return [term]
+    y = np.broadcast_to(0.0 if term.y is None else np.ravel(term.y), ends[-1])
+    weights = [1.0] * len(members) if blocks.weights is None else blocks.weights
+    rows = zip(members, blocks.functions, np.split(y, ends[:-1]), weights, strict=True)
+    return [
+        Term(Op, function, y=part if part.any() else None, weight=term.weight * np.asarray(weight))
+        for Op, function, part, weight in rows
+    ]
 
 
 def _check_terms(fit: Objective, penalties: Sequence[Term]) -> None:

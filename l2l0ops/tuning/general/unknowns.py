@@ -53,8 +53,8 @@ def data_shape(term: Term) -> tuple[int, ...]:
     return max((Op.dimsd for Op in operators_of(term).values()), key=len)
 
 
-def random_signs(shape: tuple[int, ...], dtype: np.dtype[Any], seed: int = 0) -> NDArray[Any]:
-    return np.random.default_rng(seed).choice([-1, 1], shape).astype(dtype)
+def random_signs(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    return np.random.default_rng(0).choice([-1, 1], shape).astype(dtype)
 
 
 def root_mean_square(values: NDArray[Any]) -> float:

@@ -133,7 +133,12 @@ def best_convex(judge: Judge, opening: Setting, rivals: Sequence[int] = ()) -> S
     best = _weighed(judge, best, stride=1)
     best = _balanced(judge, _joined(judge, best))
     rounded = _along(judge, best.rounder, _SHARPEST, _ROUNDEST)
-    return _weighed(judge, rounded, stride=1)
+    best = _weighed(judge, rounded, stride=1)
+    if isinstance(judge.estimate, HeldOutSamples):
+        return best
+    # In denoising the error is steep in the weight, and the estimate is fine enough to follow it.
+    side = min((-1, 1), key=lambda by: judge.score(best.heavier(by)))
+    return min(best, best.heavier(side / 2), key=judge.score)
 
 
 def best_with_edges(judge: Judge, base: Setting, index: int) -> Setting:
