@@ -40,4 +40,4 @@ def test_a_support_that_cuts_the_object_is_named():
     sinogram = noisy(phantom(64).sinogram(parallel(TURN)), 0.1)
     support = np.hypot(*np.indices((64, 64)) - 31.5) < 18
     with pytest.warns(lo.MisfitWarning, match="edge of its support"):
-        lo.reconstruct(sinogram, TURN, center=31.5, support=support, parameters=TV)
+        lo.reconstruct(sinogram, TURN, center=31.5, support=support)
