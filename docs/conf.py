@@ -42,3 +42,5 @@ smartquotes = False
 html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = False
+html_static_path = ["_static"]
+html_css_files = ["notebooks.css"]

@@ -88,12 +88,12 @@ def adjust_links(app: Sphinx, docname: str, source: list[str]) -> None:
 
 
 def offer_download(app: Sphinx, docname: str, source: list[str]) -> None:
-    """Put a link to the notebook's own file at the end of its first cell."""
+    """Put a link to the notebook's own file under its title."""
     path = Path(app.env.doc2path(docname))
     if path.suffix == ".ipynb":
         notebook = json.loads(source[0])
-        link = f"\n\n{{download}}`Download this notebook <{path.name}>`"
-        notebook["cells"][0]["source"].append(link)
+        link = f"\n{{download}}`Download this notebook <{path.name}>`\n"
+        notebook["cells"][0]["source"].insert(1, link)
         source[0] = json.dumps(notebook)
 
 
