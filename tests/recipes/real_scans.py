@@ -13,7 +13,10 @@ HTC_LENGTHS = {"cell_width": 0.2, "source_origin": 410.66, "origin_detector": 55
 
 
 def held_out_error(image, path, step):
-    """‖Ax − y‖/‖y‖ in the first row, over the views that ``::step`` leaves out, with ASTRA."""
+    """‖Ax − y‖/‖y‖ in the first row, over the views that ``::step`` leaves out, with ASTRA.
+
+    What air reads is no part of the object, so it is taken from y first.
+    """
     sinogram = line_integrals(lo.io.read_scan(path)).isel(row=0).transpose("angle", "column")
     unused = sinogram[np.arange(len(sinogram)) % step != 0]
     columns = unused.sizes["column"]
@@ -24,7 +27,8 @@ def held_out_error(image, path, step):
     grid = lo.Grid((columns, columns), spacing=float(image.x[1] - image.x[0]))
     first = image.values.reshape(-1, columns, columns)[0]
     seen = lo.Projector(grid, beam, engine="astra") @ first
-    return np.linalg.norm(seen - unused.values) / np.linalg.norm(unused.values)
+    air = np.median(unused.values[:, np.r_[:20, -20:0]])
+    return np.linalg.norm(seen + air - unused.values) / np.linalg.norm(unused.values)
 
 
 def matthews_correlation(image, folder):
