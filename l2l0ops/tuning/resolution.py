@@ -26,7 +26,7 @@ _TOLERANCE = 0.08
 _FLOOR_DOUBT = 1.15
 # There a blur must gain this share of the floor, or it only averages the image's own noise.
 _CHANCE = 0.005
-_MOST_DOUBT = 0.41
+_MOST_DOUBT = 0.31
 _LEAST_VARIANCE = 0.05
 
 
