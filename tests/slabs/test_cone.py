@@ -8,7 +8,11 @@ import xarray as xr
 
 import l2l0ops as lo
 from l2l0ops.recipes import head_start
+from l2l0ops.recipes.mending import Mending
 from l2l0ops.recipes.slabs import cone, cone_plan
+from l2l0ops.recipes.slabs.layout import Layout
+from l2l0ops.recipes.slabs.tiles import Reading, Tiles, measured_band, of_all_rows
+from l2l0ops.recipes.slabs.volume import Volume
 from l2l0ops.tomography.geometry import read_pair
 from l2l0ops.tomography.phantom import random_phantom
 from l2l0ops.tomography.slabbing import Window, slices_of
@@ -73,6 +77,20 @@ def test_a_helix_matches_the_whole_and_its_store_is_continued(tmp_path, monkeypa
     assert len(finished(store)) == 5
     assert [slab for slab in range(5) if stamps(store, [slab]) != [before[slab]]] == [2]
     np.testing.assert_array_equal(lo.io.read_image(store), found)
+
+
+def test_blocks_of_rows_mask_the_spikes_that_the_whole_does():
+    sinogram = circular(16)
+    sinogram[:8, 5, 12] += 30  # A wire, whose last row can only be judged with the next block.
+    reading = Reading(None, None, None, None, Mending("flats", rings=False, tilt=False), True)
+    masks = []
+    for thickness in (8, 16):
+        lazy = sinogram.chunk(row=thickness)
+        volume = Volume("sinogram", lazy, None, Layout(0, 16, thickness, 0))
+        whole = of_all_rows(measured_band(volume, range(2), reading), range(2), 16)
+        masks.append(np.isnan(Tiles(volume, whole, reading, 40).array.compute()))
+    assert masks[1].any()
+    np.testing.assert_array_equal(*masks)
 
 
 def test_a_window_holds_every_ray_that_meets_its_slices_and_few_others():

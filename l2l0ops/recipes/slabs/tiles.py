@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from l2l0ops.recipes.cleaning import cleaned
 from l2l0ops.recipes.measurement import Measurement, read_measurement
 from l2l0ops.recipes.mending import Mending, Repairs
+from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.volume import Volume, without_unknown
 from l2l0ops.tomography.coverage import select_rows
 from l2l0ops.tomography.geometry import read_views, sinogram_shape
@@ -99,16 +100,18 @@ class Tiles:
     ) -> None:
         import dask.array
 
-        layout = volume.layout
+        # A spike is judged by the rows beside it, so a block's ends would otherwise leave seams.
+        layout = replace(volume.layout, overlap=1)
+        heights = tuple(len(layout.core(block)) for block in range(len(layout)))
         _, views, columns, *channels = volume.data.shape
         count = 1 if volume.weights is None and reading.scheme is None else 2
-        blocks = [layout.cores(array) for array in volume.arrays]
+        blocks = [layout.extents(array) for array in volume.arrays]
         blocks = [each if channels else each[..., None] for each in blocks]
         blocks = [each.transpose(3, 0, 1, 2)[None] for each in blocks]
         mended = dask.array.map_blocks(
-            partial(_mended, whole, reading, layout.thickness, count),
+            partial(_mended, whole, reading, layout, count),
             *blocks,
-            chunks=((count,), *blocks[0].chunks[1:]),
+            chunks=((count,), (len(whole.values),), heights, (views,), (columns,)),
             meta=np.empty((0,) * 5, np.float32),
         )
         self.array: Any = mended.rechunk({3: views_in_a_tile}, method="tasks")
@@ -152,20 +155,22 @@ def gathered(
 def _mended(
     whole: Measurement,
     reading: Reading,
-    thickness: int,
+    layout: Layout,
     count: int,
     values: NDArray[Any],
     weights: NDArray[Any] | None = None,
     block_id: Sequence[int] = (),
 ) -> NDArray[np.float32]:
+    extent = layout.extent(block_id[2])
+    core = layout.core(block_id[2])
+    inner = np.s_[:, core.start - extent.start : core.stop - extent.start]
     samples = values[0]
     given = without_unknown(samples, None if weights is None else weights[0])
     if given is not None and not given.any():
-        return np.full((count, *samples.shape), np.nan, np.float32)
+        return np.full((count, *samples[inner].shape), np.nan, np.float32)
     geometry = whole.proj_geom
     if len(sinogram_shape(geometry)) == 3:
-        first = block_id[2] * thickness
-        geometry = select_rows(geometry, range(first, first + samples.shape[1]))
+        geometry = select_rows(geometry, extent)
     with warnings.catch_warnings():  # The sample has warned of what holds for the whole.
         warnings.simplefilter("ignore", UserWarning)
         scan = read_measurement(
@@ -173,6 +178,6 @@ def _mended(
         )
         scan = cleaned(scan, reading.mending.rings, reading.masks_outliers)
     if count == 1:
-        return scan.values[None]
+        return scan.values[inner][None].copy()
     assert scan.weights is not None
-    return np.stack([scan.values, scan.weights])
+    return np.stack([scan.values[inner], scan.weights[inner]])
