@@ -108,7 +108,11 @@ class Restoration(Problem):
 
     def allowed_range(self) -> tuple[float, float]:
         known = self.recorded[self.observed.known]
-        return range_under(self.observed.psf, float(known.min()), float(known.max()))
+        low, high = range_under(self.observed.psf, float(known.min()), float(known.max()))
+        if self.screening.fill is None:
+            return low, high
+        fill = self.recorded[self.screening.fill]  # It is in the result as it came.
+        return min(low, float(fill.min())), max(high, float(fill.max()))
 
     def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
         if self.misfits:
