@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from l2l0ops.recipes.jitter import find_shifts
 from l2l0ops.recipes.measurement import Measurement
 from l2l0ops.recipes.mending import counted
 from l2l0ops.recipes.plane import Plane
@@ -69,6 +70,8 @@ def _remove_wide_rings(scan: Measurement) -> NDArray[np.float64]:
         found = {index: finder.stripes(rows[index]) for index in probed}
         if all(stripes is None for stripes in found.values()):
             continue
+        if find_shifts(scan) is not None:  # Views that moved disagree, as wide stripes make them.
+            return middle
         for index, row in enumerate(rows):
             stripes = found[index] if index in found else finder.stripes(row)
             if stripes is not None:

@@ -75,7 +75,11 @@ class DenoisingSearch(Search):
         """The best choice that has the texture prior, unless it loses to ``best``."""
         # Whoever sets a weight means the penalty to be of that kind.
         is_open = all(getattr(self._given, n) is None for n in (*_LOCAL_WEIGHTS, "texture_weight"))
-        if not (is_open and self._blends) or self._criterion.models[0].y.size < _FEWEST_TEXTURED:
+        if not (is_open and self._blends):
+            return None
+        model = self._criterion.models[0]
+        # In a volume, the patches that a slab finds would differ from those of the whole.
+        if model.y.size < _FEWEST_TEXTURED or len(model.axes) > 2:
             return None
         local = Chosen.of(best)
         blends = [

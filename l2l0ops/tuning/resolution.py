@@ -15,7 +15,7 @@ from l2l0ops.operators.base import ImageOperator
 #: A pixel's width and the projector's interpolation blur a view by this variance, in pixels².
 PIXEL_BLUR = 0.25
 # Further variances that are tried on predicted views. The negative ones undo the pixels' blur.
-_VARIANCES = (-0.25, -0.16, -0.08, 0.0, 0.08, 0.16, 0.3, 0.45, 0.65, 0.9, 1.2)
+_VARIANCES = (-0.25, -0.16, -0.08, 0.0, 0.04, 0.08, 0.16, 0.3, 0.45, 0.65, 0.9, 1.2)
 _START = _VARIANCES.index(0.0)
 # Exact line integrals of a sharp object match the views of its best image at this variance.
 _SHARP = -0.08

@@ -5,6 +5,7 @@ import ast
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import dask.array
@@ -170,7 +171,9 @@ def test_the_command_joins_a_scheduler_and_does_nothing_twice(client, tmp_path, 
     before = stamps(store, range(3))
     assert main(command) == 0
     assert "already has 3 of its 3 slabs" in capsys.readouterr().err
-    assert main([*command, "--center", "24"]) == 1
+    # That centre is wrong, which the check of the fit sees.
+    with warnings.catch_warnings(action="ignore", category=lo.MisfitWarning):
+        assert main([*command, "--center", "24"]) == 1
     assert "other data, parameters or slabs" in capsys.readouterr().err
     assert stamps(store, range(3)) == before
 

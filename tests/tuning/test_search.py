@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import pytest
 
@@ -20,6 +21,7 @@ def searched(kind, score):
 
     class Nothing:
         starts = ()
+        models = (SimpleNamespace(y=TRUTH, axes=(0, 1)),)
 
     given = lo.Parameters(noise=1, outlier_delta=math.inf, convex_delta=0.03)
     search = Formula(Nothing, given, Scales(1, 20, 0.55), lambda: None)
