@@ -120,8 +120,8 @@ def _periodogram(observed: Observed, noise: NoiseModel) -> Periodogram | None:
     usable = part.known if part.clipped is None else part.known & (part.clipped == 0)
     variance = noise.deviation**2
     if part.poisson:  # The window favours the middle, which is often the brightest part.
-        middle = [slice(length // 7, length - length // 7) for length in shape[1:]]
-        variance = float(part.values[..., *middle].mean()) or variance
+        middle = tuple(slice(length // 7, length - length // 7) for length in shape[1:])
+        variance = float(part.values.reshape(shape)[(slice(None), *middle)].mean()) or variance
     weights = usable * (1.0 if part.weights is None else part.weights) / variance
     periodogram = Periodogram.of(part.values.reshape(shape), weights.reshape(shape), part.spectrum)
     if periodogram is None or not noise.is_compressed:
