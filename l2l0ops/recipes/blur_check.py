@@ -19,6 +19,7 @@ _MOST_PLANES = 6
 _CLEARLY_BETTER = 13
 # The same for the spread of the gradient, which the right one seldom raises by 0.06.
 _CLEARLY_SHARPER = 0.085
+_CLEAR_TOGETHER = 1.2  # The two as shares of those, added up. The right one seldom reaches 0.7.
 _SHARPENED_PIXELS = 2**14
 # The power at the frequencies that a blur weakens, over what is expected there.
 _USUAL_UNEXPLAINED = 1.25
@@ -64,11 +65,7 @@ def psf_checked(observed: Observed, noise: NoiseModel, *, is_replaced: bool) -> 
     if observed.psf is None or periodogram is None:
         return BlurFinding()
     fit = periodogram.gaussian()
-    # A spectrum of noise that is a little off passes for detail.
-    needed = _CLEARLY_BETTER * (1 if observed.spectrum is None else 2)
-    if periodogram.misfit_of(observed.psf) < needed and (
-        _sharpness(observed, noise).gain_by_narrowing(observed.psf) < _CLEARLY_SHARPER
-    ):
+    if _fits(observed.psf, observed, noise, periodogram):
         return BlurFinding(error=_error(periodogram.unexplained(observed.psf, fit)))
     widths, error, _ = _safe_gaussian(observed, noise, periodogram, fit)
     cause = (
@@ -81,6 +78,19 @@ def psf_checked(observed: Observed, noise: NoiseModel, *, is_replaced: bool) -> 
         return BlurFinding(misfit=Misfit(cause, remedy))
     remedy = 'check its pixel size, or pass "gaussian". To keep it, give the parameter noise'
     return BlurFinding(widths, error, Misfit(f"{cause}, which was used instead", remedy))
+
+
+def _fits(
+    psf: NDArray[np.float64], observed: Observed, noise: NoiseModel, periodogram: Periodogram
+) -> bool:
+    """Whether neither the spectrum nor the edges speak against the PSF, alone or together."""
+    # A spectrum of noise that is a little off passes for detail.
+    needed = _CLEARLY_BETTER * (1 if observed.spectrum is None else 2)
+    by_spectrum = periodogram.misfit_of(psf) / needed
+    if by_spectrum >= 1:
+        return False
+    by_edges = _sharpness(observed, noise).gain_by_narrowing(psf) / _CLEARLY_SHARPER
+    return by_edges < 1 and by_spectrum + by_edges < _CLEAR_TOGETHER
 
 
 def _safe_gaussian(

@@ -121,9 +121,16 @@ class Gauge:
     def _has_outliers(self, noise: float, is_blurred: bool) -> bool:
         """Whether the spikes are too many, or too wild, to be fine detail."""
         spiked = self.filled[self._find(spikes, noise, None)]
-        wild = np.count_nonzero(np.abs(spiked - np.mean(self._levels)) > 1.5 * self.contrast)
         are_many = len(spiked) > max(_FEW, _OUTLIER_SHARE * np.count_nonzero(self.known))
-        return bool(are_many or wild > (0 if is_blurred else _FEW))
+        if are_many or self._count_wild(spiked) > (0 if is_blurred else _FEW):
+            return True
+        if self._is_first_version or not (is_blurred and self._count_wild(self.filled)):
+            return False
+        # Neighbours hide each other from the test for spikes, but no blur leaves such a cluster.
+        return self._count_wild(self.filled[self._find(strays, noise, None)]) > 0
+
+    def _count_wild(self, values: Floats) -> int:
+        return int(np.count_nonzero(np.abs(values - np.mean(self._levels)) > 1.5 * self.contrast))
 
     def _find(
         self, test: Callable[[Floats, Floats, float], Mask], noise: float, model: NoiseModel | None

@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from l2l0ops.tuning.model import Solution, image_of
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
-from l2l0ops.tuning.schedule import is_convex
+from l2l0ops.tuning.schedule import is_convex, trial_solution
 from l2l0ops.tuning.search import Search, convex_guess
 
 
@@ -136,9 +137,20 @@ class DeblurringSearch(DenoisingSearch):
     )
     _blends = ()
     _moves = ((1.6, ("nonconvex_weight", "nonconvex_delta")),)
+    _first: NDArray[np.floating] | None = None
+
+    def run(self) -> Parameters:
+        given = self._given
+        if given.psf_width and not given.nonconvex_weight:
+            first = convex_guess(given, self._scales)
+            lighter = convex_guess(given, self._scales, -1)
+            # What a lighter weight would fit is the error of the Gaussian that stands for the PSF.
+            if self._score(first, is_start=True) > self._score(lighter, is_start=True):
+                return overlaid(first, given)
+        return super().run()
 
     def _judged(self, chosen: Chosen, solutions: list[Solution]) -> float:
-        """The score, plus a charge for straying far from the best total variation so far.
+        """The score, plus a charge for straying far from a cautious total variation.
 
         The score trusts the PSF. If that is a little wrong, spikes and ringing fit the data best.
         They move the image further than total variation moved it from the data, which no real
@@ -146,11 +158,31 @@ class DeblurringSearch(DenoisingSearch):
         """
         score = super()._judged(chosen, solutions)
         if not self.trials:
+            self._first = image_of(solutions[0])
             return score
         model = self._criterion.models[0]
         known = np.broadcast_to(True if model.weights is None else model.weights > 0, model.y.shape)
-        convex = image_of(self.convex[0])
-        moved = np.mean((image_of(solutions[0]) - convex)[known] ** 2, dtype=float)
-        restored = np.mean((convex - model.y)[known] ** 2, dtype=float)
-        trusted = _TRUSTED_CONVEX if is_convex(chosen) else _TRUSTED_NONCONVEX
-        return score + max(float(moved - trusted * restored), 0.0)
+        cautious = self._cautious(chosen)
+        moved = np.mean((image_of(solutions[0]) - cautious)[known] ** 2, dtype=float)
+        restored = np.mean((cautious - model.y)[known] ** 2, dtype=float)
+        return score + max(float(moved - self._trusted(chosen) * restored), 0.0)
+
+    def _trusted(self, chosen: Chosen) -> float:
+        # Data that ask for half the usual weight or less hold more than noise beyond the blur.
+        if chosen.start_weight <= convex_guess(self._given, self._scales).start_weight / 2:
+            return _TRUSTED_CONVEX
+        return _TRUSTED_CONVEX if is_convex(chosen) else _TRUSTED_NONCONVEX
+
+    def _cautious(self, chosen: Chosen) -> NDArray[np.floating]:
+        """The best total variation so far, but none that is lighter than the first guess.
+
+        A wrong PSF draws the weight down in many steps, each of which is small.
+        """
+        first = convex_guess(self._given, self._scales)
+        if chosen.start_weight >= first.start_weight:
+            return image_of(self.convex[0])
+        if self._first is None:  # Its score came from a checkpoint.
+            model = self._criterion.models[0]
+            start = self._criterion.starts[0]
+            self._first = image_of(trial_solution(model, first, start, self.first_trial))
+        return self._first

@@ -80,7 +80,8 @@ def spots(
     ring = around(steps[(distance >= 4) & (distance <= 8)])
     ground = np.median(ring, axis=0)
     height = image[plane, *place] - ground
-    halo = np.sign(height) * (np.median(around(steps[distance == 1]), axis=0) - ground)
+    raised = np.sign(height) * (around(steps[distance == 1]) - ground)
+    halo = np.quantile(raised, 0.5, axis=0, method="lower")  # A hot cluster raises only one side.
     unevenness = np.median(np.abs(ring - ground), axis=0)
     deviation = np.broadcast_to(noise, image.shape)[plane, *place]
     least = np.maximum(_HALO * np.abs(height), np.maximum(2 * unevenness, 1.5 * deviation))

@@ -77,6 +77,14 @@ def test_spots_stay_where_hot_pixels_go(rng):
     assert clean[12::13, 12::13].max() < 120
 
 
+def test_a_cluster_of_hot_pixels_is_no_spot():
+    image = noisy(ndimage.convolve(TRUTH, PSF), 2)
+    clean = lo.deblur(image, PSF, parameters=TV)
+    image[[20, 21, 21], [30, 30, 31]] += [900, 1500, 1200]
+    with pytest.warns(UserWarning, match="^3 of the .* outliers"):
+        assert rms(lo.deblur(image, PSF, parameters=TV), clean) < 2
+
+
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_single_precision_in_any_unit(scale):
     image = noisy(ndimage.convolve(TRUTH, PSF), 2).astype("f4")

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import l2l0ops as lo
 from tests.benchmarks.conditions import disc, drawing, gaussian, streak
+from tests.benchmarks.safety import drawn, restored
 from tests.recipes.pictures import noisy, rms
 
 TRUTH = drawing(np.random.default_rng(0), 80)
@@ -22,6 +23,12 @@ def test_a_wrong_psf_is_reported_and_does_no_harm(true, given):
         sharp, details = lo.deblur(blurred, given, full_output=True)
     assert rms(sharp, TRUTH) < rms(blurred, TRUTH)
     assert np.array_equal(lo.deblur(blurred, given, parameters=details.parameters), sharp)
+
+
+@pytest.mark.parametrize("seed", [1148, 1112], ids=["a noisy bead", "a fitted Gaussian"])
+def test_the_error_of_a_psf_does_not_draw_the_weight_down(seed):
+    case = drawn(seed)
+    assert case.error(restored(case)[0]) < case.error(case.image)
 
 
 def test_the_width_along_each_axis_is_found():
