@@ -34,7 +34,7 @@ from l2l0ops.tuning.model import Solution, image_of, is_bounded
 from l2l0ops.tuning.noise import line_noise
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.scan_model import Materials, ScanModel
-from l2l0ops.tuning.scan_search import ScanSearch
+from l2l0ops.tuning.scan_search import DenseScanSearch, ScanSearch
 from l2l0ops.tuning.schedule import Effort
 from l2l0ops.tuning.search import Scales
 
@@ -226,11 +226,12 @@ def reconstruction_problem(
         outlier_delta=max(8 * noise, _LEAST_OUTLIER * peak),
         convex_delta=_CORNER * scales.contrast,
     )
+    dense = bool(peak) and not mending.is_first_version and is_dense(tomogram)
     return Reconstruction(
         model=model,
         given=overlaid(rules, given),
         scales=scales,
-        search=ScanSearch,
+        search=DenseScanSearch if dense else ScanSearch,
         window=window,
         misfits=tuple(scan.repairs.misfits),
         tomogram=tomogram,
@@ -239,7 +240,7 @@ def reconstruction_problem(
         measured=scan,
         nbytes=nbytes,
         shared=Shared(int(window[-1].start) if isinstance(window[-1], slice) else 0, reach, shifts),
-        is_dense=bool(peak) and not mending.is_first_version and is_dense(tomogram),
+        is_dense=dense,
     )
 
 

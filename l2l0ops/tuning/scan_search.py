@@ -196,6 +196,13 @@ class ScanSearch(Search):
         return overlaid(curved, self._given)
 
 
+class DenseScanSearch(ScanSearch):
+    """From many views, trials begin at a head start and settle in a few iterations."""
+
+    first_trial = Effort(tolerance=0.02, soft=0, start=0, early=0, last=24)
+    trial = Effort(tolerance=0.02, soft=0, start=0, early=2, last=12)
+
+
 def _with_wells(base: Chosen, given: Parameters, scales: Scales) -> Chosen:
     """``base`` with a cost for every value that is not one of the ``given`` levels."""
     assert given.levels

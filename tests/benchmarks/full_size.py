@@ -1,5 +1,7 @@
 """Scans of the size that beamlines and laboratories take, beside Algotom's FBP and RTK's FDK."""
 
+import contextlib
+import sys
 import tempfile
 import time
 from functools import partial
@@ -111,7 +113,8 @@ def full_stack(quick):
             file["exchange/data_dark"] = np.zeros((1, rows, size), "u2")
             file["exchange/theta"] = np.rad2deg(turn)
         theirs, their_cpu = algotom(noisy(counts), turn)
-        ours, cpu = once(partial(main, ["reconstruct", str(scan), "-o", str(output)]))
+        with contextlib.redirect_stdout(sys.stderr):
+            ours, cpu = once(partial(main, ["reconstruct", str(scan), "-o", str(output)]))
         quality = snr(lo.io.open_image(output)[rows // 2], truth)
     work = f"{quality}; {cpu / rows:.1f} / {their_cpu:.1f} core seconds"
     yield as_long(case, "Algotom's FBP", ours.per(rows), theirs, work)
@@ -166,15 +169,16 @@ def _rtk(sinogram):
 
 
 def full_cone(quick):
-    size, views = (16, 20) if quick else (128, 180)
-    sinogram, geometry, truth = cone_scan(size, views)
-    R = lo.Projector(*geometry)
-    pair = timed(lambda: R.H @ (R @ truth.astype(np.float32)), 3)
-    lo.reconstruct(sinogram[size // 2 - 6 : size // 2 + 6], parameters={"effort": 0.5})
-    ours, cpu = once(partial(lo.reconstruct, sinogram))
-    work = f"{snr(ours.result.values[:, ::-1], truth)}; {cpu:.1f} core seconds"
-    case = f"Cone-beam `reconstruct`, {size}³, {views} views"
-    yield as_long(case, "one projector pair", ours, pair, work)
+    if not quick:
+        lo.reconstruct(cone_scan(64, 90)[0])  # Compiles the kernels.
+    for size, views in [(16, 20)] if quick else [(128, 180), (256, 360)]:
+        sinogram, geometry, truth = cone_scan(size, views)
+        R = lo.Projector(*geometry)
+        pair = timed(partial((R.H @ R).matvec, truth.astype(np.float32).ravel()), 3)
+        ours, cpu = once(partial(lo.reconstruct, sinogram))
+        work = f"{snr(ours.result.values[:, ::-1], truth)}; {cpu:.1f} core seconds"
+        case = f"Cone-beam `reconstruct`, {size}³, {views} views"
+        yield as_long(case, "one projector pair", ours, pair, work)
 
 
 def slice_threads(quick):

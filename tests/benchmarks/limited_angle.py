@@ -31,6 +31,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--discs", type=int, default=4)
     parser.add_argument("--longest", type=int, default=90, help="skip longer arcs")
+    parser.add_argument("--shortest", type=int, default=30, help="skip shorter arcs")
     args = parser.parse_args()
     folder = Path(os.environ["L2L0OPS_DATA"])
     warnings.filterwarnings("ignore", ".*rotation centre")
@@ -40,7 +41,7 @@ def main():
     for number, arc in enumerate(np.repeat(ARCS, args.discs)):
         disc = DISCS[number % 4]
         start = rng.integers(270)
-        if arc > args.longest:
+        if not args.shortest <= arc <= args.longest:
             continue
         views = slice(2 * start, 2 * (start + arc) + 1)
         scan = lo.io.read_scan(folder / f"htc2022_{disc}_full.mat", views=views)
