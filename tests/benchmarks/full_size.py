@@ -169,9 +169,9 @@ def _rtk(sinogram):
 
 
 def full_cone(quick):
-    if not quick:
-        lo.reconstruct(cone_scan(64, 90)[0])  # Compiles the kernels.
-    for size, views in [(16, 20)] if quick else [(128, 180), (256, 360)]:
+    sizes = [(16, 20)] if quick else [(128, 180), (256, 360)]
+    lo.reconstruct(cone_scan(*sizes[0])[0])  # Compiles the kernels.
+    for size, views in sizes:
         sinogram, geometry, truth = cone_scan(size, views)
         R = lo.Projector(*geometry)
         pair = timed(partial((R.H @ R).matvec, truth.astype(np.float32).ravel()), 3)
