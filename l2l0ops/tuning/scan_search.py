@@ -112,8 +112,8 @@ class ScanSearch(Search):
         given = self._given
         best: Parameters = overlaid(base, given)
         if given.nonconvex_weight != 0:
-            mixtures = [self._with_edges(base, _CONVEX_SHARE, heavier=0.5), self._smooth(base)]
-            mixture = min(mixtures, key=self._score)
+            sharp = self._with_edges(base, _CONVEX_SHARE, heavier=0.5)
+            mixture = self._while_better(sharp, [self._smooth(base)])
             best = mixture if given.nonconvex_weight else self._while_better(best, [mixture])
             best = self._hard_edges(base, best)
             compact = (self._with_support(best, ratio) for ratio in _SUPPORT_RATIOS)

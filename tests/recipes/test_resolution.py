@@ -5,7 +5,9 @@ from pylops.utils import dottest
 from scipy import ndimage
 
 import l2l0ops as lo
+from l2l0ops.experiments import snr
 from l2l0ops.tuning.resolution import BlurredViews, blurred
+from tests.benchmarks.quality_scans import simulated
 
 from .faulty_scans import exact_scan, half_turn, noisy, percent
 
@@ -31,3 +33,9 @@ def test_a_soft_scan_gives_an_image_that_is_just_as_soft():
 def test_a_sharp_scan_is_not_blurred():
     _, details = lo.reconstruct(noisy(exact_scan()[0]), half_turn(60), full_output=True)
     assert not details.parameters.resolution
+
+
+def test_a_thin_skull_is_not_softened_for_a_chance_gain():
+    truth, sinogram, beam = simulated("head", 0, 45, 0.03)
+    convex = lo.reconstruct(sinogram, geometry=beam, parameters={"nonconvex_weight": 0})
+    assert snr(truth, lo.reconstruct(sinogram, geometry=beam)) > snr(truth, convex) - 0.2
