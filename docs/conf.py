@@ -43,4 +43,4 @@ html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = False
 html_static_path = ["_static"]
-html_css_files = ["notebooks.css"]
+html_css_files = ["notebooks.css", "tables.css"]
