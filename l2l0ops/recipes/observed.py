@@ -48,6 +48,7 @@ class Observed:
     psf: NDArray[np.float64] | None
     bounds: Bounds
     has_frames: bool
+    has_growth: bool
     psf_width: tuple[float, ...] | None
 
     def planes(self) -> NDArray[np.floating]:
@@ -132,6 +133,7 @@ class Observed:
             has_frames=self.has_frames,
             clipping=clipping,
             spectrum=self.spectrum,
+            has_growth=self.has_growth,
         )
 
 

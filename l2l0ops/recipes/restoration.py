@@ -287,6 +287,7 @@ def _observed(
         psf,
         bounds,
         has_frames=bool(picture.axes.frames),
+        has_growth=screening.noise.growths is not None,
         psf_width=widths,
     )
 

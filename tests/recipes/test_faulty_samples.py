@@ -9,6 +9,7 @@ import l2l0ops as lo
 from l2l0ops.tuning.imaging.region import searched_part
 from l2l0ops.tuning.imaging.unmeasured import find_unmeasured
 from tests.benchmarks.quality_pictures import gaussian_psf
+from tests.benchmarks.safety import drawn, restored
 from tests.recipes.pictures import flat, noisy, rms
 
 TRUTH = flat(40, 40)
@@ -83,6 +84,11 @@ def test_a_cluster_of_hot_pixels_is_no_spot():
     image[[20, 21, 21], [30, 30, 31]] += [900, 1500, 1200]
     with pytest.warns(UserWarning, match="^3 of the .* outliers"):
         assert rms(lo.deblur(image, PSF, parameters=TV), clean) < 2
+
+
+def test_hot_pixels_under_a_camera_gain_do_not_erase_a_bright_object():
+    case = drawn(2080)
+    assert case.error(restored(case)[0]) < case.error(case.image)
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])

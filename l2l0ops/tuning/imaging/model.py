@@ -11,6 +11,7 @@ from scipy import ndimage
 from l2l0ops.functions.base import frozen
 from l2l0ops.functions.distances import Box
 from l2l0ops.functions.least_squares import LeastSquares
+from l2l0ops.functions.potentials import Hyperbolic
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.operators.base import ImageOperator
 from l2l0ops.tuning.imaging.clipping import Clipping
@@ -39,6 +40,8 @@ class ImageModel(Model):
         Those bounds. Their samples have no weight in ``weights``, and a guess in ``y``.
     spectrum
         That of the weighted noise, or None if it is white.
+    has_growth
+        Whether ``weights`` follow noise that grows with the brightness.
     added_variance
         The share by which a perturbation has raised the noise's variance. A threshold that did
         not rise with it would let far more through, and look worse than it is.
@@ -46,19 +49,31 @@ class ImageModel(Model):
 
     clipping: Clipping | None = None
     spectrum: Spectrum | None = None
+    has_growth: bool = False
     added_variance: float = 0.0
     _guides: dict[float, tuple[Floats, Floats]] = field(default_factory=dict, init=False)
 
     def data_term(self, noise: float, outlier_delta: float) -> Term | Objective:
-        if self.spectrum is None or self.poisson:
-            measured = super().data_term(noise, outlier_delta)
-        else:
+        if self.spectrum is not None and not self.poisson:
             measured = self._whitened.data_term(noise, outlier_delta)
+        elif self.has_growth and not self.poisson and outlier_delta < np.inf:
+            measured = self._robust_in_growing_noise(noise, outlier_delta)
+        else:
+            measured = super().data_term(noise, outlier_delta)
         if self.clipping is None:
             return measured
         lower, upper, weights, _ = self.clipping
         variance = np.maximum(lower, 1) if self.poisson else noise**2
         return measured + Term(self.Op, Box(lower, upper), weight=weights / variance)
+
+    def _robust_in_growing_noise(self, noise: float, outlier_delta: float) -> Term:
+        """δ grows with a sample's deviation. A fixed one would let bright objects be erased."""
+        assert self.weights is not None
+        typical = np.median(self.weights[self.weights > 0])
+        widening = np.sqrt(typical / np.where(self.weights > 0, self.weights, typical))
+        deltas = outlier_delta * np.maximum(widening, 1)
+        weights = self.weights * (deltas / noise) ** 2
+        return Term(self.Op, Hyperbolic(deltas), y=self.y, weight=weights)
 
     def penalty(self, prior: Prior, chosen: Chosen) -> Term:
         if prior.weight != "texture_weight" or not isinstance(self.Op, pylops.Identity):
