@@ -20,6 +20,7 @@ _CLEARLY_BETTER = 13
 # The same for the spread of the gradient, which the right one seldom raises by 0.06.
 _CLEARLY_SHARPER = 0.085
 _CLEAR_TOGETHER = 1.2  # The two as shares of those, added up. The right one seldom reaches 0.7.
+_NEARLY_AS_WIDE = 0.9
 _SHARPENED_PIXELS = 2**14
 # The power at the frequencies that a blur weakens, over what is expected there.
 _USUAL_UNEXPLAINED = 1.25
@@ -65,7 +66,7 @@ def psf_checked(observed: Observed, noise: NoiseModel, *, is_replaced: bool) -> 
     if observed.psf is None or periodogram is None:
         return BlurFinding()
     fit = periodogram.gaussian()
-    if _fits(observed.psf, observed, noise, periodogram):
+    if _fits(observed.psf, observed, noise, periodogram, fit):
         return BlurFinding(error=_error(periodogram.unexplained(observed.psf, fit)))
     widths, error, _ = _safe_gaussian(observed, noise, periodogram, fit)
     cause = (
@@ -81,7 +82,11 @@ def psf_checked(observed: Observed, noise: NoiseModel, *, is_replaced: bool) -> 
 
 
 def _fits(
-    psf: NDArray[np.float64], observed: Observed, noise: NoiseModel, periodogram: Periodogram
+    psf: NDArray[np.float64],
+    observed: Observed,
+    noise: NoiseModel,
+    periodogram: Periodogram,
+    fit: Fit,
 ) -> bool:
     """Whether neither the spectrum nor the edges speak against the PSF, alone or together."""
     # A spectrum of noise that is a little off passes for detail.
@@ -89,6 +94,9 @@ def _fits(
     by_spectrum = periodogram.misfit_of(psf) / needed
     if by_spectrum >= 1:
         return False
+    # Stars have no edges to judge by, but their spectrum gives the width closely.
+    if fit.is_points and np.all(fit.widths > _NEARLY_AS_WIDE * np.array(_deviations(psf))):
+        return True
     by_edges = _sharpness(observed, noise).gain_by_narrowing(psf) / _CLEARLY_SHARPER
     return by_edges < 1 and by_spectrum + by_edges < _CLEAR_TOGETHER
 

@@ -10,7 +10,7 @@ from l2l0ops.recipes.checking import rests_on_bounds
 from l2l0ops.recipes.problem import Evidence
 from l2l0ops.tuning.fit_check import Sign, Symptom
 
-_UNDERSHOOT = 4  # Times the recorded range. A sharpened star rings by about one.
+_UNDERSHOOT = 2  # Times the recorded range. A sharpened star rings by about one.
 _NEARLY_POSITIVE = 0.1
 
 

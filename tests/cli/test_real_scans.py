@@ -17,6 +17,7 @@ from tests.recipes.real_scans import (
 )
 
 pytest.importorskip("astra")
+pytestmark = pytest.mark.real_scans
 
 
 def reconstructed(path, views, folder):

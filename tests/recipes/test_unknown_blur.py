@@ -31,6 +31,15 @@ def test_the_error_of_a_psf_does_not_draw_the_weight_down(seed):
     assert case.error(restored(case)[0]) < case.error(case.image)
 
 
+def test_bright_stars_keep_their_exact_psf(rng):
+    truth = 10 + 3000 * rng.random((64, 64)) * (rng.random((64, 64)) < 0.003)
+    psf = gaussian(1.5, 1.5)
+    blurred = noisy(ndimage.convolve(truth, psf), 0.3)
+    sharp, details = lo.deblur(blurred, psf, full_output=True)
+    assert details.misfits == ()
+    assert rms(sharp, truth) < 0.8 * rms(blurred, truth)
+
+
 def test_the_width_along_each_axis_is_found():
     blurred = noisy(ndimage.convolve(TRUTH, gaussian(1.2, 2.2)), 1.5)
     sharp, details = lo.deblur(blurred, "gaussian", full_output=True)

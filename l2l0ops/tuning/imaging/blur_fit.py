@@ -58,6 +58,7 @@ class Fit(NamedTuple):
     cost: float
     seen: float
     scene: Doubles
+    is_points: bool = False
 
     @property
     def widths(self) -> Doubles:
@@ -152,7 +153,7 @@ class Periodogram:
         """
         edges = _Model(self, None, self._edges, 0.1).fit()
         points = _Model(self, None, _POINTS, 0.2).fit()
-        return points if points.cost + _POINTS_TOLL < edges.cost else edges
+        return points._replace(is_points=True) if points.cost + _POINTS_TOLL < edges.cost else edges
 
     def misfit_of(self, psf: Doubles) -> float:
         """How much worse the PSF fits than any Gaussian, for a scene of any kind."""
