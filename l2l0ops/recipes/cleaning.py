@@ -1,5 +1,7 @@
 """The defects of a scan that are mended once its geometry is known: zingers and rings."""
 
+from itertools import compress
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,7 +13,7 @@ from l2l0ops.recipes.wide_rings import RingFinder
 from l2l0ops.tomography import preprocessing
 from l2l0ops.tomography.coverage import view_directions
 from l2l0ops.tomography.geometry import read_views
-from l2l0ops.tomography.preprocessing.partial_rings import remove_partial_stripes
+from l2l0ops.tomography.preprocessing.bands import remove_bands
 
 # If this many rows show no wide rings, the others are not searched.
 _PROBED_ROWS = 3
@@ -28,7 +30,7 @@ def cleaned(
     center = scan.axis_column
     stripes = np.zeros(scan.values.shape[3])
     outliers = 0
-    partial = 0
+    banded = 0
     for channel in scan.values:
         rows = channel[:, order]
         sinogram = xarray.DataArray(rows, dims=("row", "angle", "column"), attrs={"center": center})
@@ -39,7 +41,7 @@ def cleaned(
         if remove_rings:
             before = rows[len(rows) // 2].copy()
             if not is_first_version:
-                partial += sum(remove_partial_stripes(r, center, np.ptp(directions)) for r in rows)
+                banded += sum(remove_bands(r, center, np.ptp(directions)) for r in rows)
             rows = preprocessing.remove_rings(sinogram).transpose("row", ...).values
             stripes += np.nan_to_num(before - rows[len(rows) // 2]).mean(axis=0)
         channel[:, order] = rows
@@ -52,8 +54,8 @@ def cleaned(
     if stripes.any():
         scan.repairs.stripes = stripes / len(scan.values)
         notes.append(f"rings were removed, from stripes of up to {np.abs(stripes).max():.2g}")
-    elif partial:
-        notes.append(f"rings were removed, from stripes in {counted(partial, 'cell')}")
+    elif banded:
+        notes.append(f"rings were removed, from stripes in {counted(banded, 'cell')}")
     return scan
 
 
@@ -66,12 +68,12 @@ def _remove_wide_rings(scan: Measurement) -> NDArray[np.float64]:
     if finder is None:
         return middle
     probed = np.unique((2 * np.arange(_PROBED_ROWS) + 1) * count // (2 * _PROBED_ROWS)).tolist()
-    for rows in scan.values:
-        found = {index: finder.stripes(rows[index]) for index in probed}
-        if all(stripes is None for stripes in found.values()):
-            continue
-        if find_shifts(scan) is not None:  # Views that moved disagree, as wide stripes make them.
-            return middle
+    probes = [{index: finder.stripes(rows[index]) for index in probed} for rows in scan.values]
+    is_striped = [any(stripes is not None for stripes in found.values()) for found in probes]
+    # Views that moved disagree, as wide stripes make them.
+    if not any(is_striped) or find_shifts(scan) is not None:
+        return middle
+    for rows, found in compress(zip(scan.values, probes, strict=True), is_striped):
         for index, row in enumerate(rows):
             stripes = found[index] if index in found else finder.stripes(row)
             if stripes is not None:

@@ -8,6 +8,7 @@ import l2l0ops as lo
 from l2l0ops.recipes.cleaning import cleaned
 from l2l0ops.recipes.jitter import find_shifts
 from l2l0ops.tomography.phantom import Phantom
+from l2l0ops.tomography.preprocessing.bands import remove_bands
 
 from .faulty_scans import exact_scan, half_turn, measured, noisy, percent, phantom
 
@@ -39,6 +40,28 @@ def test_partial_rings_go():
     stripes[50:, 110:114] = -0.08
     before, after = rings_left(stripes)
     assert after < 0.25 * before
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 6, 12])
+@pytest.mark.parametrize("height", [0.08, -0.05])
+def test_a_lone_ring_of_any_width_goes_from_a_small_scan(width, height):
+    faultless = noisy(exact_scan()[0])
+    striped = faultless.copy()
+    striped[:, 56 : 56 + width] += height
+    left = cleaned(measured(striped, center=47.5), True, False).values[0, 0] - faultless
+    assert np.abs(left).max() < 0.2 * abs(height)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_thin_walls_and_wires_are_not_bands(seed):
+    rng = np.random.default_rng(seed)
+    angles = rng.choice([0.5, 1, 2]) * half_turn(rng.choice([45, 90, 200]))
+    wall = rng.uniform(15, 50) - np.array([0, rng.uniform(0.3, 3)])
+    radii = np.reshape([*wall, *rng.uniform(0.3, 2, 3)], (5, 1, 1))
+    places = np.vstack([[rng.normal(0, 1, 2)] * 2, rng.normal(0, 10, (3, 2))])
+    body = Phantom(np.array([1, -1, 3, 3, 3]), places, np.eye(2) / radii)
+    sinogram = noisy(body.sinogram(lo.ParallelBeam(angles, columns=128)), 0.03)
+    assert remove_bands(sinogram, 63.5, np.ptp(angles)) == 0
 
 
 @pytest.mark.parametrize("turns", [1, 2])
