@@ -80,9 +80,11 @@ class Parameters:
         In tomography, the scan's Gaussian blur in pixels, and the a of the correction p + a p².
     levels, levels_weight
         In tomography, the values of the object's materials, and the cost of any other value.
-    anchor_weight, relative_to_x0
+    anchor_weight, trend_weight
         In `invert`, the weight of Σ (x − x0)²/2, in the inverse square of the image's unit; and
-        whether the priors on shapes see x − x0, as those on values always do.
+        of the same sum without any detail that is finer than x0's own.
+    relative_to_x0
+        In `invert`, whether the priors on shapes see x − x0, as those on values always do.
     stretch
         In `invert`, a factor on the spacing along each axis.
     start_hessian_weight, start_sparsity_weight
@@ -123,6 +125,7 @@ class Parameters:
     levels: tuple[float, ...] | None = None
     levels_weight: float | None = None
     anchor_weight: float | None = None
+    trend_weight: float | None = None
     relative_to_x0: bool | None = None
     stretch: tuple[float, ...] | None = None
     start_hessian_weight: float | None = None
@@ -178,6 +181,7 @@ class Chosen(Parameters):
     levels: tuple[float, ...] = ()
     levels_weight: float = 0.0
     anchor_weight: float = 0.0
+    trend_weight: float = 0.0
     relative_to_x0: bool = False
     stretch: tuple[float, ...] = ()
     start_hessian_weight: float = 0.0

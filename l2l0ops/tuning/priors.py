@@ -83,6 +83,7 @@ PRIORS = (
     Prior("texture", "texture_weight", None, None, is_convex=True),
     Prior("materials", "levels_weight", None, None, is_convex=False, is_on_values=True),
     Prior("anchor", "anchor_weight", None, None, is_convex=True, is_on_values=True),
+    Prior("trend", "trend_weight", None, None, is_convex=True, is_on_values=True),
 )
 
 

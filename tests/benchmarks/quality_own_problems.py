@@ -114,6 +114,7 @@ def judge_invert(case):
             ("hessian_weight", "start_hessian_weight"),
             ("sparsity_weight", "start_sparsity_weight"),
             ("anchor_weight",),
+            ("trend_weight",),
             ("nonconvex_weight",),
             ("nonconvex_delta", "nonconvex_weight"),
             ("support_weight",),

@@ -87,6 +87,17 @@ def test_the_background_supplies_what_a_wavelet_cannot_see():
     assert case.quality(x) > case.quality(case.x0) + 3
 
 
+def test_a_smooth_background_does_not_fade_the_detail_that_it_lacks():
+    layers = np.repeat(np.random.default_rng(0).normal(size=20), 10)
+    background = ndimage.gaussian_filter1d(layers, 15)
+    Op = lo.Differences(layers.shape)
+    heavy = {"noise": 1, "convex_weight": 1e-6, "hessian_weight": 0, "trend_weight": 0.05}
+    x = lo.invert(Op, Op @ layers, x0=background, parameters=CONVEX | heavy)
+    assert abs(np.mean(x - layers)) < 0.01
+    assert np.abs(np.diff(x - layers)).max() < 0.05 * np.abs(np.diff(layers)).max()
+    assert error(x, layers) < 0.2 * error(background, layers)
+
+
 def test_an_earlier_image_fills_what_is_not_seen_and_gives_its_labels():
     rng = np.random.default_rng(0)
     earlier = xr.DataArray(rng.normal(size=(32, 32)), {"z": np.arange(32)}, ("z", "x"))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.objective.term import Term
+from l2l0ops.tuning.general.trend import Trend
 from l2l0ops.tuning.model import Bounds, Model, is_bounded
 from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.priors import Prior
@@ -32,10 +33,17 @@ class AnchoredModel(Model):
     def solver_bounds(self) -> Bounds | None:
         return self.bounds if is_bounded(self.bounds) else None
 
+    @cached_property
+    def _trend(self) -> Trend:
+        assert self.x0 is not None
+        return Trend(self.x0.reshape(self.Op.dims), self.axes, self.dtype)
+
     def penalty(self, prior: Prior, chosen: Chosen) -> Term:
         if prior.weight == "anchor_weight":
             values = pylops.Identity(self.Op.dims, dtype=self.dtype)
             term = Term(values, LeastSquares(), weight=chosen.anchor_weight)
+        elif prior.weight == "trend_weight" and self.x0 is not None:
+            term = Term(self._trend, LeastSquares(), weight=chosen.trend_weight)
         else:
             term = super().penalty(prior, chosen)
         if self.x0 is None or not (prior.is_on_values or chosen.relative_to_x0):

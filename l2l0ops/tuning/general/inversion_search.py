@@ -31,7 +31,7 @@ SEARCHED = ("convex_weight", "hessian_weight", "sparsity_weight", "anchor_weight
 _GRADIENT, _HESSIAN, _VALUES, _ANCHOR = range(len(SEARCHED))
 # Beside its l2-l0 form, this share of the total variation stays, and keeps specks away.
 _CONVEX_SHARE = 0.4
-_LEAST_ANCHOR = 0.05
+_TREND_SHARE = 0.1
 _UNPREDICTED = 0.7  # Of the data's variance.
 
 
@@ -166,16 +166,15 @@ class InversionSearch(Search):
             SEARCHED[index]: hyperbolic_weight(slopes[index], width * delta, scales[index].size)
             for index, width in widths.items()
         }
-        anchor = slopes[_ANCHOR] / scales[_ANCHOR].size
         if self._general.model.x0 is not None:
-            # No score can judge what the data do not see. So a usual departure from x0 is charged
-            # at least as much as a usual argument of the other priors.
+            # No score can judge what the data do not see. So a usual departure from x0's trend is
+            # charged a share of what a usual argument of the other priors costs.
             charge = sum(slopes[index] * scales[index].size for index in widths)
-            anchor = max(anchor, _LEAST_ANCHOR * charge / scales[_ANCHOR].size ** 2)
+            weights["trend_weight"] = _TREND_SHARE * charge / scales[_ANCHOR].size ** 2
         return Chosen.of(self._given).changed(
             **weights,
             convex_delta=delta,
-            anchor_weight=anchor,
+            anchor_weight=slopes[_ANCHOR] / scales[_ANCHOR].size,
             start_weight=weights["convex_weight"],
             nonconvex_weight=0,
             support_weight=0,
