@@ -24,6 +24,7 @@ from l2l0ops.tuning.imaging.blur_fit import gaussian_psf
 from l2l0ops.tuning.imaging.model import ImageModel
 from l2l0ops.tuning.imaging.noise_model import NoiseModel
 from l2l0ops.tuning.imaging.region import searched_part, typical_part
+from l2l0ops.tuning.imaging.softness import softened
 from l2l0ops.tuning.model import Bounds, Solution, image_of, is_bounded
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.priors import priors_in
@@ -97,6 +98,7 @@ class Restoration(Problem):
     def image(self, solution: Solution, chosen: Chosen) -> NDArray[np.floating]:
         if self.model.poisson and chosen.brightness_power:
             solution = self.model.with_its_light(image_of(solution))
+        solution = softened(image_of(solution), chosen.psf_width, chosen.kept_blur)
         image = self._in_units(super().image(solution, chosen))
         if self.observed.psf is None:
             image = self._within_clipping(image)

@@ -1,11 +1,13 @@
 """The search for denoising and deblurring: find the kind of image, then refine."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from l2l0ops.tuning.imaging.softness import share_to_keep
 from l2l0ops.tuning.model import Solution, image_of
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.schedule import is_convex, trial_solution
@@ -137,17 +139,28 @@ class DeblurringSearch(DenoisingSearch):
     )
     _blends = ()
     _moves = ((1.6, ("nonconvex_weight", "nonconvex_delta")),)
-    _first: NDArray[np.floating] | None = None
+    _first_image: NDArray[np.floating] | None = None
 
     def run(self) -> Parameters:
         given = self._given
-        if given.psf_width and not given.nonconvex_weight:
-            first = convex_guess(given, self._scales)
-            lighter = convex_guess(given, self._scales, -1)
-            # What a lighter weight would fit is the error of the Gaussian that stands for the PSF.
-            if self._score(first, is_start=True) > self._score(lighter, is_start=True):
-                return overlaid(first, given)
-        return super().run()
+        if not given.psf_width:
+            return super().run()
+        lighter = convex_guess(given, self._scales, -1)
+        # What a lighter weight would fit is the error of the Gaussian that stands for the PSF.
+        is_misled = not given.nonconvex_weight and (
+            self._score(self._first, is_start=True) > self._score(lighter, is_start=True)
+        )
+        best = overlaid(self._first, given) if is_misled else super().run()
+        if given.kept_blur is not None:
+            return best
+        model = self._criterion.models[0]
+        sharp = trial_solution(model, Chosen.of(best), self.convex[0], self.trial)
+        return replace(best, kept_blur=share_to_keep(model, image_of(sharp)))
+
+    @cached_property
+    def _first(self) -> Chosen:
+        """Total variation at its usual weight."""
+        return convex_guess(self._given, self._scales)
 
     def _judged(self, chosen: Chosen, solutions: list[Solution]) -> float:
         """The score, plus a charge for straying far from a cautious total variation.
@@ -158,7 +171,7 @@ class DeblurringSearch(DenoisingSearch):
         """
         score = super()._judged(chosen, solutions)
         if not self.trials:
-            self._first = image_of(solutions[0])
+            self._first_image = image_of(solutions[0])
             return score
         model = self._criterion.models[0]
         known = np.broadcast_to(True if model.weights is None else model.weights > 0, model.y.shape)
@@ -169,7 +182,7 @@ class DeblurringSearch(DenoisingSearch):
 
     def _trusted(self, chosen: Chosen) -> float:
         # Data that ask for half the usual weight or less hold more than noise beyond the blur.
-        if chosen.start_weight <= convex_guess(self._given, self._scales).start_weight / 2:
+        if chosen.start_weight <= self._first.start_weight / 2:
             return _TRUSTED_CONVEX
         return _TRUSTED_CONVEX if is_convex(chosen) else _TRUSTED_NONCONVEX
 
@@ -178,11 +191,11 @@ class DeblurringSearch(DenoisingSearch):
 
         A wrong PSF draws the weight down in many steps, each of which is small.
         """
-        first = convex_guess(self._given, self._scales)
-        if chosen.start_weight >= first.start_weight:
+        if chosen.start_weight >= self._first.start_weight:
             return image_of(self.convex[0])
-        if self._first is None:  # Its score came from a checkpoint.
+        if self._first_image is None:  # Its score came from a checkpoint.
             model = self._criterion.models[0]
             start = self._criterion.starts[0]
-            self._first = image_of(trial_solution(model, first, start, self.first_trial))
-        return self._first
+            solution = trial_solution(model, self._first, start, self.first_trial)
+            self._first_image = image_of(solution)
+        return self._first_image

@@ -76,6 +76,8 @@ class Parameters:
     noise_scales, noise_growth, noise_spectrum, psf_width
         In images, how the noise varies with the channel, the brightness and the frequency, and
         the width of a Gaussian blur that was found from the image.
+    kept_blur
+        The share of ``psf_width`` that is left in the result, as the scene's own softness.
     resolution, hardening
         In tomography, the scan's Gaussian blur in pixels, and the a of the correction p + a p².
     levels, levels_weight
@@ -120,6 +122,7 @@ class Parameters:
     noise_growth: tuple[float, ...] | None = None
     noise_spectrum: tuple[float, ...] | None = None
     psf_width: tuple[float, ...] | None = None
+    kept_blur: float | None = None
     resolution: float | None = None
     hardening: float | None = None
     levels: tuple[float, ...] | None = None
@@ -146,7 +149,7 @@ def _checked(name: str, value: Any) -> bool | float | tuple[float, ...]:
         numbers = list(value) if np.ndim(value) else [value]
         check = positive if name in ("levels", "stretch") else real_number
         return tuple(check(f"each of {name}", number) for number in numbers)
-    if name.endswith("_weight") or name in ("resolution", "brightness_power"):
+    if name.endswith("_weight") or name in ("resolution", "brightness_power", "kept_blur"):
         return non_negative(name, value)
     if name == "outlier_delta" and isinstance(value, float) and value == math.inf:
         return math.inf
@@ -176,6 +179,7 @@ class Chosen(Parameters):
     noise_growth: tuple[float, ...] = ()
     noise_spectrum: tuple[float, ...] = ()
     psf_width: tuple[float, ...] = ()
+    kept_blur: float = 0.0
     resolution: float = 0.0
     hardening: float = 0.0
     levels: tuple[float, ...] = ()

@@ -31,6 +31,17 @@ def test_the_error_of_a_psf_does_not_draw_the_weight_down(seed):
     assert case.error(restored(case)[0]) < case.error(case.image)
 
 
+def test_the_softness_of_lines_is_not_undone_with_their_blur(rng):
+    lines = np.zeros((64, 64))
+    lines[rng.integers(0, 64, 4)] = lines[:, rng.integers(0, 64, 4)] = 400
+    truth = 20 + ndimage.gaussian_filter(lines, 1.2)
+    blurred = noisy(ndimage.gaussian_filter(truth, 1.2), 1)
+    sharp, details = lo.deblur(blurred, "gaussian", full_output=True)
+    assert details.parameters.kept_blur > 0
+    assert rms(sharp, truth) < rms(blurred, truth)
+    assert np.array_equal(lo.deblur(blurred, "gaussian", parameters=details.parameters), sharp)
+
+
 def test_bright_stars_keep_their_exact_psf(rng):
     truth = 10 + 3000 * rng.random((64, 64)) * (rng.random((64, 64)) < 0.003)
     psf = gaussian(1.5, 1.5)
