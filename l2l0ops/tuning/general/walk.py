@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -34,6 +35,7 @@ _TOLL = 0.3  # Over the root of the samples that judge: what another prior must 
 # In octaves. Beyond the first, a trial is too stiff to leave its start, so its score says nothing.
 _STIFFEST = 6
 _MOST_CAUTIOUS = 1
+_NARROWINGS = (1, 2)
 _JOINING = -2  # Where a penalty that was off is first tried, in octaves from an equal cost.
 
 
@@ -94,6 +96,11 @@ class Setting:
 
     def rounder(self, by: float) -> "Setting":
         return replace(self, roundness=self.roundness + by)
+
+    def narrower(self, by: float) -> "Setting":
+        """The same cost of an edge, with each l2-l0 δ lower by so many octaves."""
+        edges = (each and each._replace(delta=each.delta / 2**by) for each in self.edges)
+        return replace(self, edges=tuple(edges))
 
     def with_octaves(self, index: int, octaves: float | None) -> "Setting":
         return replace(self, octaves=(*self.octaves[:index], octaves, *self.octaves[index + 1 :]))
@@ -169,12 +176,15 @@ def best_with_edges(judge: Judge, base: Setting, index: int) -> Setting:
 
 
 def smoothest(judge: Judge, best: Setting) -> Setting:
-    """The heaviest version of a convex setting that the samples cannot tell from it.
+    """The version of a setting that leaves the least noise, among those that the samples allow.
 
-    The error in a hole is mostly at edges, and hardly shows whether the noise was removed from the
-    samples around it. So where the score is flat, the heavier end is the better image.
+    The score is mostly that of the edges, and hardly shows whether the noise between them is gone.
+    So where it is flat, a heavier convex penalty or a narrower l2-l0 one gives the better image.
     """
-    if not (best.is_convex and isinstance(judge.estimate, HeldOutSamples)):
+    if not best.is_convex:
+        narrower = (best.narrower(by) for by in _NARROWINGS)
+        return [best, *takewhile(lambda each: not has_earned(judge, best, each), narrower)][-1]
+    if not isinstance(judge.estimate, HeldOutSamples):
         return best
     taken = best
     while taken.strongest < _MOST_CAUTIOUS and not has_earned(judge, best, taken.heavier(1)):
