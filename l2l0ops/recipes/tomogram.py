@@ -128,6 +128,7 @@ class Tomogram:
             cells_per_pixel=round(cells, 3),
             is_limited=self.is_limited,
             is_linear=self.is_linear,
+            crosses_slices=self._is_3d and views.divergent,
         )
 
     def back_projection(self, window: str = "hann") -> NDArray[Any]:

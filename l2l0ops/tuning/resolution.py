@@ -28,6 +28,13 @@ _FLOOR_DOUBT = 1.15
 _CHANCE = 0.005
 _MOST_DOUBT = 0.31
 _LEAST_VARIANCE = 0.05
+#: The variance that cancels ringing at the edges of an object that is sharper than its pixels, and
+#: the most that any does.
+OVERSHOOT, MOST_OVERSHOOT = 0.11, 0.2
+# Of the change that the first makes: the share that is undershoot in air, where it is just right.
+_USUAL_UNDERSHOOT = 0.15
+# An image that is more negative than this share of its norm is meant to be.
+_MOST_NEGATIVE = 0.25
 
 
 class BlurredViews(ImageOperator):
@@ -77,6 +84,20 @@ def best_blur(error: Callable[[float], float], floor: float) -> tuple[float, flo
             break
         softest = variance
     return least, softest - _SHARP
+
+
+def overshoot_in(image: NDArray[Any]) -> float:
+    """The variance of the blur that would cancel the ringing in ``image``.
+
+    The projector interpolates, so only ringing edges can explain views that are sharper than that.
+    Such an image predicts views well, but it dips below zero where the object meets air.
+    """
+    softer = blurred(blurred(image, OVERSHOOT, -1), OVERSHOOT, -2)
+    before, after = (np.linalg.norm(np.minimum(each, 0)) for each in (image, softer))
+    if not after < before < _MOST_NEGATIVE * np.linalg.norm(image):
+        return 0.0
+    share = float((before - after) / np.linalg.norm(image - softer))
+    return min(OVERSHOOT * math.sqrt(share / _USUAL_UNDERSHOOT), MOST_OVERSHOOT)
 
 
 def modelled_variance(resolution: float) -> float:

@@ -11,7 +11,13 @@ from l2l0ops.functions.potentials import GemanMcClure
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.tuning.model import Bounds, Model, is_bounded
 from l2l0ops.tuning.parameters import Chosen
-from l2l0ops.tuning.resolution import BlurredViews, blurred, modelled_variance
+from l2l0ops.tuning.resolution import (
+    MOST_OVERSHOOT,
+    BlurredViews,
+    blurred,
+    modelled_variance,
+    resolution_of,
+)
 from l2l0ops.tuning.stage_solver import StageSolver
 
 _WELL_WIDTH = 0.3  # Of the least gap between levels.
@@ -36,11 +42,14 @@ class ScanModel(Model):
         Whether a wedge of directions is missing.
     is_linear
         Whether ``y`` has had any correction for hardening already.
+    crosses_slices
+        Whether rays are interpolated between slices, as a cone's are.
     """
 
     cells_per_pixel: float = 1.0
     is_limited: bool = False
     is_linear: bool = False
+    crosses_slices: bool = False
     # Each trial would otherwise measure the preconditioner of a new operator.
     _blurred: dict[float, pylops.LinearOperator] = field(default_factory=dict, init=False)
 
@@ -85,6 +94,9 @@ class ScanModel(Model):
         for axis in (-2, -1):
             scale = min(self.spacing[-2:]) / self.spacing[axis]
             image = blurred(image, (scale * chosen.resolution) ** 2, axis)
+        # So slight a blur cancels the projector's ringing, which a cone has across slices too.
+        if self.crosses_slices and chosen.resolution <= resolution_of(MOST_OVERSHOOT):
+            image = blurred(image, chosen.resolution**2, -3)
         return image
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from l2l0ops.tuning.cross_validation import HeldOutError
 from l2l0ops.tuning.model import Solution, image_of
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
-from l2l0ops.tuning.resolution import modelled_variance, resolution_of
+from l2l0ops.tuning.resolution import OVERSHOOT, modelled_variance, overshoot_in, resolution_of
 from l2l0ops.tuning.scan_model import Materials
 from l2l0ops.tuning.schedule import Effort, trial_solution
 from l2l0ops.tuning.search import Criterion, Scales, Search, convex_guess, support_delta
@@ -30,6 +30,7 @@ _SUPPORT_RATIOS = (10, 30)
 _HESSIAN_SHARES = ((0.65, 0.25), (0.25, 0.5))
 # In pixels. An image can mimic a blur with soft edges, so only a trial shows whether there is one.
 _RESOLUTIONS = (0.9, 1.3, 1.9, 2.8, 4.0)
+_SURELY_SOFT = 0.45  # A variance in pixels² that the errors of few views do not reach.
 # The wells of materials and the total variation are level for a strip of 2/N of the object's width.
 _WELL_RATIO = 60
 
@@ -135,6 +136,10 @@ class ScanSearch(Search):
         if chosen not in self._blurs:  # Its score came from a checkpoint.
             self._judged(chosen, self._solutions(chosen))
         variance = modelled_variance(chosen.resolution) + self._blurs[chosen]
+        ringing = overshoot_in(image_of(self.convex[0]))
+        if resolution_of(ringing) and not chosen.resolution and variance < _SURELY_SOFT:
+            # The scan is sharp. Any more blur would only hide the errors of too few views.
+            variance = max(min(variance, OVERSHOOT), ringing)
         return replace(best, resolution=resolution_of(variance))
 
     def _smooth(self, base: Chosen) -> Parameters:

@@ -15,16 +15,16 @@ from pathlib import Path
 
 import distributed
 import h5py
-import numpy as np
 
 import l2l0ops as lo
 from l2l0ops.recipes.slabs.reconstruction import scan_bytes
 from tests.benchmarks.full_size import cone_scan
+from tests.benchmarks.measure import timed
 from tests.slabs.volumes import distance, finished, seam, stamps
 
-SLAB = 16
+SLAB = 32
 # An l2-l0 penalty has many near-equal minima, and slabs may settle on another.
-CONVEX = {"nonconvex_weight": 0, "hessian_weight": 0, "resolution": 0}
+CONVEX = {"nonconvex_weight": 0, "hessian_weight": 0}
 
 
 def kill_a_worker(client, store, record):
@@ -38,11 +38,13 @@ def kill_a_worker(client, store, record):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=384, help="columns, rows and views")
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--worker-memory", type=int, default=1300, metavar="MB")
+    parser.add_argument("--columns", type=int, default=128)
+    parser.add_argument("--rows", type=int, default=3584)
+    parser.add_argument("--views", type=int, default=72)
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--worker-memory", type=int, default=560, metavar="MB")
     args = parser.parse_args()
-    sinogram, _, _ = cone_scan(args.size, args.size)
+    sinogram, _, _ = cone_scan(args.columns, args.views, args.rows)
     limit = args.workers * args.worker_memory * 10**6
     print(f"A whole solve needs {scan_bytes(sinogram) / limit:.2f} times the workers' memory")
     workers = {
@@ -58,7 +60,7 @@ def main():
             file["data"] = sinogram.transpose("angle", "row", "column").values
         options = {"axes": "angle,row,column", "quantity": "line_integrals", **sinogram.attrs}
         scan = lo.io.open_scan(source, angles="0:360", **options)
-        record = {"slabs": -(-args.size // SLAB)}
+        record = {"slabs": -(-args.rows // SLAB)}
         began = time.perf_counter()
         with distributed.LocalCluster(**workers) as cluster, distributed.Client(cluster) as client:
             lazy = lo.reconstruct(scan.chunk(row=SLAB), parameters=CONVEX)
@@ -69,7 +71,9 @@ def main():
         is_kept = stamps(store, record["done"]) == record["stamps"]
         print(f"{len(record['done'])} slabs were done at the kill, and kept: {is_kept}", flush=True)
         found = lo.io.read_image(store).values
-    whole = np.asarray(lo.reconstruct(sinogram, parameters=lazy))
+    timing = timed(lambda: lo.reconstruct(sinogram, parameters=lazy).values, 1, warm_up=False)
+    whole = timing.result
+    print(f"The whole took {timing.seconds:.0f} s, and {timing.peak / limit:.2f} times that memory")
     errors = distance(found, whole), seam(found, whole, SLAB)
     print("Distance from the whole solve: {:.2%}, and across the borders {:.2%}".format(*errors))
     sys.exit(0 if is_kept and max(errors) < 0.01 else "the result is wrong")

@@ -123,7 +123,8 @@ def full_stack(quick):
 def cone_scan(size, views, slices=None):
     """Exact line integrals of the head with noise, labelled; the geometry; and the image."""
     grid = lo.Grid((slices or size, size, size))
-    lengths = {"cell_width": 2.0, "source_origin": 4.0 * size, "origin_detector": 4.0 * size}
+    distance = 4.0 * max(size, slices or size)
+    lengths = {"cell_width": 2.0, "source_origin": distance, "origin_detector": distance}
     beam = lo.ConeBeam(angles(views, 1), columns=size, rows=slices or size, **lengths)
     head = shepp_logan(grid)
     clean = head.sinogram(beam)

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import l2l0ops as lo
 from l2l0ops.experiments import snr
+from l2l0ops.tomography.phantom import shepp_logan
 from l2l0ops.tuning.resolution import BlurredViews, blurred
 from tests.benchmarks.quality_scans import simulated
 
@@ -30,12 +31,31 @@ def test_a_soft_scan_gives_an_image_that_is_just_as_soft():
     assert percent(image, seen) < 0.7 * percent(unmodelled, seen)
 
 
-def test_a_sharp_scan_is_not_blurred():
-    _, details = lo.reconstruct(noisy(exact_scan()[0]), half_turn(60), full_output=True)
-    assert not details.parameters.resolution
+def test_a_sharp_scan_stays_sharp():
+    sinogram, truth = exact_scan()
+    image, details = lo.reconstruct(noisy(sinogram), half_turn(60), full_output=True)
+    assert (details.parameters.resolution or 0) < 0.3
+    assert snr(truth, image) >= snr(truth, details.result.x)
 
 
 def test_a_thin_skull_is_not_softened_for_a_chance_gain():
     truth, sinogram, beam = simulated("head", 0, 45, 0.03)
     convex = lo.reconstruct(sinogram, geometry=beam, parameters={"nonconvex_weight": 0})
     assert snr(truth, lo.reconstruct(sinogram, geometry=beam)) > snr(truth, convex) - 0.2
+
+
+@pytest.mark.parametrize("is_exact", [True, False], ids=["sharper than voxels", "made of voxels"])
+def test_ringing_at_a_thin_wall_is_cancelled_only_where_there_is_some(is_exact):
+    grid = lo.Grid((24, 40, 40))
+    lengths = {"cell_width": 2.0, "source_origin": 160.0, "origin_detector": 160.0}
+    beam = lo.ConeBeam(2 * half_turn(60), columns=40, rows=24, **lengths)
+    head = shepp_logan(grid)
+    truth = head.image(grid)
+    sinogram = noisy(head.sinogram(beam) if is_exact else lo.Projector(grid, beam) @ truth, 0.05)
+    convex = {"nonconvex_weight": 0, "hessian_weight": 0}
+    image, raw = (
+        lo.reconstruct(sinogram, geometry=beam, grid=grid, parameters=convex | blur)
+        for blur in ({}, {"resolution": 0})
+    )
+    assert snr(truth, image) > snr(truth, lo.fbp(sinogram, grid, beam))
+    assert snr(truth, image) >= snr(truth, raw) + 2 * is_exact

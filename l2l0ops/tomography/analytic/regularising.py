@@ -100,16 +100,22 @@ def _symbols(
     radius[0, 0] = 1 / (4 * max(shape[1:]))
     ramp = (radius < problem.cutoff) / (penalty * radius)
     laplacian = 4 * np.sin(np.pi * y[:, None]) ** 2 + 4 * np.sin(np.pi * x) ** 2
-    pixel = np.square(np.sinc(0.9 * radius))
+    is_cone = problem.cone is not None
+    pixel = _folded_blur(radius, 0.9) if is_cone else np.sinc(0.9 * radius) ** 4
     blur = np.exp(-2 * np.square(np.pi * problem.blur * radius))
-    in_plane = (radius, ramp * np.square(pixel * blur), laplacian + _VALUES_SHARE)
+    in_plane = (radius, ramp * pixel * np.square(blur), laplacian + _VALUES_SHARE)
     along_z = (
         z * (problem.cone or 0.0) / problem.thickness,
         # A cone's rays are interpolated between slices, and FDK interpolates between rows.
-        np.ones_like(z) if problem.cone is None else np.sinc(z) ** 4,
+        _folded_blur(z, 1.0) if is_cone else np.ones_like(z),
         (2 * np.sin(np.pi * z) / problem.thickness) ** 2,
     )
     return ramp * blur, np.stack(in_plane), np.stack(along_z)
+
+
+def _folded_blur(frequency: NDArray[np.floating], width: float) -> NDArray[np.floating]:
+    """Two linear interpolations. Traced rays also pass the frequency that folds onto each."""
+    return np.sinc(width * frequency) ** 4 + np.sinc(width * (1 - frequency)) ** 4
 
 
 @Kernel

@@ -1,6 +1,5 @@
 """Choose the weights and δ of the user's own penalties."""
 
-import math
 import warnings
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -15,6 +14,7 @@ from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.potentials import not_differentiable
 from l2l0ops.objective.term import Objective, Term
+from l2l0ops.operators.description import stacked_operators
 from l2l0ops.solvers.result import Result
 from l2l0ops.tuning.continuation import FACTORS
 from l2l0ops.tuning.general.criteria import basis_for, require_enough
@@ -194,10 +194,8 @@ def _blocks_of(term: Term) -> list[Term]:
     blocks = term.function
     if not isinstance(blocks, Blocks) or blocks.sizes is not None or np.ndim(term.weight):
         return [term]
-    members = getattr(term.Op, "ops", ())
+    members = stacked_operators(term.Op, scaled=True)
     ends = np.cumsum([member.shape[0] for member in members])
-    if len(members) != len(blocks.functions) or ends[-1] != math.prod(data_shape(term)):
-        return [term]
     y = np.broadcast_to(0.0 if term.y is None else np.ravel(term.y), ends[-1])
     weights = [1.0] * len(members) if blocks.weights is None else blocks.weights
     rows = zip(members, blocks.functions, np.split(y, ends[:-1]), weights, strict=True)
