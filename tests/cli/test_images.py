@@ -12,6 +12,7 @@ from scipy import ndimage
 
 import l2l0ops as lo
 from l2l0ops.cli import main
+from l2l0ops.tuning.parameters import as_parameters
 from tests.recipes.pictures import flat, noisy, rms
 
 TRUTH = flat(32, 40)
@@ -90,6 +91,42 @@ def test_deblur(blur):
     assert rms(tifffile.imread("out.tif"), TRUTH) < 0.3 * rms(blurred, TRUTH)
 
 
+def test_the_width_of_a_gaussian_is_found_and_recorded():
+    tifffile.imwrite("in.tif", noisy(ndimage.gaussian_filter(flat(64, 64), 1.5), 1))
+    run("deblur in.tif --gaussian auto -o out.nc")
+    found = as_parameters(lo.io.read_image("out.nc"))
+    assert_allclose(found.psf_width, 1.5, rtol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("flag", "shift"), [("", 2), ("--no-recenter", 0)])
+def test_a_psf_that_is_off_centre_shifts_the_image_only_on_request(flag, shift):
+    psf = ndimage.gaussian_filter(np.eye(1, 15, 9), (0, 1))
+    tifffile.imwrite("psf.tif", psf)
+    tifffile.imwrite("in.tif", noisy(ndimage.convolve(TRUTH, psf, mode="nearest"), 1))
+    run(f"deblur in.tif --psf psf.tif {flag} -o out.tif")
+    result = tifffile.imread("out.tif")
+    errors = [rms(result, np.roll(TRUTH, step, axis=1)) for step in range(4)]
+    assert np.argmin(errors) == shift
+
+
+def test_frames_are_coupled_only_on_request():
+    series = noisy(np.stack([TRUTH] * 6), 8).astype(np.float32)
+    tifffile.imwrite("in.tif", series, imagej=True, metadata={"axes": "TYX"})
+    run(f"denoise in.tif -o apart.npy --noise 8 {TV}")
+    run(f"denoise in.tif -o coupled.npy --noise 8 --couple-frames {TV}")
+    flicker = {name: np.load(f"{name}.npy").std(axis=0).mean() for name in ("apart", "coupled")}
+    assert flicker["coupled"] < 0.7 * flicker["apart"]
+
+
+@pytest.mark.filterwarnings("ignore::l2l0ops.MisfitWarning")
+def test_bounds_hold_exactly():
+    low, high = np.quantile(IMAGE, [0.2, 0.9])
+    run(f"denoise in.png -o out.npy --bounds {low}:{high} {TV}")
+    result = np.load("out.npy")
+    assert (result.min(), result.max()) == (low, high)
+
+
 def test_segment_writes_its_maps(capsys):
     run("segment in.png -o out.png")
     run("segment in.png -o all.nc")
@@ -141,6 +178,7 @@ def test_ctrl_c_keeps_an_image_and_the_same_command_goes_on(monkeypatch, capsys)
         ("denoise in.png -o out.png --spacing 1 1 1", "spacing must be one number or 2"),
         ("deblur in.png -o out.png --gaussian 1 1 1", "needs 1 or 2 values"),
         ("deblur in.png -o out.png --gaussian -1", "must not be negative"),
+        ("deblur in.png -o out.png --gaussian auto 1", "stands alone"),
     ],
 )
 def test_a_refusal_names_its_cause_and_changes_nothing(command, message, capsys):
