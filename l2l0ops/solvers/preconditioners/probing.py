@@ -6,10 +6,12 @@ import numpy as np
 
 from l2l0ops._arrays import Array
 from l2l0ops.objective.state import ObjectiveState
+from l2l0ops.operators import nodes
 from l2l0ops.operators.evaluation import padded
 from l2l0ops.operators.joint import Unknown, members_of
 from l2l0ops.solvers.preconditioners.base import Preconditioner
 from l2l0ops.solvers.preconditioners.cosine import CosinePreconditioner
+from l2l0ops.solvers.symbols import symbol_of
 
 # By now the gradient holds only what is slow to converge. A run that ends sooner pays nothing.
 _TRIAL_AT = 8
@@ -157,8 +159,22 @@ class Diagonal(Preconditioner):
         total = np.zeros(np.prod(self._unknown.dims))
         for part, curvature in state.mean_curvatures().items():
             operator = members_of(part.operator, state.unknowns).get(self._unknown)
-            if operator is not None:
-                for _ in range(count):
-                    signs = rng.choice([-1.0, 1.0], operator.shape[0])
-                    total += curvature * np.abs(operator.adjoint(signs)) ** 2
+            if operator is None:
+                continue
+            if _is_uniform(node := operator.describe()):
+                # Its signs would take more memory than the solve, which never stores differences.
+                mean = sum(term.mean() for term in symbol_of(operator, node.dims))
+                total += count * curvature * mean
+                continue
+            for _ in range(count):
+                signs = rng.choice([-1.0, 1.0], operator.shape[0])
+                total += curvature * np.abs(operator.adjoint(signs)) ** 2
         return total
+
+
+def _is_uniform(node: nodes.Node) -> bool:
+    """Whether it is made of differences that treat all pixels alike, but for the borders."""
+    if isinstance(node, nodes.Stack | nodes.Chain):
+        return all(map(_is_uniform, node.members))
+    is_number = isinstance(node, nodes.Diagonal) and np.size(node.values) == 1
+    return is_number or isinstance(node, nodes.Stencils)
