@@ -113,15 +113,14 @@ def _run(args: argparse.Namespace) -> None:
 def _in_memory(
     args: argparse.Namespace, scan: "xr.Dataset", binned: "xr.Dataset", preview: Path
 ) -> None:
-    import math
-
     from l2l0ops import io
     from l2l0ops._memory import require_memory
-    from l2l0ops.recipes.filtering import filtered, filtering_bytes
+    from l2l0ops.recipes.filtering import filtered
+    from l2l0ops.recipes.footprint import filtering_bytes
 
     shape = image_shape(args, binned)
     require_memory(
-        filtering_bytes(math.prod(shape), binned["projections"].size) + 2 * scan.nbytes,
+        filtering_bytes(shape, binned["projections"].size) + 2 * scan.nbytes,
         what=f"Back-projecting an image of shape {shape} at once",
         advice="take fewer rows (--rows), bin the detector (--bin), or install "
         "l2l0ops[distributed] to work in slabs",

@@ -22,15 +22,6 @@ from l2l0ops.tuning.parameters import Parameters
 if TYPE_CHECKING:
     import xarray as xr
 
-# The image, its sums and the output's copy; the scan as read, as mended, filled in, and scratch.
-_VOLUMES_IN_MEMORY = 3
-_SINOGRAMS_IN_MEMORY = 6
-
-
-def filtering_bytes(voxels: int, samples: int) -> int:
-    """The memory that `filtered` takes."""
-    return 4 * (_VOLUMES_IN_MEMORY * voxels + _SINOGRAMS_IN_MEMORY * samples)
-
 
 def filtered(
     sinogram: "xr.DataArray", field: Field, mending: Mending, window: str

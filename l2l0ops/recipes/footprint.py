@@ -7,10 +7,15 @@ them to.
 import math
 from collections.abc import Sequence
 
+from l2l0ops._compile.jit import thread_count
+from l2l0ops.tomography.native.bands import BAND
+
 # A search without a patch solves on so many slices, and keeps several solutions of them.
 _SEARCHED_SLICES = 4
 # The noise is measured on a sample, which takes at most this.
 _MEASURING_BYTES = 40e6
+# The centre is found on a few rows, which take at most this for each column.
+_CENTRING_BYTES = 180e3
 
 
 def restoration_bytes(
@@ -52,3 +57,25 @@ def reconstruction_bytes(
     has_few_views = samples < voxels / 4
     searching = 24 * voxels * min(_SEARCHED_SLICES / slices, 1) * has_few_views
     return round(4 * max(solving, searching))
+
+
+def cone_scratch_bytes(shape: Sequence[int], samples: int) -> int:
+    """For a projector whose rays cross slices: the scan transposed, and a band for each thread."""
+    share = min(thread_count(samples) * BAND / shape[-1], 1)
+    return round(4 * (samples + share * math.prod(shape)))
+
+
+def filtering_bytes(shape: Sequence[int], samples: int) -> int:
+    """For the FBP or FDK, with this ``shape``, of a scan that is mended first."""
+    voxels = math.prod(shape)
+    projecting = 3 * voxels + 3.5 * samples + (3 * voxels + 5 * samples) / math.prod(shape[:-2])
+    centring = min(28 * voxels + 36 * samples, _CENTRING_BYTES * shape[-1])
+    return round(max(4 * projecting, 8 * samples + centring))
+
+
+def inversion_bytes(solving: float, unknowns: int, samples: int, *, searched: bool) -> int:
+    """For an operator with so many columns and rows, one solve of which takes ``solving``.
+
+    Scales and scores are summed in double precision, whatever the type of the image.
+    """
+    return round(solving + 36 * unknowns + searched * (12 * unknowns + 24 * samples))

@@ -7,9 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit
 from l2l0ops.objective.term import as_objective
 from l2l0ops.recipes.checking import rests_on_bounds, survives_refitting
+from l2l0ops.recipes.footprint import inversion_bytes
 from l2l0ops.recipes.problem import Evidence, Problem
 from l2l0ops.recipes.report import Panels
 from l2l0ops.tuning.fit_check import Limits, Sign, Symptom
@@ -17,6 +19,7 @@ from l2l0ops.tuning.general.anchored import AnchoredModel
 from l2l0ops.tuning.general.anisotropy import stretch_for, stretched
 from l2l0ops.tuning.general.criteria import require_enough
 from l2l0ops.tuning.general.inversion_search import (
+    SEARCHED,
     InversionCriterion,
     InversionSearch,
     searched_terms,
@@ -28,7 +31,7 @@ from l2l0ops.tuning.noise import noise_deviation
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.priors import priors_in
 from l2l0ops.tuning.schedule import lead_in
-from l2l0ops.tuning.search import Scales
+from l2l0ops.tuning.search import Scales, is_complete
 
 _LEAST_NOISE = 1e-4  # Of the data's size.
 # If this share of a result's variation, or less, is not in x0, then x0 is a picture of it.
@@ -98,6 +101,7 @@ def inversion_problem(
     model: AnchoredModel, fixed: Parameters, *, may_stretch: bool = False
 ) -> Inversion:
     """The problem, with its noise and its scales measured, and if ``may_stretch`` its axes."""
+    nbytes = _require_memory(model, fixed)
     noise = fixed.noise or (_searched_noise(model) if priors_in(fixed) else _noise(model))
     # Any δ will do, since a survey ignores it.
     rough = overlaid(Chosen(noise=noise, convex_delta=1.0), fixed)
@@ -119,10 +123,27 @@ def inversion_problem(
         given=overlaid(rules, fixed),
         scales=Scales(unit=scale.size, contrast=scale.size, strength=scale.slope * scale.size),
         search=InversionSearch,
+        nbytes=nbytes,
         limits=_limits(model, fixed),
         fixed=fixed,
         smooth=image_of(smooth),
     )
+
+
+def _require_memory(model: AnchoredModel, fixed: Parameters) -> int:
+    """Return the bytes that it checked for, which allow for every prior that may be tried."""
+    searched = fixed.noise is None or not is_complete(fixed)
+    weights = dict.fromkeys([*SEARCHED, "nonconvex_weight"] if searched else [], 1.0)
+    widest = Chosen(noise=1, convex_delta=1, nonconvex_delta=1, support_delta=1).changed(**weights)
+    solving = model.solver(overlaid(widest, fixed)).memory_usage()
+    samples, unknowns = model.Op.shape
+    nbytes = inversion_bytes(solving, unknowns, samples, searched=searched)
+    require_memory(
+        nbytes,
+        what=f"Inverting for an image of shape {model.Op.dims}",
+        advice="use float32 throughout, or a smaller image",
+    )
+    return nbytes
 
 
 def _limits(model: AnchoredModel, fixed: Parameters) -> Limits:

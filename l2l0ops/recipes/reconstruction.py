@@ -14,7 +14,7 @@ from l2l0ops.recipes.checking import rests_on_bounds
 from l2l0ops.recipes.cleaning import cleaned
 from l2l0ops.recipes.cupping import with_cupping
 from l2l0ops.recipes.field import Field, grid_of, warn_if_cropped
-from l2l0ops.recipes.footprint import reconstruction_bytes
+from l2l0ops.recipes.footprint import cone_scratch_bytes, reconstruction_bytes
 from l2l0ops.recipes.head_start import head_start, is_dense, polishing
 from l2l0ops.recipes.jitter import find_shifts, with_shifts
 from l2l0ops.recipes.materials import first_image
@@ -246,14 +246,17 @@ def reconstruction_problem(
 
 def _require_memory(tomogram: Tomogram) -> int:
     """Return the bytes that it checked for."""
-    shape = (*tomogram.leading, *read_pair(tomogram.vol_geom, tomogram.scan.proj_geom)[0].shape)
     scan = tomogram.scan
+    grid, _ = read_pair(tomogram.vol_geom, scan.proj_geom)
+    shape = (*tomogram.leading, *grid.shape)
     nbytes = reconstruction_bytes(
         math.prod(shape),
         scan.values.size,
         slices=math.prod(shape[:-2]),
         weighted=scan.weights is not None or bool(np.isnan(scan.values).any()),
     )
+    if len(grid.shape) == 3:
+        nbytes += cone_scratch_bytes(grid.shape, scan.values[0].size)
     require_memory(
         nbytes,
         what=f"Reconstructing an image of shape {shape}",

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from l2l0ops._scheduler import require_task_memory
 from l2l0ops.recipes.cleaning import cleaned
 from l2l0ops.recipes.field import Field, grid_of
-from l2l0ops.recipes.filtering import filtering_bytes, labelled, require_circular
+from l2l0ops.recipes.filtering import labelled, require_circular
+from l2l0ops.recipes.footprint import filtering_bytes
 from l2l0ops.recipes.measurement import Measurement
 from l2l0ops.recipes.mending import Mending
 from l2l0ops.recipes.motion import is_moving
@@ -92,7 +93,7 @@ def filtered_in_slabs(
         rays, grid = _rays_and_grid(whole, vol_geom, core)
         keys, corners = tiles.under(rays)
         graph[name, slab] = (partial(_slab, whole, rays, grid, window, corners), keys)
-        needed = filtering_bytes(len(core) * shape[1] * shape[2], rays.height * views * columns)
+        needed = filtering_bytes((len(core), *shape[1:]), rays.height * views * columns)
         largest = max(largest, needed + tiles.bytes_under(rays))
     require_task_memory(
         largest,
