@@ -1,6 +1,6 @@
 """Whether a recipe ever returns an image that is worse than its input, over mixed conditions.
 
-python -m tests.benchmarks.safety [--cases 200] [--first 2000]
+python -m tests.benchmarks.safety [--cases 200] [--first 3000]
 
 The constants were chosen on seeds below 2000.
 """
@@ -158,7 +158,7 @@ def restored(case):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=200)
-    parser.add_argument("--first", type=int, default=2000, help="the first seed")
+    parser.add_argument("--first", type=int, default=3000, help="the first seed")
     args = parser.parse_args()
     by_tag = collections.defaultdict(list)
     for seed in range(args.first, args.first + args.cases):
