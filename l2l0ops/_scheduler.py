@@ -1,19 +1,23 @@
 """What the code that builds Dask graphs and the code that runs them both need to know."""
 
 import sys
+import time
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from l2l0ops._memory import format_bytes, require_memory
 
 if TYPE_CHECKING:
+    import distributed
     import xarray as xr
 
 #: Starts the name of a recipe's lazy result. The rest is a digest of its data and parameters.
 SOLVED_PREFIX = "l2l0ops-slabs-"
 # What a worker holds before it has any data: Python, the libraries and the compiled kernels.
 _IDLE_BYTES = 300 * 2**20
+# A paused worker that can spill its data to the disk has done so by then.
+_SECONDS_TO_RESUME = 30.0
 
 
 class Request(NamedTuple):
@@ -105,7 +109,7 @@ def run_tasks(tasks: Sequence[Any], on_done: Callable[[], None]) -> None:
 
     futures = client.compute(list(tasks), optimize_graph=False)
     try:
-        for future in distributed.as_completed(futures):
+        for future in _as_completed(client, futures):
             future.result()
             future.release()  # Or Dask would compute it again if its worker died.
             on_done()
@@ -117,3 +121,37 @@ def run_tasks(tasks: Sequence[Any], on_done: Callable[[], None]) -> None:
     finally:
         for future in futures:
             future.release()
+
+
+def _as_completed(
+    client: "distributed.Client", futures: "Sequence[distributed.Future]"
+) -> "Iterator[distributed.Future]":
+    """Dask's own would wait for ever once every worker has paused for lack of memory."""
+    import distributed
+
+    queue = distributed.as_completed(futures)
+    checked = time.monotonic()
+    was_stalled = False
+    while not queue.is_empty():
+        if queue.has_ready():
+            yield next(queue)
+            was_stalled = False
+        elif time.monotonic() < checked + _SECONDS_TO_RESUME:
+            time.sleep(0.02)
+        else:
+            checked = time.monotonic()
+            is_stalled = _is_stalled(client)
+            if is_stalled and was_stalled:
+                raise MemoryError(
+                    "every worker has paused, since even at rest it holds too much of its memory "
+                    "limit; restart the workers with more, and run it again to go on"
+                )
+            was_stalled = is_stalled
+
+
+def _is_stalled(client: "distributed.Client") -> bool:
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    return bool(workers) and all(
+        worker["status"] == "paused" and not worker["metrics"]["task_counts"].get("executing")
+        for worker in workers
+    )

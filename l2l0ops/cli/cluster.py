@@ -13,6 +13,14 @@ _UNITS = {"mb": 10**6, "gb": 10**9, "tb": 10**12, "mib": 2**20, "gib": 2**30, "t
 _THREAD_LIMITS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _LOOPBACK = "127.0.0.1"
 _SECONDS_TO_CONNECT = 15
+_LOCAL_SETTINGS = {
+    # A worker that is slow to restart would otherwise be given up for good.
+    "distributed.deploy.lost-worker-timeout": "1h",
+    # The profiler keeps an hour of call stacks, which come to hundreds of megabytes.
+    "distributed.worker.profile.enabled": False,
+    # Pausing spares a worker a second task. Ours run one at a time, and might never go on.
+    "distributed.worker.memory.pause": False,
+}
 
 
 def _at_least(least: int) -> Any:
@@ -78,8 +86,7 @@ def cluster(args: argparse.Namespace, *, slabs: int, slab_bytes: float) -> Itera
     with contextlib.ExitStack() as stack:
         address = args.scheduler
         if address is None:
-            # A worker that is slow to restart would otherwise be given up for good.
-            stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}))
+            stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             address = stack.enter_context(_local_cluster(distributed, args, slabs, slab_bytes))
         try:
             client = stack.enter_context(distributed.Client(address, timeout=_SECONDS_TO_CONNECT))

@@ -17,6 +17,7 @@ import distributed
 import h5py
 
 import l2l0ops as lo
+from l2l0ops.cli.cluster import cluster
 from l2l0ops.recipes.slabs.reconstruction import scan_bytes
 from tests.benchmarks.full_size import cone_scan
 from tests.benchmarks.measure import timed
@@ -47,13 +48,9 @@ def main():
     sinogram, _, _ = cone_scan(args.columns, args.views, args.rows)
     limit = args.workers * args.worker_memory * 10**6
     print(f"A whole solve needs {scan_bytes(sinogram) / limit:.2f} times the workers' memory")
-    workers = {
-        "n_workers": args.workers,
-        "threads_per_worker": 1,
-        "memory_limit": args.worker_memory * 10**6,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
+    flags = argparse.Namespace(
+        workers=args.workers, worker_memory=args.worker_memory * 10**6, scheduler=None
+    )
     with tempfile.TemporaryDirectory() as folder:
         source, store = Path(folder, "scan.h5"), Path(folder, "volume.zarr")
         with h5py.File(source, "w") as file:
@@ -62,9 +59,9 @@ def main():
         scan = lo.io.open_scan(source, angles="0:360", **options)
         record = {"slabs": -(-args.rows // SLAB)}
         began = time.perf_counter()
-        with distributed.LocalCluster(**workers) as cluster, distributed.Client(cluster) as client:
+        with cluster(flags, slabs=record["slabs"], slab_bytes=0):
             lazy = lo.reconstruct(scan.chunk(row=SLAB), parameters=CONVEX)
-            watching = client, store, record
+            watching = distributed.get_client(), store, record
             threading.Thread(target=kill_a_worker, args=watching, daemon=True).start()
             lo.io.write_image(store, lazy)
         print(f"Completed in {time.perf_counter() - began:.0f} s: {lazy.attrs['l2l0ops_slabs']}")

@@ -19,6 +19,7 @@ from scipy import ndimage
 from threadpoolctl import threadpool_info
 
 import l2l0ops as lo
+from l2l0ops import _scheduler
 from l2l0ops.cli import main
 from l2l0ops.cli.cluster import cluster
 from tests.slabs import volumes
@@ -130,6 +131,40 @@ def test_a_killed_client_loses_no_finished_slab(client, tmp_path):
     assert stamps(store, done) == before
     whole = lo.denoise(volumes.noisy_volume(), parameters=CHEAP)
     assert distance(lo.io.read_image(store), whole) < 0.005
+
+
+def _status(dask_worker):
+    return dask_worker.status.name
+
+
+def _pause_above(share, dask_worker):
+    dask_worker.memory_manager.memory_pause_fraction = share
+
+
+def test_workers_that_would_wait_for_ever_are_an_error_and_the_run_goes_on(
+    client, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(_scheduler, "_SECONDS_TO_RESUME", 0.2)
+    store = tmp_path / "out.zarr"
+    lazy = lo.denoise(volumes.noisy_volume().chunk(z=24), parameters=CHEAP)
+    client.run(_pause_above, 0.01)
+    try:
+        volumes.wait_for(lambda: _scheduler._is_stalled(client))
+        with pytest.raises(MemoryError, match="every worker has paused"):
+            lo.io.write_image(store, lazy)
+    finally:
+        client.run(_pause_above, 10.0)
+        volumes.wait_for(lambda: set(client.run(_status).values()) == {"running"})
+        client.run(_pause_above, False)
+    lo.io.write_image(store, lazy)
+    assert finished(store) == [0, 1]
+
+
+def test_the_commands_workers_neither_pause_nor_hoard_call_stacks(client):
+    def state(dask_worker):
+        return dask_worker.memory_manager.memory_pause_fraction, len(dask_worker.profile_history)
+
+    assert list(client.run(state).values()) == [(False, 0)] * 2
 
 
 def _busy(dask_worker):
