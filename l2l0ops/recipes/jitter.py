@@ -6,11 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from l2l0ops._misfit import Misfit
 from l2l0ops.recipes.measurement import Measurement
 from l2l0ops.recipes.plane import Plane, binned_columns
 from l2l0ops.tomography import Projector, fbp, preprocessing
 from l2l0ops.tomography.geometry import read_views
 from l2l0ops.tomography.geometry.views import as_proj_geom
+from l2l0ops.tomography.preprocessing.columns import in_file
 from l2l0ops.tomography.preprocessing.tilt import shifted_lines
 
 Shifts = NDArray[np.float64]
@@ -26,6 +28,9 @@ _AGREEMENT = 0.7
 _ROUNDS = 12
 # A correction must leave no more than this share of the mismatch. A wrong geometry leaves more.
 _LEFT = 0.6
+# Shifts are those of a wrong centre if their mean is this many times their spread.
+_TIMES_THE_SPREAD = 8
+_WORTH_A_WARNING = 0.4  # Columns, by which a given centre is wrong.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +75,17 @@ class _Matcher:
         return self.beyond_translation(moments / shadow.sum(axis=1).clip(1e-30))
 
     def beyond_translation(self, shifts: Shifts) -> Shifts:
-        waves = np.stack([np.cos(self.plane.directions), np.sin(self.plane.directions)], axis=1)
-        return np.asarray(shifts - waves @ np.linalg.lstsq(waves, shifts)[0])
+        return np.asarray(shifts - self._waves @ np.linalg.lstsq(self._waves, shifts)[0])
+
+    def steadiest(self, shifts: Shifts) -> Shifts:
+        """The shifts, with the translation of the object that makes them most nearly equal."""
+        varying = self._waves - self._waves.mean(axis=0)
+        return np.asarray(shifts - self._waves @ np.linalg.lstsq(varying, shifts)[0])
+
+    @property
+    def _waves(self) -> NDArray[np.float64]:
+        """The shifts that translating the object along each axis would make."""
+        return np.stack([np.cos(self.plane.directions), np.sin(self.plane.directions)], axis=1)
 
 
 def find_shifts(scan: Measurement) -> Shifts | None:
@@ -110,7 +124,14 @@ def find_shifts(scan: Measurement) -> Shifts | None:
             break
     if mismatch > _LEFT * first or factor * shifts.std() < _HARMLESS:
         return None
+    # Over half a turn, a translation hides most of a wrong centre, and would displace the image.
+    if _is_offset(steadiest := factor * matcher.steadiest(shifts)):
+        shifts = steadiest / factor
     return factor * np.interp(np.arange(len(is_taken)), np.flatnonzero(is_taken), shifts)
+
+
+def _is_offset(shifts: Shifts) -> bool:
+    return bool(abs(shifts.mean()) > _TIMES_THE_SPREAD * shifts.std())
 
 
 def with_shifts(scan: Measurement, shifts: Shifts) -> Measurement:
@@ -118,9 +139,23 @@ def with_shifts(scan: Measurement, shifts: Shifts) -> Measurement:
     views = read_views(scan.proj_geom)
     corner = views.corner - shifts[:, None] * views.steps[:, -1]
     scan.repairs.shifts = shifts
-    in_file = scan.attrs.get("bin", 1) * shifts.std()
-    scan.repairs.notes.append(f"the views had moved by {in_file:.2g} columns, and were aligned")
+    if _is_offset(shifts):
+        _report_center(scan, float(shifts.mean()))
+    else:
+        spread = scan.attrs.get("bin", 1) * shifts.std()
+        scan.repairs.notes.append(f"the views had moved by {spread:.2g} columns, and were aligned")
     return replace(scan, proj_geom=as_proj_geom(replace(views, corner=corner)))
+
+
+def _report_center(scan: Measurement, offset: float) -> None:
+    stated, _ = in_file(scan.attrs, scan.attrs["center"], 0)
+    found, _ = in_file(scan.attrs, scan.attrs["center"] + offset, 0)
+    note = f"the views were aligned to a centre on column {found:.1f}, and not {stated:.1f}"
+    scan.repairs.notes.append(note)
+    is_given = "center_uncertainty" not in scan.attrs
+    if is_given and abs(offset) > _WORTH_A_WARNING:
+        remedy = "correct center or --center, or leave it out; align=False or --no-align keeps it"
+        scan.repairs.misfits.append(Misfit(f"The given centre does not fit, so {note}", remedy))
 
 
 def middle_rows(scan: Measurement) -> Sinogram:

@@ -5,7 +5,7 @@ import pytest
 
 import l2l0ops as lo
 
-from .faulty_scans import half_turn, noisy, phantom
+from .faulty_scans import half_turn, noisy, percent, phantom
 
 TV = {"convex_weight": 0.02, "hessian_weight": 0, "nonconvex_weight": 0}
 TURN = 2 * half_turn(60)
@@ -34,6 +34,15 @@ def parallel(angles, center=31.5):
 def test_the_cause_is_named(true, stated, cause):
     with pytest.warns(lo.MisfitWarning, match=cause):
         lo.reconstruct(noisy(phantom(64).sinogram(true), 0.1), geometry=stated, parameters=TV)
+
+
+@pytest.mark.parametrize("center", [28.0, 32.0, 33.7])
+def test_a_wrong_centre_over_half_a_turn_is_named_and_does_not_displace_the_image(center):
+    sinogram = noisy(phantom(64).sinogram(parallel(TURN / 2)), 0.1)
+    right = lo.reconstruct(sinogram, TURN / 2, center=31.5, parameters=TV)
+    with pytest.warns(lo.MisfitWarning, match=rf"column 31\.5, and not {center}"):
+        image = lo.reconstruct(sinogram, TURN / 2, center=center, parameters=TV)
+    assert percent(image, right) < 2
 
 
 def test_a_support_that_cuts_the_object_is_named():
