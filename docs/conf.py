@@ -25,7 +25,8 @@ myst_heading_anchors = 3
 myst_ref_domains = ["std", "py"]
 default_role = "py:obj"
 
-autodoc_default_options = {"members": True, "exclude-members": "ncp"}
+# A named tuple's fields are in its docstring, and would come again as aliases.
+autodoc_default_options = {"members": True, "exclude-members": "ncp, center, uncertainty"}
 autodoc_member_order = "bysource"
 # Each stock function would repeat the methods of its base class.
 autodoc_inherit_docstrings = False

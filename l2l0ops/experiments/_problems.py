@@ -164,8 +164,8 @@ def segmentation(*, size: int = 256) -> Problem:
 def deblurring(*, size: int = 256, seed: int = 0) -> Problem:
     """A montage under a uniform 3 x 3 blur, with Gaussian noise of deviation 4 from ``seed``.
 
-    F(x) = ‖Rx − u‖²/2 + 0.01 d²(x, [0, 255])/2 + λ Σ ψ(‖∇x‖)
-           + ρ Σ (√(1 + ‖∇²x‖²/(θδ)²) − 1) + ‖10⁻¹⁰ x‖²
+    F(x) = ‖Rx − u‖²/2 + 0.01 d²(x, [0, 255])/2 + λ Σ ψ(‖∇x‖) +
+    ρ Σ (√(1 + ‖∇²x‖²/(θδ)²) − 1) + ‖10⁻¹⁰ x‖²
 
     Parameters
     ----------

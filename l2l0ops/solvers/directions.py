@@ -249,9 +249,9 @@ class HalfQuadratic(DirectionRule):
     Parameters
     ----------
     tol
-        The inner iterations stop when their residual has fallen by this factor,
+        The inner iterations stop when their residual has fallen by this factor.
     niter
-        or after this many. Each costs a forward and an adjoint product for each term.
+        The most inner iterations. Each costs a forward and an adjoint product for each term.
 
     Examples
     --------
