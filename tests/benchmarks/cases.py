@@ -21,6 +21,7 @@ CASES = {
     "fdk": "full_size",
     "full_cone": "full_size",
     "slice_threads": "full_size",
+    "slab_workers": "full_size",
     "threads": "resources",
     "scaling": "resources",
     "startup": "processes",

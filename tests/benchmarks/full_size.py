@@ -95,6 +95,19 @@ def wide_slice(quick):
     yield as_large(f"{case}: memory", f"{size // 2}²", large.peak, small.peak)
 
 
+def _write_stack(path, counts, turn, rows):
+    """A Data Exchange file whose rows differ only in their noise."""
+    rng = np.random.default_rng(0)
+    frame = (rows, counts.shape[1])
+    with h5py.File(path, "w") as file:
+        frames = file.create_dataset("exchange/data", (len(turn), *frame), "u2")
+        for view, profile in enumerate(counts):
+            frames[view] = rng.poisson(profile, frame)
+        file["exchange/data_white"] = np.full((1, *frame), _PHOTONS, "u2")
+        file["exchange/data_dark"] = np.zeros((1, *frame), "u2")
+        file["exchange/theta"] = np.rad2deg(turn)
+
+
 def full_stack(quick):
     size, rows = (48, 4) if quick else (2048, 32)
     counts, turn, truth = slice_scan(size)
@@ -102,16 +115,9 @@ def full_stack(quick):
     if is_missing("algotom"):
         yield skipped(case, "Algotom's FBP")
         return
-    rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         scan, output = Path(folder, "scan.h5"), Path(folder, "volume.nc")
-        with h5py.File(scan, "w") as file:
-            frames = file.create_dataset("exchange/data", (len(turn), rows, size), "u2")
-            for view, profile in enumerate(counts):
-                frames[view] = rng.poisson(profile, (rows, size))
-            file["exchange/data_white"] = np.full((1, rows, size), _PHOTONS, "u2")
-            file["exchange/data_dark"] = np.zeros((1, rows, size), "u2")
-            file["exchange/theta"] = np.rad2deg(turn)
+        _write_stack(scan, counts, turn, rows)
         theirs, their_cpu = algotom(noisy(counts), turn)
         with contextlib.redirect_stdout(sys.stderr):
             ours, cpu = once(partial(main, ["reconstruct", str(scan), "-o", str(output)]))
@@ -192,3 +198,17 @@ def slice_threads(quick):
         _warm_up(quick)
         timings.append(once(partial(lo.reconstruct, sinogram, turn))[0])
     yield faster(f"Two threads: `reconstruct`, {size}²", "one thread", *timings[::-1])
+
+
+def slab_workers(quick):
+    size, rows = (48, 32) if quick else (640, 128)
+    counts, turn, _ = slice_scan(size)
+    _warm_up(quick)
+    timings = []
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
+        scan = Path(folder, "scan.h5")
+        _write_stack(scan, counts, turn, rows)
+        for workers in "21":  # The first run compiles, so the ratio errs on the low side.
+            flags = ["-o", f"{folder}/{workers}.zarr", "--workers", workers, "--slab", "16"]
+            timings.append(once(partial(main, ["reconstruct", str(scan), *flags]))[0])
+    yield faster(f"Two workers: {rows} slices of {size}², from file to store", "one", *timings)
