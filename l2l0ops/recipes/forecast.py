@@ -17,6 +17,7 @@ from l2l0ops.tuning.schedule import Stage
 _LEAST_SIZE = 2**21
 # For each unknown in an iteration, beside the operator's products: the passes and the filter.
 _SECONDS_FOR_A_PIXEL = 3e-8
+_SECONDS_TO_MEND_A_SAMPLE = 7e-7
 _USUAL_TRIALS = 12
 _SEARCH_SHARE = 0.4
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
@@ -42,13 +43,16 @@ def announce(problem: Problem) -> None:
         _logger().info("This should take about %s%s, after the search", in_words(seconds), memory)
 
 
-def announce_slabs(sample: Problem, unknowns: float, slab_bytes: float, slabs: int) -> None:
-    """Say what slabs with so many unknowns in all, overlaps included, will take."""
+def announce_slabs(
+    sample: Problem, unknowns: float, slab_bytes: float, slabs: int, *, mended: float = 0
+) -> None:
+    """Say what slabs will take. ``unknowns`` and the ``mended`` samples count overlaps twice."""
     from l2l0ops._scheduler import thread_total
 
     if unknowns >= _LEAST_SIZE and _logger().isEnabledFor(logging.INFO):
         threads = min(thread_total(), slabs)
-        seconds = core_seconds(sample) * unknowns / sample.model.Op.shape[1] / threads
+        solving = core_seconds(sample) * unknowns / sample.model.Op.shape[1]
+        seconds = (solving + _SECONDS_TO_MEND_A_SAMPLE * mended) / threads
         _logger().info(
             "The %d slabs should take about %s, %d at a time, and %s of memory each",
             *(slabs, in_words(seconds), threads, format_bytes(slab_bytes)),

@@ -3,6 +3,8 @@
 import argparse
 import ast
 import os
+import platform
+import resource
 import subprocess
 import sys
 import warnings
@@ -22,6 +24,7 @@ import l2l0ops as lo
 from l2l0ops import _scheduler
 from l2l0ops.cli import main
 from l2l0ops.cli.cluster import cluster
+from l2l0ops.recipes.slabs.solving import alone_on_a_thread
 from tests.slabs import volumes
 from tests.slabs.volumes import CHEAP, distance, finished, seam, solved_slabs, stamps, watched
 
@@ -165,6 +168,19 @@ def test_the_commands_workers_neither_pause_nor_hoard_call_stacks(client):
         return dask_worker.memory_manager.memory_pause_fraction, len(dask_worker.profile_history)
 
     assert list(client.run(state).values()) == [(False, 0)] * 2
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is the GNU library's")
+def test_a_slab_reuses_freed_arrays_although_dask_forbids_it(client):
+    def page_faults():
+        with alone_on_a_thread():
+            np.ones(2**18)
+            before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+            for _ in range(50):
+                np.ones(2**18)
+            return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+    assert client.submit(page_faults).result() < 2 * 512  # Each array has 512 pages.
 
 
 def _busy(dask_worker):

@@ -97,7 +97,8 @@ def cone_in_slabs(
     # A pass from the last one's result is about half as long as a solve from the start.
     slices = sum(len(slab.extent) for slab in slabs) * (PASSES / 2 if _shares(slabs) else 2)
     per_slice = problem.model.Op.shape[1] / problem.model.Op.dims[-3]
-    announce_slabs(replace(problem, is_dense=dense), slices * per_slice, largest, len(layout))
+    typical = replace(problem, is_dense=dense)
+    announce_slabs(typical, slices * per_slice, largest, len(layout), mended=volume.data.size)
 
     parameters, misfits = choose(problem, show=show)
     chosen = Chosen.of(parameters)

@@ -211,7 +211,9 @@ def reconstruct_in_slabs(
     if adjacent is not None:  # The penalty couples neighbours, so its search needs them.
         problem, _ = problem_of(*volume.load((adjacent,)), problem.given)
     unknowns = layout.solved * math.prod(labelled.shape[1:])
-    announce_slabs(problem, unknowns, layout.share(scan_bytes(sinogram)), len(layout))
+    mended = layout.solved * sinogram.size / rows
+    nbytes = layout.share(scan_bytes(sinogram))
+    announce_slabs(problem, unknowns, nbytes, len(layout), mended=mended)
     parameters, misfits = choose(problem, show=show)
 
     labels = (type(sinogram), dims, sinogram.attrs, _angle_coordinate(sinogram))

@@ -18,6 +18,7 @@ from l2l0ops._scheduler import REQUESTS, SOLVED_PREFIX, Request
 from l2l0ops.recipes.picture import SLABS_ATTRIBUTE
 from l2l0ops.recipes.problem import Labels, Problem
 from l2l0ops.recipes.runner import solve_as_given
+from l2l0ops.recipes.slabs.allocator import return_freed_memory, reuse_freed_memory
 from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.volume import Survey, Volume
 from l2l0ops.tuning.parameters import Parameters, as_parameters, given_in, overlaid
@@ -122,12 +123,14 @@ def alone_on_a_thread(*, collect: bool = True) -> Iterator[None]:
     """Dask runs a slab on each of its threads. One for a slab also rounds alike everywhere."""
     threads = numba.get_num_threads()  # The setting belongs to the calling thread.
     numba.set_num_threads(1)
+    reuse_freed_memory()
     try:
         yield
     finally:
         numba.set_num_threads(threads)
     if collect:
         gc.collect()  # Operators and solvers hold their vectors in cycles.
+    return_freed_memory()
 
 
 class _Solver:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from l2l0ops.recipes.cleaning import cleaned
 from l2l0ops.recipes.measurement import Measurement, read_measurement
 from l2l0ops.recipes.mending import Mending, Repairs
+from l2l0ops.recipes.slabs.allocator import reuse_freed_memory
 from l2l0ops.recipes.slabs.layout import Layout
 from l2l0ops.recipes.slabs.volume import Volume, without_unknown
 from l2l0ops.tomography.coverage import select_rows
@@ -161,6 +162,7 @@ def _mended(
     weights: NDArray[Any] | None = None,
     block_id: Sequence[int] = (),
 ) -> NDArray[np.float32]:
+    reuse_freed_memory()
     extent = layout.extent(block_id[2])
     core = layout.core(block_id[2])
     inner = np.s_[:, core.start - extent.start : core.stop - extent.start]
