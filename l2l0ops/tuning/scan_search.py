@@ -1,5 +1,6 @@
 """The search for tomography: total variation, then what l2-l0 terms and the Hessian add to it."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -65,7 +66,7 @@ class ScanSearch(Search):
             best = self._shapes(base)
             if given.nonnegative is None:
                 best = self._while_better(best, [replace(best, nonnegative=True)])
-            best = self._few_materials(best)
+            best = self._few_materials(best, base)
         if given.resolution is None:
             for width in _RESOLUTIONS:
                 wider = replace(best, resolution=width)
@@ -80,7 +81,7 @@ class ScanSearch(Search):
         guess = super().guess(given, scales)
         return _with_wells(guess, given, scales) if given.levels else guess
 
-    def _few_materials(self, rival: Parameters) -> Parameters:
+    def _few_materials(self, rival: Parameters, base: Chosen) -> Parameters:
         """Uniform materials, if they predict the held-out views clearly better than ``rival``."""
         given = self._given
         guide = self._held_out.guide
@@ -97,7 +98,11 @@ class ScanSearch(Search):
 
         if self._score(candidate(0)) > _CLEAR_GAIN * self._score(rival):
             return rival
-        return self._along(candidate, 3, toll=_TOLL)
+        # The views may have paid the toll for a heavier total variation already.
+        guess = convex_guess(given, self._scales).start_weight
+        paid = math.log2(base.start_weight / guess) if base.start_weight > guess else 0.0
+        first = min(0.0, paid, key=lambda octaves: self._score(candidate(octaves)))
+        return self._along(lambda octaves: candidate(first + octaves), 3, toll=_TOLL)
 
     def _solutions(self, chosen: Chosen) -> list[Solution]:
         guide = self._held_out.guide
