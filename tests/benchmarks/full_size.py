@@ -203,12 +203,14 @@ def slice_threads(quick):
 def slab_workers(quick):
     size, rows = (48, 32) if quick else (640, 128)
     counts, turn, _ = slice_scan(size)
-    _warm_up(quick)
-    timings = []
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
         scan = Path(folder, "scan.h5")
         _write_stack(scan, counts, turn, rows)
-        for workers in "21":  # The first run compiles, so the ratio errs on the low side.
-            flags = ["-o", f"{folder}/{workers}.zarr", "--workers", workers, "--slab", "16"]
-            timings.append(once(partial(main, ["reconstruct", str(scan), *flags]))[0])
+
+        def command(name, *flags):
+            output = f"{folder}/{name}.zarr"
+            return once(partial(main, ["reconstruct", str(scan), "-o", output, *flags]))[0]
+
+        command("compiled", "--rows", "0:16", "--slab", "8")
+        timings = [command(count, "--workers", count, "--slab", "16") for count in "21"]
     yield faster(f"Two workers: {rows} slices of {size}², from file to store", "one", *timings)
