@@ -46,7 +46,7 @@ def announce(problem: Problem) -> None:
 def announce_slabs(
     sample: Problem, unknowns: float, slab_bytes: float, slabs: int, *, mended: float = 0
 ) -> None:
-    """Say what slabs will take. ``unknowns`` and the ``mended`` samples count overlaps twice."""
+    """Say what slabs will take. ``unknowns`` and ``mended`` samples are sums over all slabs."""
     from l2l0ops._scheduler import thread_total
 
     if unknowns >= _LEAST_SIZE and _logger().isEnabledFor(logging.INFO):

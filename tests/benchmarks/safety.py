@@ -2,7 +2,7 @@
 
 python -m tests.benchmarks.safety [--cases 200] [--first 3000]
 
-The constants were chosen on seeds below 2000.
+The constants were chosen on seeds below 3000.
 """
 
 import argparse
