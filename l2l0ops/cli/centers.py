@@ -37,7 +37,7 @@ def sheet(slices: "NDArray[np.float32]", columns: list[float], title: str) -> "F
     import numpy as np
     from matplotlib.figure import Figure
 
-    from l2l0ops.recipes.scan_patch import typical_corner
+    from l2l0ops.tomography.iterative.patch import typical_corner
 
     if min(slices.shape[1:]) > 2 * _WIDEST:
         y, x = typical_corner(slices[len(slices) // 2], _WIDEST, 0.4 * min(slices.shape[1:]))

@@ -76,7 +76,7 @@ def add_parser(subparsers: Any) -> None:
 def _run(args: argparse.Namespace) -> None:
     from l2l0ops import io
     from l2l0ops.io._store import store_attrs
-    from l2l0ops.recipes.slabs.reconstruction import scan_obstacle
+    from l2l0ops.slabs.reconstruction import scan_obstacle
 
     if args.centers and args.center is not None:
         raise ValueError("give --center or --centers, but not both")
@@ -115,8 +115,8 @@ def _in_memory(
 ) -> None:
     from l2l0ops import io
     from l2l0ops._memory import require_memory
-    from l2l0ops.recipes.filtering import filtered
-    from l2l0ops.recipes.footprint import filtering_bytes
+    from l2l0ops.tomography.iterative.filtering import filtered
+    from l2l0ops.tuning.memory import filtering_bytes
 
     shape = image_shape(args, binned)
     require_memory(
@@ -137,9 +137,9 @@ def _in_slabs(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) -> No
     from l2l0ops import io
     from l2l0ops._validation import import_extra
     from l2l0ops.io._unpacking import unpack
-    from l2l0ops.recipes.slabs.filtering import filtered_in_slabs
-    from l2l0ops.recipes.slabs.layout import THINNEST
-    from l2l0ops.recipes.slabs.reconstruction import crosses_slices
+    from l2l0ops.slabs.filtering import filtered_in_slabs
+    from l2l0ops.slabs.layout import THINNEST
+    from l2l0ops.slabs.reconstruction import crosses_slices
 
     import_extra("dask.array", extra="distributed", purpose="Working in slabs")
     import dask
@@ -179,8 +179,8 @@ def _try_centers(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) ->
     import xarray as xr
 
     from l2l0ops import io
-    from l2l0ops.recipes.filtering import trial_slices
-    from l2l0ops.recipes.slabs.tiles import busy_band
+    from l2l0ops.slabs.tiles import busy_band
+    from l2l0ops.tomography.iterative.filtering import trial_slices
     from l2l0ops.tomography.preprocessing.columns import in_file
 
     step = binned_rows(args, scan)

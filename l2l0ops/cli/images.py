@@ -82,7 +82,7 @@ def _denoise(args: argparse.Namespace) -> None:
 
 def _deblur(args: argparse.Namespace) -> None:
     from l2l0ops import deblur, io
-    from l2l0ops.recipes.slabs.restoration import PERIODIC_OBSTACLE
+    from l2l0ops.slabs.restoration import PERIODIC_OBSTACLE
 
     inputs, in_slabs = [args.image, args.weights, args.psf], asks_for_slabs(args)
     obstacle = PERIODIC_OBSTACLE if args.boundary == "periodic" else None
@@ -104,7 +104,7 @@ def _deblur(args: argparse.Namespace) -> None:
 
 def _segment(args: argparse.Namespace) -> None:
     from l2l0ops import io, segment
-    from l2l0ops.recipes.slabs.restoration import SEGMENT_OBSTACLE
+    from l2l0ops.slabs.restoration import SEGMENT_OBSTACLE
 
     is_netcdf = args.output.suffix.lower() == ".nc"
     run = Run(args, [args.image, args.weights], () if is_netcdf else (".labels.tif", ".edges.tif"))
@@ -125,7 +125,7 @@ def _restore(
 ) -> tuple[Any, Any]:
     from l2l0ops import io
     from l2l0ops.io._write import check_axes
-    from l2l0ops.recipes.slabs.restoration import image_in_slabs
+    from l2l0ops.slabs.restoration import image_in_slabs
 
     check_axes(args.output, image)
     _say_assumptions(image)
@@ -138,9 +138,9 @@ def _restore_in_slabs(
     run: SlabRun, args: argparse.Namespace, recipe: Any, image: Any, psf: Any = None
 ) -> None:
     from l2l0ops import io
+    from l2l0ops.imaging.image import ImageAxes
     from l2l0ops.io._write import check_axes
-    from l2l0ops.recipes.picture import ImageAxes
-    from l2l0ops.recipes.slabs.restoration import image_bytes, image_layout
+    from l2l0ops.slabs.restoration import image_bytes, image_layout
 
     check_axes(args.output, image)
     _say_assumptions(image)
@@ -176,8 +176,8 @@ def _shape(image: Any) -> tuple[int, ...]:
 
 def _gaussian(args: argparse.Namespace, image: Any) -> Any:
     from l2l0ops._validation import non_negative
-    from l2l0ops.recipes.picture import ImageAxes
-    from l2l0ops.tuning.imaging.blur_fit import gaussian_psf
+    from l2l0ops.imaging.blur_fit import gaussian_psf
+    from l2l0ops.imaging.image import ImageAxes
 
     sigmas = args.gaussian
     if "auto" in sigmas:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Literal
 if TYPE_CHECKING:
     import xarray as xr
 
-    from l2l0ops.recipes.field import Field
-    from l2l0ops.recipes.mending import Mending, OpenBeam
+    from l2l0ops.tomography.iterative.field import Field
+    from l2l0ops.tomography.preprocessing.mending import Mending, OpenBeam
 
 
 def _span(text: str) -> slice:
@@ -107,7 +107,7 @@ def add_preparation_options(parser: argparse.ArgumentParser) -> "argparse._Argum
 
 
 def field_of(args: argparse.Namespace) -> "Field":
-    from l2l0ops.recipes.field import Field
+    from l2l0ops.tomography.iterative.field import Field
 
     return Field(args.grid, args.region)
 
@@ -155,10 +155,10 @@ def binned_rows(args: argparse.Namespace, scan: "xr.Dataset | xr.DataArray") -> 
 
 def prepared(args: argparse.Namespace, scan: "xr.Dataset") -> "tuple[xr.DataArray, Mending]":
     """The line integrals of a `cropped` scan, as lazy as it came, and what is left to mend."""
-    from l2l0ops.recipes.measurement import line_integrals, with_open_beam
-    from l2l0ops.recipes.mending import Mending, checked_open_beam
-    from l2l0ops.recipes.slabs import scans
+    from l2l0ops.slabs import scans
     from l2l0ops.tomography import preprocessing
+    from l2l0ops.tomography.preprocessing.mending import Mending, checked_open_beam
+    from l2l0ops.tomography.preprocessing.scan import line_integrals, with_open_beam
 
     scan, open_beam = with_open_beam(scan, checked_open_beam(args.open_beam))
     is_lazy = scan["projections"].chunks is not None

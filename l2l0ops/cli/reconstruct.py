@@ -27,7 +27,7 @@ from l2l0ops.cli.scan_options import (
 from l2l0ops.cli.slabs import SlabRun, say_in_memory
 
 if TYPE_CHECKING:
-    from l2l0ops.recipes.mending import Mending
+    from l2l0ops.tomography.preprocessing.mending import Mending
 
 
 def add_parser(subparsers: Any) -> None:
@@ -62,7 +62,7 @@ def add_parser(subparsers: Any) -> None:
 
 def _run(args: argparse.Namespace) -> None:
     from l2l0ops import io
-    from l2l0ops.recipes.slabs.reconstruction import scan_in_slabs, scan_obstacle
+    from l2l0ops.slabs.reconstruction import scan_in_slabs, scan_obstacle
 
     in_slabs, inputs = asks_for_slabs(args), scan_inputs(args)
     inputs += [args.support] * (args.support not in (None, "circle"))
@@ -97,7 +97,7 @@ def _in_memory(run: Run, args: argparse.Namespace, preview: Path | None) -> None
 
 def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) -> None:
     from l2l0ops.io._unpacking import unpack
-    from l2l0ops.recipes.slabs.reconstruction import (
+    from l2l0ops.slabs.reconstruction import (
         cone_slab_bytes,
         crosses_slices,
         scan_bytes,

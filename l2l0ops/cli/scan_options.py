@@ -87,9 +87,9 @@ def scan_from_options(args: argparse.Namespace) -> "xr.Dataset":
 def as_begun(args: argparse.Namespace, scan: "xr.Dataset") -> "xr.Dataset":
     """The scan as version 0.1.0 read it, if a run that it began is waiting at the output."""
     from l2l0ops.io._store import RECORD_KEY, Store, store_attrs
-    from l2l0ops.recipes.measurement import untimed
-    from l2l0ops.recipes.picture import SLABS_ATTRIBUTE
-    from l2l0ops.recipes.progress import is_of_first_version
+    from l2l0ops.recipes.resuming import is_of_first_version
+    from l2l0ops.tomography.preprocessing.scan import untimed
+    from l2l0ops.tuning.parameters import SLABS_ATTRIBUTE
 
     if "frame_number" not in scan.coords:
         return scan

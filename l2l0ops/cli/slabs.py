@@ -38,7 +38,7 @@ class SlabRun:
         self._parameters = given_parameters(args)
 
     def thickness(self, slice_size: int) -> int:
-        from l2l0ops.recipes.slabs.layout import usual_thickness
+        from l2l0ops.slabs.layout import usual_thickness
 
         return int(self._args.slab or usual_thickness(slice_size))
 
@@ -73,7 +73,7 @@ class SlabRun:
 
     def _draw(self, image: Any) -> None:
         from l2l0ops import io
-        from l2l0ops.recipes.slabs.report import slab_report
+        from l2l0ops.slabs.report import slab_report
 
         output = self._args.output
         if is_streamed(output):  # The recipe's result is still lazy, and would be solved again.

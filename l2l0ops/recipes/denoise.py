@@ -5,13 +5,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from l2l0ops.recipes.continuing import parameters_with
-from l2l0ops.recipes.image_call import ImageCall
-from l2l0ops.recipes.picture import FrameAxis
-from l2l0ops.recipes.progress import is_of_first_version
+from l2l0ops.imaging.arguments import ImageCall
+from l2l0ops.imaging.image import FrameAxis
+from l2l0ops.recipes.resuming import is_of_first_version
 from l2l0ops.recipes.runner import run
-from l2l0ops.recipes.slabs.laziness import keyword_obstacle
-from l2l0ops.recipes.slabs.restoration import image_in_slabs, restore_in_slabs
+from l2l0ops.recipes.warm_start import parameters_with
+from l2l0ops.slabs.laziness import keyword_obstacle
+from l2l0ops.slabs.restoration import image_in_slabs, restore_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
 
 

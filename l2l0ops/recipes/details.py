@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from l2l0ops._misfit import Misfit
 from l2l0ops.objective.term import Objective
-from l2l0ops.recipes.report import Panels, draw_report
+from l2l0ops.recipes.report import draw_report
 from l2l0ops.solvers.result import Result
+from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Parameters
 from l2l0ops.tuning.search import Trial
 

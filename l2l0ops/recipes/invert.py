@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._validation import float_array, refuse_where
 from l2l0ops.functions.base import fitted
+from l2l0ops.inversion.labels import Operand
+from l2l0ops.inversion.problem import inversion_problem
 from l2l0ops.operators.linear_map import LinearMap
-from l2l0ops.recipes.continuing import parameters_with
-from l2l0ops.recipes.inversion import inversion_problem
-from l2l0ops.recipes.operand import Operand
-from l2l0ops.recipes.picture import checked_weights, masked
 from l2l0ops.recipes.runner import run
+from l2l0ops.recipes.warm_start import parameters_with
 from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tuning.general.anchored import AnchoredModel
+from l2l0ops.tuning.samples import checked_weights, masked
 
 
 def invert(

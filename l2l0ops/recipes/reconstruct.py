@@ -5,25 +5,30 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from l2l0ops.recipes.continuing import parameters_with
-from l2l0ops.recipes.field import Field, as_field
-from l2l0ops.recipes.knowledge import Knowledge, informed
-from l2l0ops.recipes.measurement import line_integrals, read_measurement, untimed, with_open_beam
-from l2l0ops.recipes.mending import Mending, checked_open_beam
-from l2l0ops.recipes.picture import is_labelled
-from l2l0ops.recipes.progress import is_of_first_version
-from l2l0ops.recipes.reconstruction import reconstruction_problem
+from l2l0ops.recipes.resuming import is_of_first_version
 from l2l0ops.recipes.runner import run
-from l2l0ops.recipes.scan_bounds import bounded, varies
-from l2l0ops.recipes.scan_image import ScanLabels
-from l2l0ops.recipes.slabs.laziness import keyword_obstacle
-from l2l0ops.recipes.slabs.reconstruction import (
+from l2l0ops.recipes.warm_start import parameters_with
+from l2l0ops.slabs.laziness import keyword_obstacle
+from l2l0ops.slabs.reconstruction import (
     geometry_obstacle,
     knowledge_obstacle,
     reconstruct_in_slabs,
     scan_in_slabs,
 )
 from l2l0ops.solvers.bounds.limits import Limits
+from l2l0ops.tomography.iterative.bounds import bounded, varies
+from l2l0ops.tomography.iterative.field import Field, as_field
+from l2l0ops.tomography.iterative.knowledge import Knowledge, informed
+from l2l0ops.tomography.iterative.labels import ScanLabels
+from l2l0ops.tomography.iterative.problem import reconstruction_problem
+from l2l0ops.tomography.preprocessing.mending import Mending, checked_open_beam
+from l2l0ops.tomography.preprocessing.scan import (
+    line_integrals,
+    read_measurement,
+    untimed,
+    with_open_beam,
+)
+from l2l0ops.tuning.samples import is_labelled
 
 
 def reconstruct(

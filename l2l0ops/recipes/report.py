@@ -3,12 +3,13 @@
 import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops.solvers.result import Result
+from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Parameters, as_text, given_in
 from l2l0ops.tuning.schedule import is_convex
 from l2l0ops.tuning.search import Trial
@@ -17,24 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from l2l0ops.recipes.scan_report import ScanPanels
-
 _CUTS = ("middle z", "middle y", "middle x")
 _Entry = TypeVar("_Entry")
-
-
-class Panels(NamedTuple):
-    """Images by title, with the result last, and Op x − y. Channels, if any, come first.
-
-    ``extent`` has the first and last position along each spatial axis, in the ``unit`` of length.
-    """
-
-    images: dict[str, NDArray[Any]]
-    residual: NDArray[Any]
-    spacing: tuple[float, ...]
-    extent: tuple[tuple[float, float], ...] | None = None
-    unit: str = "pixel"
-    scan: "ScanPanels | None" = None
 
 
 def draw_report(

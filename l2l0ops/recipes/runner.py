@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._misfit import Misfit, warn_of, with_misfits
-from l2l0ops.recipes.checking import misfits_of
-from l2l0ops.recipes.continuing import in_the_models_layout
 from l2l0ops.recipes.details import Details
-from l2l0ops.recipes.forecast import JobBar, announce
-from l2l0ops.recipes.problem import Labels, Problem
-from l2l0ops.recipes.progress import Progress
+from l2l0ops.recipes.resuming import Progress
+from l2l0ops.recipes.warm_start import in_the_models_layout
 from l2l0ops.solvers.interrupts import deferred_interrupt
 from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.solvers.result import Result
+from l2l0ops.tuning.forecast import JobBar, announce
+from l2l0ops.tuning.misfits import misfits_of
 from l2l0ops.tuning.model import Solution, image_of
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
+from l2l0ops.tuning.problem import Labels, Problem
 from l2l0ops.tuning.schedule import is_convex, stages
 from l2l0ops.tuning.search import Criterion, Search, Trial, is_complete
 

@@ -10,17 +10,17 @@ import skimage.measure
 from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._memory import require_memory
-from l2l0ops.recipes.continuing import parameters_with
-from l2l0ops.recipes.footprint import regions_bytes
-from l2l0ops.recipes.image_call import ImageCall
-from l2l0ops.recipes.picture import FrameAxis
-from l2l0ops.recipes.progress import is_of_first_version
-from l2l0ops.recipes.regions import borders, label_regions
-from l2l0ops.recipes.restoration import Restoration
+from l2l0ops.imaging.arguments import ImageCall
+from l2l0ops.imaging.candidates import DenoisingSearch
+from l2l0ops.imaging.image import FrameAxis
+from l2l0ops.imaging.problem import Restoration
+from l2l0ops.imaging.regions import borders, label_regions
+from l2l0ops.recipes.resuming import is_of_first_version
 from l2l0ops.recipes.runner import run
-from l2l0ops.recipes.slabs.restoration import SEGMENT_OBSTACLE, image_in_slabs
+from l2l0ops.recipes.warm_start import parameters_with
+from l2l0ops.slabs.restoration import SEGMENT_OBSTACLE, image_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
-from l2l0ops.tuning.image_search import DenoisingSearch
+from l2l0ops.tuning.memory import regions_bytes
 from l2l0ops.tuning.parameters import Parameters, overlaid
 
 # Texture and shading of up to this share of the image's range are taken to be noise.

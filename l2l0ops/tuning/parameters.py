@@ -11,6 +11,7 @@ import numpy as np
 from l2l0ops._validation import non_negative, one_of, positive, real_number
 
 ATTRIBUTE = "l2l0ops_parameters"
+SLABS_ATTRIBUTE = "l2l0ops_slabs"
 _FORMAT_VERSION = 2
 # What a complete choice states even when it is zero. Any other field is left out unless it acts.
 _ALWAYS_STATED = frozenset(
@@ -259,6 +260,12 @@ def as_record(parameters: Parameters) -> str:
     values = {key: "inf" if v == math.inf else v for key, v in given_in(parameters).items()}
     version = 1 if values.keys() <= _FIRST_FIELDS else _FORMAT_VERSION
     return json.dumps({"version": version, **values})
+
+
+def recorded(attrs: dict[Any, Any], parameters: Parameters) -> dict[Any, Any]:
+    """``attrs`` with a record of the parameters, in place of that of any earlier recipe."""
+    others = {key: value for key, value in attrs.items() if key not in (ATTRIBUTE, SLABS_ATTRIBUTE)}
+    return others | {ATTRIBUTE: as_record(parameters)} if given_in(parameters) else others
 
 
 def _from_record(text: Any) -> Parameters:

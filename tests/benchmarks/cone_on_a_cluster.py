@@ -18,7 +18,7 @@ import h5py
 
 import l2l0ops as lo
 from l2l0ops.cli.cluster import cluster
-from l2l0ops.recipes.slabs.reconstruction import scan_bytes
+from l2l0ops.slabs.reconstruction import scan_bytes
 from tests.benchmarks.full_size import cone_scan
 from tests.benchmarks.measure import timed
 from tests.slabs.volumes import distance, finished, seam, stamps

@@ -12,9 +12,9 @@ import numpy as np
 
 import l2l0ops as lo
 from l2l0ops.operators.differences import Differences
-from l2l0ops.recipes.measurement import line_integrals, read_measurement
-from l2l0ops.recipes.mending import Mending
 from l2l0ops.tomography.geometry import default_grid, read_grid, select_views
+from l2l0ops.tomography.preprocessing.mending import Mending
+from l2l0ops.tomography.preprocessing.scan import line_integrals, read_measurement
 
 # The file, how to read it, and the views that are used.
 SCANS = {

@@ -11,8 +11,8 @@ import numpy as np
 
 import l2l0ops as lo
 from l2l0ops.experiments import snr
-from l2l0ops.recipes.measurement import line_integrals
 from l2l0ops.tomography.phantom import shepp_logan
+from l2l0ops.tomography.preprocessing.scan import line_integrals
 from tests.benchmarks.measure import timed
 from tests.benchmarks.scans import circular_cone
 from tests.recipes import real_scans as real

@@ -12,8 +12,8 @@ import numpy as np
 from skimage import data
 
 import l2l0ops as lo
-from l2l0ops.recipes.picture import Picture
-from l2l0ops.recipes.restoration import restoration_problem
+from l2l0ops.imaging.image import Picture
+from l2l0ops.imaging.problem import restoration_problem
 from tests.benchmarks import quality_pictures as pictures
 from tests.benchmarks import quality_rivals as rivals
 from tests.benchmarks.quality_pictures import BLURS, FLAT, NOISES, PHOTOGRAPH, psnr, spoiled

@@ -17,7 +17,7 @@ from l2l0ops.cli import main
 from l2l0ops.io import check_writable, open_image, open_scan, read_image, read_scan
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._scanners.header import parse_header
-from l2l0ops.recipes.measurement import line_integrals, read_measurement
+from l2l0ops.tomography.preprocessing.scan import line_integrals, read_measurement
 from tests.io import scanner_files as files
 from tests.io.balls import error, solved
 

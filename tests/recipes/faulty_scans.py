@@ -3,8 +3,8 @@
 import numpy as np
 
 import l2l0ops as lo
-from l2l0ops.recipes.measurement import read_measurement
 from l2l0ops.tomography.phantom import random_phantom
+from l2l0ops.tomography.preprocessing.scan import read_measurement
 
 
 def half_turn(views):

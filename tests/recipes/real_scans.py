@@ -5,7 +5,7 @@ import scipy.io
 from skimage.filters import threshold_otsu
 
 import l2l0ops as lo
-from l2l0ops.recipes.measurement import line_integrals
+from l2l0ops.tomography.preprocessing.scan import line_integrals
 
 TOOTH, HTC = "tooth.h5", "htc2022_ta_full.mat"
 TOOTH_CENTER = 295.8

@@ -5,10 +5,10 @@ import pytest
 from scipy import ndimage
 
 import l2l0ops as lo
-from l2l0ops.recipes.cleaning import cleaned
-from l2l0ops.recipes.jitter import find_shifts
 from l2l0ops.tomography.phantom import Phantom
+from l2l0ops.tomography.preprocessing.alignment import find_shifts
 from l2l0ops.tomography.preprocessing.bands import remove_bands
+from l2l0ops.tomography.preprocessing.cleaning import cleaned
 
 from .faulty_scans import exact_scan, half_turn, measured, noisy, percent, phantom
 

@@ -4,7 +4,7 @@ from scipy import ndimage
 from skimage import data
 
 import l2l0ops as lo
-from l2l0ops.recipes import restoration
+from l2l0ops.imaging import problem as restoration
 from tests.benchmarks.conditions import cells
 from tests.benchmarks.quality_pictures import gaussian_psf, motion_psf, psnr
 from tests.benchmarks.quality_rivals import richardson_lucy, wiener

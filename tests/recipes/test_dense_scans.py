@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import l2l0ops as lo
-from l2l0ops.recipes.head_start import head_start
-from l2l0ops.recipes.measurement import read_measurement
-from l2l0ops.recipes.mending import Mending
-from l2l0ops.recipes.reconstruction import reconstruction_problem
 from l2l0ops.tomography.analytic.weights import is_complete
 from l2l0ops.tomography.geometry import read_views
+from l2l0ops.tomography.iterative.problem import reconstruction_problem
+from l2l0ops.tomography.iterative.warm_start import head_start
 from l2l0ops.tomography.phantom import shepp_logan
+from l2l0ops.tomography.preprocessing.mending import Mending
+from l2l0ops.tomography.preprocessing.scan import read_measurement
 from tests.tomography.scans import error, moved, turn
 
 FAR = {"source_origin": 900, "origin_detector": 450}

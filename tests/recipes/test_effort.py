@@ -8,8 +8,8 @@ import xarray as xr
 
 import l2l0ops as lo
 from l2l0ops.cli import main
-from l2l0ops.recipes import forecast
 from l2l0ops.tomography.phantom import shepp_logan
+from l2l0ops.tuning import forecast
 from tests.tomography.scans import error, turn
 
 TV = {"convex_weight": 0.02, "hessian_weight": 0, "nonconvex_weight": 0, "resolution": 0}

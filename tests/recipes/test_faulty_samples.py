@@ -6,8 +6,8 @@ from scipy import ndimage
 from skimage import data
 
 import l2l0ops as lo
-from l2l0ops.tuning.imaging.region import searched_part
-from l2l0ops.tuning.imaging.unmeasured import find_unmeasured
+from l2l0ops.imaging.region import searched_part
+from l2l0ops.imaging.unmeasured import find_unmeasured
 from tests.benchmarks.quality_pictures import gaussian_psf
 from tests.benchmarks.safety import drawn, restored
 from tests.recipes.pictures import flat, noisy, rms

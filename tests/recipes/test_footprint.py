@@ -12,10 +12,10 @@ from scipy import ndimage
 import l2l0ops as lo
 from l2l0ops import _memory
 from l2l0ops.recipes import runner
-from l2l0ops.recipes.field import Field
-from l2l0ops.recipes.filtering import filtered
-from l2l0ops.recipes.footprint import filtering_bytes
-from l2l0ops.recipes.mending import Mending
+from l2l0ops.tomography.iterative.field import Field
+from l2l0ops.tomography.iterative.filtering import filtered
+from l2l0ops.tomography.preprocessing.mending import Mending
+from l2l0ops.tuning.memory import filtering_bytes
 from tests.tomography.scans import turn
 
 SHORT = {

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import l2l0ops as lo
-from l2l0ops.recipes.outline import circle_of
+from l2l0ops.tomography.iterative.support import circle_of
 from l2l0ops.tomography.phantom import Phantom
 
 from .faulty_scans import half_turn, measured, noisy, percent

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import l2l0ops as lo
-from l2l0ops.recipes.measurement import line_integrals, with_open_beam
-from l2l0ops.recipes.mending import Mending
+from l2l0ops.tomography.preprocessing.mending import Mending
+from l2l0ops.tomography.preprocessing.scan import line_integrals, with_open_beam
 
 from .faulty_scans import exact_scan, half_turn, measured, noisy, percent, phantom
 

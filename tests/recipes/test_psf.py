@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from l2l0ops.recipes.psf import prepared_psf
+from l2l0ops.imaging.psf import prepared_psf
 from tests.benchmarks.quality_pictures import motion_psf
 
 IMAGE = np.zeros((30, 30))

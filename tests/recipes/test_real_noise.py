@@ -6,8 +6,8 @@ from scipy import ndimage
 from skimage import data
 
 import l2l0ops as lo
-from l2l0ops.tuning.imaging.jpeg import jpeg_deviation
-from l2l0ops.tuning.imaging.noise_model import measure_noise
+from l2l0ops.imaging.jpeg import jpeg_deviation
+from l2l0ops.imaging.noise_model import measure_noise
 from tests.benchmarks.conditions import correlated, gaussian, jpeg
 from tests.recipes.pictures import flat, noisy, rms
 

@@ -6,8 +6,8 @@ from scipy import ndimage
 
 import l2l0ops as lo
 from l2l0ops.experiments import snr
+from l2l0ops.tomography.iterative.resolution import BlurredViews, blurred
 from l2l0ops.tomography.phantom import shepp_logan
-from l2l0ops.tuning.resolution import BlurredViews, blurred
 from tests.benchmarks.quality_scans import simulated
 
 from .faulty_scans import exact_scan, half_turn, noisy, percent

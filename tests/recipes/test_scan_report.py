@@ -2,8 +2,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import l2l0ops as lo
-from l2l0ops.recipes.plane import Plane
-from l2l0ops.recipes.scan_report import unseen_edges
+from l2l0ops.tomography.iterative.report import unseen_edges
+from l2l0ops.tomography.preprocessing.plane import Plane
 
 from .faulty_scans import noisy, phantom
 

@@ -5,8 +5,8 @@ import pytest
 from skimage import data
 
 import l2l0ops as lo
-from l2l0ops.tuning.imaging.collaborative import collaborative_filter
-from l2l0ops.tuning.imaging.spectrum import Spectrum, filtered
+from l2l0ops.imaging.collaborative import collaborative_filter
+from l2l0ops.imaging.spectrum import Spectrum, filtered
 from tests.recipes.pictures import noisy, rms
 
 

@@ -10,8 +10,8 @@ import xarray as xr
 from scipy import ndimage
 
 import l2l0ops as lo
-from l2l0ops.recipes.measurement import line_integrals
-from l2l0ops.recipes.slabs import reconstruction, restoration
+from l2l0ops.slabs import reconstruction, restoration
+from l2l0ops.tomography.preprocessing.scan import line_integrals
 from l2l0ops.tuning.parameters import as_parameters
 from tests.slabs import volumes
 from tests.slabs.volumes import CHEAP, distance, labelled, seam

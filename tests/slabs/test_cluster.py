@@ -24,7 +24,7 @@ import l2l0ops as lo
 from l2l0ops import _scheduler
 from l2l0ops.cli import main
 from l2l0ops.cli.cluster import cluster
-from l2l0ops.recipes.slabs.solving import alone_on_a_thread
+from l2l0ops.slabs.solving import alone_on_a_thread
 from tests.slabs import volumes
 from tests.slabs.volumes import CHEAP, distance, finished, seam, solved_slabs, stamps, watched
 

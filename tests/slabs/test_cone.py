@@ -7,14 +7,14 @@ import pytest
 import xarray as xr
 
 import l2l0ops as lo
-from l2l0ops.recipes import head_start
-from l2l0ops.recipes.mending import Mending
-from l2l0ops.recipes.slabs import cone, cone_plan
-from l2l0ops.recipes.slabs.layout import Layout
-from l2l0ops.recipes.slabs.tiles import Reading, Tiles, measured_band, of_all_rows
-from l2l0ops.recipes.slabs.volume import Volume
+from l2l0ops.slabs import cone, cone_plan
+from l2l0ops.slabs.layout import Layout
+from l2l0ops.slabs.tiles import Reading, Tiles, measured_band, of_all_rows
+from l2l0ops.slabs.volume import Volume
 from l2l0ops.tomography.geometry import read_pair
+from l2l0ops.tomography.iterative import warm_start as head_start
 from l2l0ops.tomography.phantom import random_phantom
+from l2l0ops.tomography.preprocessing.mending import Mending
 from l2l0ops.tomography.slabbing import Window, slices_of
 from tests.slabs.volumes import distance, finished, seam, stamps
 from tests.tomography.scans import moved, turn

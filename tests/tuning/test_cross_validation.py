@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from l2l0ops.tuning.cross_validation import held_out_views
+from l2l0ops.tomography.iterative.cross_validation import held_out_views
 
 
 def test_every_fifth_direction_is_held_out_whatever_the_order(rng):

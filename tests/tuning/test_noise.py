@@ -3,8 +3,8 @@ import pytest
 from scipy import ndimage
 from skimage import data
 
+from l2l0ops.imaging.outliers import spikes, strays
 from l2l0ops.tuning.noise import line_noise, noise_deviation, step_noise
-from l2l0ops.tuning.outliers import spikes, strays
 from tests.recipes.pictures import flat, noisy
 
 

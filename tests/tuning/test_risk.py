@@ -6,8 +6,8 @@ import pytest
 from scipy import ndimage
 
 import l2l0ops as lo
+from l2l0ops.imaging.risk import SteinRisk
 from l2l0ops.tuning.model import Model
-from l2l0ops.tuning.risk import SteinRisk
 from tests.recipes.pictures import flat, noisy, rms
 
 TRUTH = flat(128, 128)

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 import l2l0ops as lo
-from l2l0ops.tuning.image_search import DeblurringSearch, DenoisingSearch
+from l2l0ops.imaging.candidates import DeblurringSearch, DenoisingSearch
 from l2l0ops.tuning.parameters import given_in
 from l2l0ops.tuning.search import Scales
 from tests.recipes.pictures import flat, noisy, rms

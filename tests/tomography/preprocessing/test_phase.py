@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from l2l0ops.recipes.slabs.scans import with_phase
+from l2l0ops.slabs.scans import with_phase
 from l2l0ops.tomography.preprocessing import retrieve_phase
 
 SETTINGS = {"energy": 20.0, "propagation_distance": 10.0, "cell_width": 0.001}

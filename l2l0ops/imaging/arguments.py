@@ -1,0 +1,105 @@
+"""The arguments that denoising, deblurring and segmentation share."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from l2l0ops._validation import one_of
+from l2l0ops.imaging.image import FrameAxis, ImageAxes, Picture
+from l2l0ops.imaging.problem import BOUNDARIES, GAUSSIAN, Restoration, restoration_problem
+from l2l0ops.imaging.psf import checked_psf, prepared_psf
+from l2l0ops.solvers.bounds.limits import Limits
+from l2l0ops.tuning.parameters import Parameters
+from l2l0ops.tuning.samples import Axis, is_labelled
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImageCall:
+    """What the user asked for, as `denoise` and `deblur` describe it.
+
+    Attributes
+    ----------
+    texture
+        The least noise, as a share of the image's range.
+    is_first_version
+        Whether a run that version 1 of the checkpoints or stores began is to go on.
+    """
+
+    given: Parameters
+    channel_axis: Axis | None
+    frame_axis: FrameAxis
+    spacing: ArrayLike | None
+    weights: ArrayLike | None
+    poisson: bool
+    bounds: Limits | None
+    psf: ArrayLike | None = None
+    boundary: str = "unknown"
+    recenter: bool = True
+    texture: float = 1e-6
+    is_first_version: bool = False
+
+    def __post_init__(self) -> None:
+        one_of("boundary", self.boundary, BOUNDARIES)
+        if isinstance(self.psf, str) and self.psf != GAUSSIAN:
+            raise ValueError(f"psf must be an array or {GAUSSIAN!r}, got {self.psf!r}")
+
+    def as_first_version(self) -> "ImageCall":
+        return replace(self, frame_axis=(), is_first_version=True)
+
+    def axes(self, image: ArrayLike) -> ImageAxes:
+        """A spacing or a blur along a dimension that is named as frames makes it spatial."""
+        axes = ImageAxes.of(image, self.channel_axis, self.frame_axis)
+        if self.frame_axis is None and axes.frames:
+            count = len(axes.frames) + len(axes.spatial)
+            is_spaced = self.spacing is not None and np.size(self.spacing) == count
+            if is_spaced or self._blurred_frames(image, axes):
+                return ImageAxes.of(image, self.channel_axis, ())
+        return axes
+
+    def kernel(self, image: ArrayLike) -> NDArray[np.float64] | str | None:
+        """The PSF on the image's pixels, with a unit sum."""
+        if self.psf is None or isinstance(self.psf, str):
+            return self.psf
+        axes = self.axes(image)
+        if self.is_first_version:
+            kernel = checked_psf(self.psf, len(axes.spatial))
+            return kernel / kernel.sum()
+        psf = self.psf
+        if not is_labelled(psf) and np.ndim(psf) == len(axes.frames) + len(axes.spatial):
+            places = _frame_places(axes)
+            if all(np.shape(psf)[place] == 1 for place in places):
+                psf = np.squeeze(psf, places)
+        return prepared_psf(psf, image, axes.spatial, recenter=self.recenter)
+
+    def posed(self, image: ArrayLike) -> tuple[Restoration, Picture]:
+        """The problem of a whole image, whose user is told of any faulty samples."""
+        psf = self.kernel(image)
+        frames = self.axes(image).frames
+        picture = Picture.read(
+            image, self.channel_axis, self.spacing, self.weights, frames, self.bounds
+        )
+        problem = restoration_problem(
+            picture,
+            self.given,
+            poisson=self.poisson,
+            psf=psf,
+            boundary=self.boundary,
+            texture=self.texture,
+            is_first_version=self.is_first_version,
+        )
+        problem.warn_of_samples()
+        return problem, picture
+
+    def _blurred_frames(self, image: ArrayLike, axes: ImageAxes) -> bool:
+        if self.psf is None or np.ndim(self.psf) != len(axes.frames) + len(axes.spatial):
+            return False
+        shape = np.shape(self.psf)
+        if is_labelled(self.psf):
+            return sum(length > 1 for length in shape) > len(axes.spatial)
+        return any(shape[place] > 1 for place in _frame_places(axes))
+
+
+def _frame_places(axes: ImageAxes) -> tuple[int, ...]:
+    """Where the frames' axes are among all but that of the channels."""
+    return tuple(map(sorted(axes.frames + axes.spatial).index, axes.frames))

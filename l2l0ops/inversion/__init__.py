@@ -1,0 +1,1 @@
+"""A user's own operator as a problem, for `invert`."""

@@ -1,0 +1,400 @@
+"""An object of a few uniform materials: their levels, the beam's hardening, and a first image.
+
+From a limited angle such an image takes hundreds of iterations to emerge, and a level that is off
+by a twentieth spoils it. So all three are found together on a coarse grid, where that is cheap.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pylops
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from l2l0ops.functions.least_squares import LeastSquares
+from l2l0ops.functions.potentials import Hyperbolic
+from l2l0ops.objective.term import Objective, Term
+from l2l0ops.operators.base import ImageOperator
+from l2l0ops.operators.differences import Differences
+from l2l0ops.solvers.mm_subspace import MMSubspace
+from l2l0ops.tomography import Grid
+from l2l0ops.tomography.coverage import view_directions
+from l2l0ops.tomography.geometry import read_grid, read_views
+from l2l0ops.tomography.geometry.views import as_proj_geom
+from l2l0ops.tomography.iterative.model import Materials, wells
+from l2l0ops.tomography.preprocessing import bin_detector
+from l2l0ops.tomography.preprocessing.plane import with_columns
+from l2l0ops.tuning.noise import line_noise
+
+if TYPE_CHECKING:
+    from l2l0ops.tomography.iterative.tomogram import Tomogram
+
+Image = NDArray[np.float32]
+
+_PIXELS = 128
+_LEAST_PIXELS = 32
+_MOST_VIEWS = 48
+_LEAST_NOISE = 0.0025  # Of the peak, for the errors of such large pixels.
+# The slope of the total variation in pixels over the noise, and the wells' depth over that.
+_SLOPE = 6.0
+_DEPTH = 0.5
+# The share of that depth in each stage, and the iterations in it.
+_STAGES = ((0.0, 100), (0.25, 30), (0.5, 30), (1.0, 40))
+_STEP = 1.2
+_MISFIT_POWER = 0.65
+_MOST_STEPS = 12
+_HALVINGS = 4
+# A hardening that changes the peak by less than this share is taken as none.
+_LEAST_HARDENING = 0.03
+# An image is of few materials if this share of its flat pixels is within that of a level's gap.
+_MOST = 0.93
+_NEAR = 0.2
+
+
+class _Fit(NamedTuple):
+    """A solution, in the unit in which hardening leaves the mean line integral as it is."""
+
+    image: Image
+    levels: NDArray[np.float64]
+    bend: float
+    misfit: float = math.inf
+
+    @property
+    def score(self) -> float:
+        """Too low a level cannot explain the data, and too high a one leaves the image grey."""
+        return float(self.misfit**_MISFIT_POWER * _greyness(self.image, self.levels))
+
+
+class _Without(ImageOperator):
+    """``Op``, less the part along one unit ``pattern``, whose amount is thereby left free."""
+
+    def __init__(self, Op: pylops.LinearOperator, pattern: Image) -> None:
+        super().__init__(Op.dims, Op.dimsd, Op.dtype)
+        self._Op = Op
+        self._pattern = pattern.ravel()
+
+    def _forward(self, x: NDArray[Any]) -> NDArray[Any]:
+        return self._rest(self._Op.matvec(x.ravel()))
+
+    def _backward(self, z: NDArray[Any]) -> NDArray[Any]:
+        return self._Op.rmatvec(self._rest(z.ravel()))
+
+    def _rest(self, z: NDArray[Any]) -> NDArray[Any]:
+        return z - self._pattern * (self._pattern @ z)
+
+
+class _Pilot:
+    """The scan in binned columns and fewer views, on pixels ``factor`` times as wide."""
+
+    def __init__(self, tomogram: "Tomogram", factor: int, most_views: int) -> None:
+        self.tomogram = _coarse(tomogram, factor, most_views)
+        model = self.tomogram.model()
+        self.Op = model.Op
+        self.y = model.y
+        self.weights = np.ones_like(model.y) if model.weights is None else model.weights
+        self.weights = self.weights / self.weights.max()
+        self.peak = float(ndimage.minimum_filter1d(self.y, 3).max() or 1.0)
+        self.pixel = model.spacing[-1]
+        self._sampling = [step / self.pixel for step in model.spacing]
+        # In binned views the second differences are mostly the object's own.
+        noise = line_noise(tomogram.scan.values, None) / math.sqrt(factor)
+        self._noise = max(noise, _LEAST_NOISE * self.peak)
+        self.room = np.ones(self.Op.dims, np.float32)
+        if tomogram.outline is not None:
+            self.room *= tomogram.outline.coverage(self.tomogram.vol_geom)
+        self._has_outline = tomogram.outline is not None
+
+        # p + a p² is a multiple of p + b·curve, in which the curve is orthogonal to p.
+        self._mean_depth = float(
+            np.sum(self.weights * self.y**3, dtype=float)
+            / (np.sum(self.weights * self.y**2, dtype=float) or 1.0)
+        )
+        self._curve = self.y * (self.y - np.float32(self._mean_depth))
+
+    def solve(
+        self, levels: NDArray[np.float64], bend: float | None, start: Image | None = None
+    ) -> _Fit:
+        """The image for these levels. With no ``bend`` for the curve, that is found too."""
+        root = np.sqrt(self.weights)
+        Op: pylops.LinearOperator = pylops.Diagonal(root, dtype="float32") @ self.Op
+        pattern = root * self._curve
+        length = float(np.linalg.norm(pattern)) or 1.0
+        y = root * self.y + np.float32(bend or 0.0) * pattern
+        if bend is None:
+            Op = _Without(Op, pattern / length)
+        top = float(levels[-1])
+        slope = _SLOPE * self.pixel / self._noise
+        corner = 0.05 * float(np.diff(levels, prepend=0).min())
+        gradient = Differences(self.Op.dims, sampling=self._sampling, dtype="float32")
+        convex = Term(Op, LeastSquares(), y=y, weight=self._noise**-2) + Term(
+            gradient, Hyperbolic(corner), weight=slope * corner, group_axis=0
+        )
+        x: Image = np.float32(0.8 * top * self._has_outline) * self.room if start is None else start
+        for share, niter in _STAGES if start is None else _STAGES[2:]:
+            depth = share * _DEPTH * slope * top / len(levels)
+            terms = wells(self.Op.dims, tuple(levels), depth) if depth else []
+            # A projector's preconditioner would only swell what the missing views leave open.
+            solver = MMSubspace(Objective([*convex.terms, *terms]), bounds=(0, top * self.room))
+            x = np.asarray(solver.solve(x, niter=niter, tol=0).x, np.float32)
+        misfit = float(np.sum((Op.matvec(x.ravel()) - y.ravel()) ** 2, dtype=float))
+        if bend is None:
+            bend = float(np.vdot(pattern, root * (self.Op @ x))) / length**2
+        return _Fit(x, levels, bend, misfit + 0.01 * self._noise**2 * y.size)
+
+    def least_level(self) -> float:
+        """No material of a lower level could cast so deep a shadow, or fill so little room."""
+        if self._has_outline:
+            paths = self.Op @ self.room
+            return float(np.vdot(paths, self.y) / np.vdot(paths, paths))
+        shadow = np.count_nonzero(self.y > 0.05 * self.peak, axis=-1).max() * self.pixel
+        return 0.8 * self.peak / shadow
+
+    def smooth_image(self) -> Image:
+        """Total variation with no level in sight, to read the levels from."""
+        start = self.tomogram.back_projection()
+        corner = 0.02 * self.least_level()
+        gradient = Differences(self.Op.dims, sampling=self._sampling, dtype="float32")
+        fit = Term(self.Op, LeastSquares(), y=self.y, weight=self.weights / self._noise**2)
+        weight = _SLOPE * self.pixel / self._noise * corner
+        objective = fit + Term(gradient, Hyperbolic(corner), weight=weight, group_axis=0)
+        bounds = (0, np.where(self.room > 0, np.inf, 0))
+        solver = MMSubspace(objective, bounds=bounds, preconditioner="auto")
+        return np.asarray(solver.solve(start, niter=60, tol=0).x)
+
+    def refitted(self, image: Image, levels: NDArray[np.float64], bend: float | None) -> _Fit:
+        """The levels, and the bend if it is open, that best explain the data with these shapes."""
+        root = np.sqrt(self.weights).ravel()
+        paths = [self.Op.matvec(part.ravel()) for part in _shares(image, levels)]
+        curve = self._curve.ravel()
+        design = np.stack(paths + [-curve] * (bend is None), axis=1) * root[:, None]
+        target = (self.y.ravel() + (bend or 0.0) * curve) * root
+        fit = np.linalg.lstsq(design.astype(float), target)[0]
+        found = fit[: len(levels)]
+        if not (np.diff(found, prepend=0) > 0).all():
+            return _Fit(image, levels, bend or 0.0)
+        return _Fit(image, found, float(fit[-1]) if bend is None else bend)
+
+    def stated(self, fit: _Fit) -> Materials:
+        scale = 1 - fit.bend * self._mean_depth
+        return Materials(
+            tuple(float(f"{level / scale:.5g}") for level in fit.levels),
+            float(f"{fit.bend / scale:.4g}"),
+        )
+
+    def bend_of(self, hardening: float) -> float:
+        return hardening / (1 + hardening * self._mean_depth)
+
+    def scale_of(self, hardening: float) -> float:
+        return 1 + hardening * self._mean_depth
+
+    def is_plausible(self, bend: float) -> bool:
+        """A beam never softens, and the correction never more than triples a line integral."""
+        scale = 1 - bend * self._mean_depth
+        return scale > 0 and _LEAST_HARDENING < bend / scale * self.peak < 2
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """A search's `MaterialGuide`. The levels are too few to leak much of the held-out views."""
+
+    whole: "Tomogram"
+    training: "Tomogram"
+
+    def suggest(self, convex: Image, hardening: float | None) -> Materials | None:
+        if min(convex.shape[-2:]) < _LEAST_PIXELS:
+            return None
+        # From a limited angle even one material is smeared over all values.
+        count = 1 if self.whole.is_limited else count_in(convex)
+        return None if count is None else estimate(self.whole, count, hardening)
+
+    def start(self, materials: Materials) -> Image:
+        return first_image(self.training, materials)
+
+
+def estimate(tomogram: "Tomogram", count: int, hardening: float | None) -> Materials | None:
+    """The levels of ``count`` materials, and the hardening unless it is given.
+
+    None if the image has too few distinct values.
+    """
+    pilot = _Pilot(tomogram, _factor(tomogram), _MOST_VIEWS)
+    if not pilot.y.max() > 0:
+        return None
+    if count == 1 and tomogram.is_limited:
+        levels: NDArray[np.float64] | None = np.array([pilot.least_level()])
+    else:
+        image = pilot.smooth_image()
+        levels = levels_in(image, count)
+    if levels is None:
+        return None
+
+    def best(bend: float | None) -> _Fit:
+        if tomogram.is_limited:
+            return _scanned(pilot, levels * (1 if count == 1 else 0.8), bend)
+        fit = pilot.refitted(image, levels, bend)
+        for _ in range(2):
+            fit = pilot.solve(fit.levels, bend, fit.image)
+            fit = pilot.refitted(fit.image, fit.levels, bend)
+        return fit
+
+    fit = best(None if hardening is None else pilot.bend_of(hardening))
+    if hardening is None and not pilot.is_plausible(fit.bend):
+        is_slight = abs(fit.bend) * pilot.peak < _LEAST_HARDENING
+        fit = fit._replace(bend=0.0) if is_slight else best(0.0)
+    return pilot.stated(fit)
+
+
+def first_image(tomogram: "Tomogram", materials: Materials) -> Image:
+    """An image of these materials on the tomogram's grid, from coarser ones."""
+    factor = _factor(tomogram)
+    x = None
+    vol_geom = tomogram.vol_geom
+    for coarser, views in ((factor, _MOST_VIEWS), (factor // 2, 2 * _MOST_VIEWS))[
+        : 1 + (factor > 3)
+    ]:
+        pilot = _Pilot(tomogram, coarser, views)
+        scale = pilot.scale_of(materials.hardening)
+        start = None if x is None else _resampled(x / scale, vol_geom, pilot.tomogram.vol_geom)
+        levels = np.array(materials.levels) / scale
+        x = scale * pilot.solve(levels, pilot.bend_of(materials.hardening), start).image
+        vol_geom = pilot.tomogram.vol_geom
+    assert x is not None
+    return _resampled(x, vol_geom, tomogram.vol_geom)
+
+
+def count_in(image: Image, most: int = 3) -> int | None:
+    """How many materials account for nearly all even parts of an image, if so few do."""
+    values = _even_values(image)
+    for count in range(1, most + 1):
+        levels = levels_in(image, count)
+        if levels is None:
+            return None
+        steps = np.append(0, levels)
+        nearest = np.abs(values[:, None] - steps).argmin(axis=1)
+        is_near = np.abs(values - steps[nearest]) < _NEAR * np.diff(steps).min()
+        if is_near[values > _NEAR * levels[0]].mean() > _MOST:
+            return count
+    return None
+
+
+def levels_in(image: Image, count: int) -> NDArray[np.float64] | None:
+    """The typical values of ``count`` classes above air."""
+    from skimage.filters import threshold_multiotsu
+
+    values = _even_values(image)
+    try:
+        thresholds = threshold_multiotsu(values, count + 1, nbins=64 if count < 4 else 32)
+    except ValueError:
+        return None
+    classes = np.digitize(values, thresholds)
+    if len(np.unique(classes)) <= count:
+        return None
+    levels = np.array([np.median(values[classes == each]) for each in range(1, count + 1)], float)
+    return levels if levels[0] > 0 else None
+
+
+def _even_values(image: Image) -> NDArray[np.float32]:
+    """The values of the pixels that do not lie on an edge."""
+    size = (1,) * (image.ndim - 2) + (3, 3)
+    spread = ndimage.morphological_gradient(image, size=size)
+    return np.asarray(image[spread <= 0.1 * np.ptp(image)].clip(0))
+
+
+def _scanned(pilot: _Pilot, lowest: NDArray[np.float64], bend: float | None) -> _Fit:
+    """The best multiple of the ``lowest`` levels, in whole steps upwards and then in halves."""
+
+    @cache
+    def fit(steps: float) -> _Fit:
+        return pilot.solve(lowest * _STEP**steps, bend)
+
+    # A level far too low fills the whole support, and so is not grey either.
+    last = 1
+    while last < _MOST_STEPS and (
+        fit(last).misfit < 0.85 * fit(last - 1).misfit or fit(last).score < fit(last - 1).score
+    ):
+        last += 1
+    least = min(fit(step).misfit for step in range(last + 1))
+    near = [step for step in range(last + 1) if fit(step).misfit < 30 * least]
+    best = float(min(near, key=lambda step: fit(step).score))
+    for halving in range(1, _HALVINGS + 1):
+        for neighbour in (best - 0.5**halving, best + 0.5**halving):
+            if fit(neighbour).score < fit(best).score:
+                best = neighbour
+                break
+    return fit(best)
+
+
+def _greyness(image: Image, levels: NDArray[np.float64]) -> float:
+    """The share of the object that lies between the levels."""
+    position = np.interp(image, np.append(0, levels), np.arange(len(levels) + 1))
+    between = position % 1
+    return float(np.sum(between * (1 - between)) / (position.clip(max=1).sum() or 1.0))
+
+
+def _shares(image: Image, levels: NDArray[np.float64]) -> list[Image]:
+    """How much of each pixel each material fills. Only those on an edge are split."""
+    steps = np.append(0, levels)
+    position = np.interp(image, steps, np.arange(len(steps)))
+    size = (1,) * (image.ndim - 2) + (3, 3)
+    nearest = np.rint(position)
+    low = ndimage.minimum_filter(nearest, size).astype(int)
+    high = ndimage.maximum_filter(nearest, size).astype(int)
+    gap = np.where(high > low, steps[high] - steps[low], 1.0)
+    filled = np.clip((image - steps[low]) / gap, 0, 1)
+    return [
+        ((high == each) * filled + (low == each) * (1 - filled)).astype(np.float32)
+        for each in range(1, len(steps))
+    ]
+
+
+def _factor(tomogram: "Tomogram") -> int:
+    return max(1, round(tomogram.scan.values.shape[-1] / _PIXELS))
+
+
+def _coarse(tomogram: "Tomogram", factor: int, most_views: int) -> "Tomogram":
+    scan = tomogram.scan
+    views = read_views(scan.proj_geom)
+    order = np.argsort(np.unwrap(view_directions(views)), kind="stable")
+    # A narrow arc needs few views, and a helix all of its own.
+    count = len(order) if np.ptp(views.source[:, :-2], axis=0).any() else most_views
+    count = min(count, max(21, len(order) // 3)) if tomogram.is_limited else count
+    chosen = order[np.unique(np.linspace(0, len(order) - 1, count).round().astype(int))]
+
+    def binned(samples: Image) -> Image:
+        return np.asarray(bin_detector(samples[0][:, chosen], columns=factor))[None]
+
+    values = binned(scan.values)
+    wide = with_columns(views[chosen], (factor - 1) / 2, factor, values.shape[-1])
+    weights = None if scan.weights is None else binned(scan.weights)
+    grid = read_grid(tomogram.vol_geom)
+    factors = np.array([1, factor, factor][-len(grid.shape) :])
+    vol_geom = Grid(
+        (-(-np.array(grid.shape) // factors)).tolist(),
+        spacing=(np.abs(grid.step) * factors).tolist(),
+        offset=grid.middle().tolist(),
+    )
+    coarse = replace(
+        scan,
+        values=values,
+        weights=weights,
+        proj_geom=as_proj_geom(wide),
+        row_pitch=scan.row_pitch / factor,
+    )
+    return replace(tomogram, scan=coarse, vol_geom=vol_geom)
+
+
+def _resampled(image: Image, source: dict[str, Any], target: dict[str, Any]) -> Image:
+    """``image`` on other pixels along y and x."""
+    old = read_grid(source)
+    new = read_grid(target)
+    for axis in (-2, -1):
+        at = (new.coordinates()[axis] - old.first[axis]) / old.step[axis]
+        at = at.clip(0, old.shape[axis] - 1)
+        below = np.floor(at).astype(int)
+        past = (at - below).astype(np.float32).reshape(-1, *[1] * (-1 - axis))
+        image = (
+            image.take(below, axis) * (1 - past) + image.take(np.ceil(at).astype(int), axis) * past
+        )
+    return np.asarray(image, np.float32)

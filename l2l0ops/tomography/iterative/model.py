@@ -1,0 +1,133 @@
+"""A scan of a sharp object, by a detector that is not sharp and a beam that hardens."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pylops
+from numpy.typing import NDArray
+
+from l2l0ops.functions.potentials import GemanMcClure
+from l2l0ops.objective.term import Objective, Term
+from l2l0ops.tomography.iterative.resolution import (
+    MOST_OVERSHOOT,
+    BlurredViews,
+    blurred,
+    modelled_variance,
+    resolution_of,
+)
+from l2l0ops.tuning.model import Bounds, Model, is_bounded
+from l2l0ops.tuning.parameters import Chosen
+from l2l0ops.tuning.stage_solver import StageSolver
+
+_WELL_WIDTH = 0.3  # Of the least gap between levels.
+
+
+class Materials(NamedTuple):
+    """The levels above air, once each line integral p has become p + hardening·p²."""
+
+    levels: tuple[float, ...]
+    hardening: float
+
+
+@dataclass(frozen=True, eq=False)
+class ScanModel(Model):
+    """``Op`` is the bare projector, until `under` puts the parameters in.
+
+    Attributes
+    ----------
+    cells_per_pixel
+        How many detector cells a pixel covers.
+    is_limited
+        Whether a wedge of directions is missing.
+    is_linear
+        Whether ``y`` has had any correction for hardening already.
+    crosses_slices
+        Whether rays are interpolated between slices, as a cone's are.
+    """
+
+    cells_per_pixel: float = 1.0
+    is_limited: bool = False
+    is_linear: bool = False
+    crosses_slices: bool = False
+    # Each trial would otherwise measure the preconditioner of a new operator.
+    _blurred: dict[float, pylops.LinearOperator] = field(default_factory=dict, init=False)
+
+    def under(self, chosen: Chosen) -> "ScanModel":
+        model = self
+        variance = modelled_variance(chosen.resolution) * self.cells_per_pixel**2
+        if variance and not isinstance(self.Op, BlurredViews):
+            if variance not in self._blurred:
+                self._blurred.clear()
+                self._blurred[variance] = BlurredViews(self.Op, variance)
+            model = replace(model, Op=self._blurred[variance])
+        if chosen.hardening and not self.is_linear:
+            model = replace(model, y=linearised(self.y, chosen.hardening), is_linear=True)
+        return model
+
+    def objective(self, chosen: Chosen) -> Objective:
+        if chosen.levels_weight and not chosen.levels:
+            raise ValueError("levels_weight needs levels: give them too, or use materials")
+        others = super().objective(chosen.changed(levels_weight=0)).terms
+        if not chosen.levels_weight:
+            return Objective(others)
+        return Objective([*others, *wells(self.Op.dims, chosen.levels, chosen.levels_weight)])
+
+    def bounds_with(self, chosen: Chosen) -> Bounds:
+        """Materials lie between air and the highest level, as far as the user's bounds allow."""
+        lower, upper = super().bounds_with(chosen)
+        if not chosen.levels:
+            return lower, upper
+        least = -np.inf if lower is None else lower
+        most = np.inf if upper is None else upper
+        return np.clip(0.0, least, most), np.clip(max(chosen.levels), least, most)
+
+    def solver(self, chosen: Chosen) -> StageSolver:
+        bounds = self.bounds_with(chosen)
+        if not (self.is_limited and is_bounded(bounds)):
+            return super().solver(chosen)
+        # A projector's preconditioner would only swell what the missing views leave open.
+        return StageSolver(self.objective(chosen), bounds=bounds)
+
+    def as_seen(self, image: NDArray[Any], chosen: Chosen) -> NDArray[Any]:
+        """The sharp ``image`` at the scan's own resolution, which was measured within slices."""
+        for axis in (-2, -1):
+            scale = min(self.spacing[-2:]) / self.spacing[axis]
+            image = blurred(image, (scale * chosen.resolution) ** 2, axis)
+        # So slight a blur cancels the projector's ringing, which a cone has across slices too.
+        if self.crosses_slices and chosen.resolution <= resolution_of(MOST_OVERSHOOT):
+            image = blurred(image, chosen.resolution**2, -3)
+        return image
+
+
+def wells(dims: tuple[int, ...], levels: tuple[float, ...], depth: float) -> list[Term]:
+    """An l2-l0 term about air and about each level. Any other value costs ``depth`` more."""
+    steps = np.array([0.0, *sorted(levels)])
+    well = GemanMcClure(_WELL_WIDTH * float(np.diff(steps).min()))
+    values = pylops.Identity(dims, dtype="float32")
+    return [
+        Term(values, well, y=np.full(dims, step, np.float32) if step else None, weight=depth)
+        for step in steps
+    ]
+
+
+def linearised(values: NDArray[Any], hardening: float) -> NDArray[Any]:
+    return values + np.float32(hardening) * np.maximum(values, 0) ** 2
+
+
+def hardened(values: NDArray[Any], hardening: float) -> NDArray[Any]:
+    """The inverse of `linearised`."""
+    root = np.sqrt(np.maximum(1 + 4 * np.float32(hardening) * np.maximum(values, 0), 0))
+    return np.asarray(2 * values / (1 + root))
+
+
+def confined(bounds: Bounds, is_inside: NDArray[np.bool_], dims: tuple[int, ...]) -> Bounds:
+    """``bounds`` where ``is_inside``, and zero elsewhere."""
+    lower, upper = (
+        np.broadcast_to(np.where(is_inside, side, 0).astype(np.float32), dims)
+        for side in (
+            -np.inf if bounds[0] is None else bounds[0],
+            np.inf if bounds[1] is None else bounds[1],
+        )
+    )
+    return lower, upper

@@ -1,0 +1,112 @@
+"""A start so close to the answer that a scan with many views needs only a few iterations."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from l2l0ops.tomography.analytic.regularising import Surrogate, regularised
+from l2l0ops.tomography.analytic.weights import is_complete
+from l2l0ops.tomography.geometry import Views, Voxels, read_pair
+from l2l0ops.tomography.geometry.pairing import cell_size_at
+from l2l0ops.tomography.iterative.resolution import modelled_variance
+from l2l0ops.tuning.parameters import Chosen
+from l2l0ops.tuning.priors import SPARSITY_DELTA
+from l2l0ops.tuning.schedule import Effort
+
+if TYPE_CHECKING:
+    from l2l0ops.tomography.iterative.tomogram import Tomogram
+
+# Smaller images are solved in a second or two as it is.
+_LEAST_PIXELS = 2**17
+# With fewer views than this for each column, streaks make RᵀR too unlike a convolution.
+_LEAST_DENSITY = 0.25
+# An iteration that gains less than the penalty's slope times this share of the image's sum changes
+# the error by a few hundredths of a decibel.
+_SETTLED = 6e-5
+
+
+def is_dense(tomogram: "Tomogram") -> bool:
+    """Whether the scan is large, and its FBP holds all that its data say."""
+    grid, views = read_pair(tomogram.vol_geom, tomogram.scan.proj_geom)
+    height, width = np.abs(grid.step[-2:])
+    return (
+        math.prod((*tomogram.leading, *grid.shape)) >= _LEAST_PIXELS
+        and math.isclose(height, width, rel_tol=1e-3)
+        and is_complete(views, _LEAST_DENSITY * min(views.cells[-1], max(grid.shape[-2:])))
+    )
+
+
+def head_start(
+    tomogram: "Tomogram", chosen: Chosen, contrast: float, *, keep: bool = False
+) -> NDArray[np.float32]:
+    """Nearly the solution for the total variation that ``chosen`` starts from.
+
+    With ``keep``, the tomogram holds it for the next call, which may ask for the same.
+    """
+    scan = tomogram.scan
+    grid, views = read_pair(tomogram.vol_geom, scan.proj_geom)
+    sides = np.abs(grid.step)
+    cells = cell_size_at(grid.middle(), views)
+    pixel = float(sides[-1])
+    cell = float(cells[-1])
+    # RᵀW R / noise² is this over |ν|, for ν in cycles per pixel.
+    gain = _mean_weight(scan.values, scan.weights) * len(views) * pixel**2 / np.pi
+    gain *= float(np.prod(sides[-len(cells) :] / cells)) / chosen.noise**2
+    thickness = float(sides[0]) / pixel if len(sides) == 3 else scan.row_pitch
+
+    # Channels that share their edges share the penalty, too.
+    spread = math.sqrt(len(scan.values))
+    slope = max(chosen.start_weight, chosen.convex_weight) / chosen.convex_delta
+    slope *= min(thickness, 1) / spread
+    sparsity = chosen.sparsity_weight / (SPARSITY_DELTA * chosen.convex_delta)
+    blur = math.sqrt(modelled_variance(chosen.resolution))
+    problem = Surrogate(
+        slope=slope / gain,
+        sparsity=sparsity / gain,
+        contrast=contrast / spread,
+        cutoff=pixel / cell / 2,
+        thickness=thickness,
+        blur=blur,
+        cone=_unseen_cone(grid, views),
+    )
+    image = tomogram.kept_starts.pop(problem, None)
+    tomogram.kept_starts.clear()
+    if image is not None:
+        return image
+    image = tomogram.back_projection("ramp")
+    if not slope:
+        return image
+    for channel in image.reshape(len(scan.values), -1, *image.shape[-2:]):
+        channel[...] = regularised(channel, problem)
+    if keep:
+        tomogram.kept_starts[problem] = image
+    return image
+
+
+def polishing(tomogram: "Tomogram", effort: Effort) -> Effort:
+    """``effort`` for a solve from the head start."""
+    grid, views = read_pair(tomogram.vol_geom, tomogram.scan.proj_geom)
+    sides = np.abs(grid.step)
+    cells = cell_size_at(grid.middle(), views)
+    profiles = np.nan_to_num(tomogram.scan.values).mean(axis=2)
+    total = float(np.abs(profiles).sum(dtype=float) * cells.prod() / sides.prod())
+    return effort._replace(soft=0, settled=_SETTLED * total)
+
+
+def _unseen_cone(grid: Voxels, views: Views) -> float | None:
+    """The slope of the steepest ray through the axis, within the grid."""
+    if not views.divergent or len(grid.shape) == 2:
+        return None
+    heights = grid.coordinates()[0][[0, -1]] - views.source[:, 0].mean()
+    distance = np.linalg.norm(views.source[:, 1:], axis=1).mean()
+    return float(np.abs(heights).max() / distance)
+
+
+def _mean_weight(values: NDArray[np.float32], weights: NDArray[np.float32] | None) -> float:
+    """Over the rays that cross the object, in proportion to how much of it they cross."""
+    if weights is None:
+        return 1.0
+    depth = np.abs(np.nan_to_num(values[..., ::8, :]))
+    return float(np.average(weights[..., ::8, :], weights=depth + 1e-30)) or 1.0
