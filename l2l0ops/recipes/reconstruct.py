@@ -18,9 +18,9 @@ from l2l0ops.slabs.reconstruction import (
 from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tomography.iterative.bounds import bounded, varies
 from l2l0ops.tomography.iterative.field import Field, as_field
-from l2l0ops.tomography.iterative.knowledge import Knowledge, informed
 from l2l0ops.tomography.iterative.labels import ScanLabels
 from l2l0ops.tomography.iterative.problem import reconstruction_problem
+from l2l0ops.tomography.iterative.specimen import Specimen, with_specimen
 from l2l0ops.tomography.preprocessing.mending import Mending, checked_open_beam
 from l2l0ops.tomography.preprocessing.scan import (
     line_integrals,
@@ -123,7 +123,7 @@ def reconstruct(
     """
     given = parameters_with(start, parameters)
     field = as_field(grid)
-    known = Knowledge.of(materials, support)
+    known = Specimen.of(materials, support)
     sinogram, level = with_open_beam(sinogram, checked_open_beam(open_beam))
     mending = Mending(level, remove_rings, align, is_first_version=is_of_first_version(checkpoint))
     obstacle = geometry_obstacle(sinogram, geometry, field)
@@ -148,7 +148,7 @@ def reconstruct(
         sinogram = line_integrals(untimed(sinogram) if mending.is_first_version else sinogram)
     scan = read_measurement(sinogram, angles, center, geometry, weights, channel_axis, mending)
     problem = reconstruction_problem(scan, field, given, mending)
-    problem = informed(bounded(problem, bounds), known)
+    problem = with_specimen(bounded(problem, bounds), known)
     labels = ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
     return run(
         problem, labels, checkpoint=checkpoint, show=show, full_output=full_output, start=start

@@ -17,7 +17,7 @@ from l2l0ops.tomography.slabbing import Window
 # Slices on either side whose rays a slab takes too, since the penalty ties neighbours together.
 _OVERLAP = 2
 _LEAST_MARGIN = 8
-#: After the head start. Each takes the error of the slabs down by a factor of two or three.
+#: After the warm start. Each takes the error of the slabs down by a factor of two or three.
 PASSES = 3
 
 
@@ -43,7 +43,7 @@ def cores_of(layout: Layout, before: int, after: int) -> list[range]:
 def slabs_of(
     vol_geom: dict[str, Any], proj_geom: dict[str, Any], cores: list[range], *, may_share: bool
 ) -> list[Slab]:
-    """``may_share`` says that a head start can give the share of the slices outside a slab."""
+    """``may_share`` says that a warm start can give the share of the slices outside a slab."""
     grid, views = read_pair(vol_geom, proj_geom)
     whole = [slab_of(grid, views, core) for core in cores]
     climb = max(len(slab.extent) - len(slab.core) for slab in whole) // 2

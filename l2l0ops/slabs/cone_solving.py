@@ -14,8 +14,8 @@ from l2l0ops.tomography.geometry import read_grid, read_views
 from l2l0ops.tomography.geometry.pairing import shadow
 from l2l0ops.tomography.iterative.model import ScanModel
 from l2l0ops.tomography.iterative.tomogram import Tomogram
-from l2l0ops.tomography.iterative.truncation import without_surroundings
-from l2l0ops.tomography.iterative.warm_start import head_start, polishing
+from l2l0ops.tomography.iterative.truncation import without_exterior
+from l2l0ops.tomography.iterative.warm_start import polishing, warm_start
 from l2l0ops.tomography.preprocessing.scan import Scan
 from l2l0ops.tomography.slabbing import slices_of
 from l2l0ops.tuning.model import Bounds, image_of, is_bounded
@@ -41,7 +41,7 @@ class ConeJob:
     vol_geom
         The grid with its margins.
     reach
-        As in `without_surroundings`, or 0.
+        As in `without_exterior`, or 0.
     """
 
     whole: Scan
@@ -54,10 +54,10 @@ class ConeJob:
     is_dense: bool
 
     def start(self, slab: Slab, corners: Corners, tiles: Sequence[Volume]) -> Volume:
-        """The head start of a slab's core."""
+        """The warm start of a slab's core."""
         with alone_on_a_thread():
             tomogram = self._tomogram(slab, corners, tiles)
-            return _part(head_start(tomogram, self.chosen, self.contrast), slab.extent, slab.core)
+            return _part(warm_start(tomogram, self.chosen, self.contrast), slab.extent, slab.core)
 
     def improved(
         self,
@@ -113,7 +113,7 @@ class ConeJob:
                 start = _joined(earlier, places, slab.extent)
                 tomogram = self._own_share(tomogram, slab, start, places, earlier)
             elif self.is_dense:
-                start = head_start(tomogram, self.chosen, self.contrast)
+                start = warm_start(tomogram, self.chosen, self.contrast)
             else:
                 start = tomogram.start(tomogram.model(), self.chosen.noise)
             model = tomogram.model()
@@ -123,7 +123,7 @@ class ConeJob:
         scan = gathered(self.whole, slab.window, corners, tiles)
         vol_geom = slices_of(self.vol_geom, slab.extent)
         if self.reach:
-            scan = without_surroundings(scan, vol_geom, self.reach)
+            scan = without_exterior(scan, vol_geom, self.reach)
         return Tomogram(scan, vol_geom, bounds=self.bounds)
 
     def _own_share(

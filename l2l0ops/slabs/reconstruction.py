@@ -25,13 +25,13 @@ from l2l0ops.slabs.volume import Survey, Volume, lazy_weights, without_unknown
 from l2l0ops.solvers.bounds.limits import Limits, checked_bounds
 from l2l0ops.tomography.iterative.bounds import bounded
 from l2l0ops.tomography.iterative.field import Field
-from l2l0ops.tomography.iterative.knowledge import Knowledge, informed
 from l2l0ops.tomography.iterative.labels import ScanLabels
 from l2l0ops.tomography.iterative.problem import (
     Reconstruction,
     Shared,
     reconstruction_problem,
 )
+from l2l0ops.tomography.iterative.specimen import Specimen, with_specimen
 from l2l0ops.tomography.preprocessing import tilt
 from l2l0ops.tomography.preprocessing.mending import (
     Mending,
@@ -90,7 +90,7 @@ def geometry_obstacle(scan: Any, geometry: Any, field: Field | dict[str, Any]) -
     return None if is_3d else "it has its own geometry or grid"
 
 
-def knowledge_obstacle(scan: Any, geometry: Any, known: Knowledge, given: Parameters) -> str | None:
+def knowledge_obstacle(scan: Any, geometry: Any, known: Specimen, given: Parameters) -> str | None:
     """Why materials or a support rule out slabs, if they do."""
     if known.has_depth:
         return "its support is a volume"
@@ -135,7 +135,7 @@ def reconstruct_in_slabs(
     show: bool,
     geometry: dict[str, Any] | None = None,
     bounds: Limits | None = None,
-    known: Knowledge,
+    known: Specimen,
 ) -> Any:
     """The lazy result for a Dask-backed scan or sinogram."""
 
@@ -333,7 +333,7 @@ def _problem(
     mending: Mending,
     field: Field,
     bounds: Limits | None,
-    known: Knowledge,
+    known: Specimen,
     center: float | None,
     shared: Shared | None = None,
 ) -> tuple[Reconstruction, ScanLabels]:
@@ -343,7 +343,7 @@ def _problem(
     scan = read_measurement(sinogram, angles, center, None, weights, channel, mending)
     scan.attrs["weights"] = scheme or ("given" if is_weighted else "none")
     problem = reconstruction_problem(scan, field, given, mending, shared=shared)
-    problem = informed(bounded(problem, bounds), known)
+    problem = with_specimen(bounded(problem, bounds), known)
     return problem, ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
 
 

@@ -1,4 +1,4 @@
-"""Large scans with many views: the head start, the early stop and the search on a patch."""
+"""Large scans with many views: the warm start, the early stop and the search on a patch."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ import l2l0ops as lo
 from l2l0ops.tomography.analytic.weights import is_complete
 from l2l0ops.tomography.geometry import read_views
 from l2l0ops.tomography.iterative.problem import reconstruction_problem
-from l2l0ops.tomography.iterative.warm_start import head_start
+from l2l0ops.tomography.iterative.warm_start import warm_start
 from l2l0ops.tomography.phantom import shepp_logan
 from l2l0ops.tomography.preprocessing.mending import Mending
 from l2l0ops.tomography.preprocessing.scan import read_measurement
@@ -48,7 +48,7 @@ def test_the_head_start_is_near_the_solution(proj_geom, vol_geom, weight):
     sinogram, _ = simulated(proj_geom, vol_geom)
     problem, guess = posed(sinogram, proj_geom, vol_geom, weight)
     assert problem.is_dense
-    start = head_start(problem.tomogram, guess, problem.scales.contrast)
+    start = warm_start(problem.tomogram, guess, problem.scales.contrast)
     solution = problem.model.solver(guess).solve(start, niter=40, tol=0).x
     assert error(start, solution) < 0.4 * error(problem.start(), solution)
 

@@ -12,7 +12,7 @@ from l2l0ops.slabs.layout import Layout
 from l2l0ops.slabs.tiles import Reading, Tiles, measured_band, of_all_rows
 from l2l0ops.slabs.volume import Volume
 from l2l0ops.tomography.geometry import read_pair
-from l2l0ops.tomography.iterative import warm_start as head_start
+from l2l0ops.tomography.iterative import warm_start
 from l2l0ops.tomography.phantom import random_phantom
 from l2l0ops.tomography.preprocessing.mending import Mending
 from l2l0ops.tomography.slabbing import Window, slices_of
@@ -45,7 +45,7 @@ def helix():
 
 @pytest.mark.parametrize("passes", [1, 3])
 def test_a_circular_scan_matches_the_whole_with_no_seam(passes, monkeypatch):
-    monkeypatch.setattr(head_start, "_LEAST_PIXELS", 0)
+    monkeypatch.setattr(warm_start, "_LEAST_PIXELS", 0)
     monkeypatch.setattr(cone_plan, "_LEAST_MARGIN", 99 if passes == 1 else 4)
     sinogram = circular()
     whole = lo.reconstruct(sinogram, parameters=TV)

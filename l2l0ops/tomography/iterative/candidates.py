@@ -212,7 +212,7 @@ class ScanSearch(Search):
 
 
 class DenseScanSearch(ScanSearch):
-    """From many views, trials begin at a head start and settle in a few iterations."""
+    """From many views, trials begin at a warm start and settle in a few iterations."""
 
     first_trial = Effort(tolerance=0.02, soft=0, start=0, early=0, last=24)
     trial = Effort(tolerance=0.02, soft=0, start=0, early=2, last=12)

@@ -15,14 +15,14 @@ from l2l0ops.tomography.geometry.pairing import cell_size_at
 from l2l0ops.tomography.iterative.candidates import DenseScanSearch, ScanSearch
 from l2l0ops.tomography.iterative.cross_validation import HeldOutError
 from l2l0ops.tomography.iterative.cupping import with_cupping
+from l2l0ops.tomography.iterative.diagnosis import explain_misfit
 from l2l0ops.tomography.iterative.field import Field, grid_of, warn_if_cropped
 from l2l0ops.tomography.iterative.materials import first_image
-from l2l0ops.tomography.iterative.misfits import explain_misfit
 from l2l0ops.tomography.iterative.model import Materials, ScanModel
 from l2l0ops.tomography.iterative.report import ScanPanels
 from l2l0ops.tomography.iterative.tomogram import Tomogram
-from l2l0ops.tomography.iterative.truncation import find_reach, without_surroundings
-from l2l0ops.tomography.iterative.warm_start import head_start, is_dense, polishing
+from l2l0ops.tomography.iterative.truncation import find_reach, without_exterior
+from l2l0ops.tomography.iterative.warm_start import is_dense, polishing, warm_start
 from l2l0ops.tomography.preprocessing.alignment import find_shifts, with_shifts
 from l2l0ops.tomography.preprocessing.cleaning import cleaned
 from l2l0ops.tomography.preprocessing.mending import Mending
@@ -68,7 +68,7 @@ class Reconstruction(Problem):
     peak
         The largest line integral that is not a spike.
     is_dense
-        Whether the scan is large and has so many views that `head_start` suits it.
+        Whether the scan is large and has so many views that `warm_start` suits it.
     measured
         The cleaned scan, before any part of the object was taken out of it.
     corrects_hardening
@@ -91,7 +91,7 @@ class Reconstruction(Problem):
     def start_for(self, chosen: Chosen) -> NDArray[Any]:
         if self.is_dense:
             linear = self.tomogram.linearised(chosen.hardening)
-            return head_start(linear, chosen, self.scales.contrast)
+            return warm_start(linear, chosen, self.scales.contrast)
         if chosen.levels:
             return first_image(self.tomogram, Materials(chosen.levels, chosen.hardening))
         return self.start()
@@ -201,7 +201,7 @@ def reconstruction_problem(
     )
     nbytes = _require_memory(tomogram)
     if reach:
-        tomogram = replace(tomogram, scan=without_surroundings(scan, tomogram.vol_geom, reach))
+        tomogram = replace(tomogram, scan=without_exterior(scan, tomogram.vol_geom, reach))
         scan.repairs.notes.append(
             f"the object reaches about {reach:g} times as far as the field of view, and its "
             "outer part was estimated on a coarse grid; all values share that estimate's error"

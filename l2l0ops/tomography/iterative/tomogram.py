@@ -28,7 +28,7 @@ from l2l0ops.tomography.iterative.materials import Guide
 from l2l0ops.tomography.iterative.model import ScanModel, confined, linearised
 from l2l0ops.tomography.iterative.patch import patch_of, reduction
 from l2l0ops.tomography.iterative.support import Outline
-from l2l0ops.tomography.iterative.warm_start import head_start
+from l2l0ops.tomography.iterative.warm_start import warm_start
 from l2l0ops.tomography.preprocessing.scan import Scan
 from l2l0ops.tuning.model import UNBOUNDED, Bounds, Model
 from l2l0ops.tuning.parameters import Chosen
@@ -83,7 +83,7 @@ class Tomogram:
 
     @cached_property
     def kept_starts(self) -> dict[Hashable, NDArray[np.float32]]:
-        """For `head_start`, whose rough image for the search is often the final solve's too."""
+        """For `warm_start`, whose rough image for the search is often the final solve's too."""
         return {}
 
     @cached_property
@@ -165,7 +165,7 @@ class Tomogram:
 
         Whatever rays cross outside the grid would otherwise pile up as a bright rim. A slab is
         given the ``margin`` of its volume, in pixels along y and x. If the object
-        ``is_surrounded``, what lies farther out is left to `without_surroundings`.
+        ``is_surrounded``, what lies farther out is left to `without_exterior`.
         """
         grid, views = read_pair(self.vol_geom, self.scan.proj_geom)
         sinogram = self.scan.values.mean(axis=0)
@@ -197,14 +197,14 @@ class Tomogram:
     def cross_validation(self, guess: Chosen, contrast: float | None) -> HeldOutError | None:
         """The criterion of a search, on a few rows if they can stand for the rest.
 
-        A dense scan, whose ``contrast`` is given, has a head start and is cut down to a patch.
+        A dense scan, whose ``contrast`` is given, has a warm start and is cut down to a patch.
         """
         part = self.few_rows()
         if contrast is not None:  # The hardening of part of a ray could not be corrected later.
             part = part.linearised(guess.hardening)
         is_patch = contrast is not None and reduction(part) > 1
         if contrast is not None and is_patch:
-            part = patch_of(part, head_start(part, guess, contrast, keep=True))
+            part = patch_of(part, warm_start(part, guess, contrast, keep=True))
         held = held_out_views(*part.directions)
         if np.count_nonzero(~held) < 2 or not np.isfinite(part.scan.values[:, :, held]).any():
             return None
@@ -215,7 +215,7 @@ class Tomogram:
             if contrast is None:
                 start = training.start(model, guess.noise)
             else:
-                start = head_start(training, guess, contrast)
+                start = warm_start(training, guess, contrast)
             is_guided = contrast is None and self.scan.channel is None
             guide = Guide(part, training) if is_guided else None
             return HeldOutError(

@@ -159,7 +159,7 @@ def find_reach(scan: Scan, peak: float) -> float:
     return reaches[best] if best else 0.0  # A slight overhang fits in a margin of fine pixels.
 
 
-def without_surroundings(scan: Scan, vol_geom: dict[str, Any], reach: float) -> Scan:
+def without_exterior(scan: Scan, vol_geom: dict[str, Any], reach: float) -> Scan:
     """The scan of only what lies within ``vol_geom``, on a detector that sees all of that."""
     plane = Plane.of(scan.proj_geom)
     assert plane is not None

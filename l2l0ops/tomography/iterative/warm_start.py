@@ -38,7 +38,7 @@ def is_dense(tomogram: "Tomogram") -> bool:
     )
 
 
-def head_start(
+def warm_start(
     tomogram: "Tomogram", chosen: Chosen, contrast: float, *, keep: bool = False
 ) -> NDArray[np.float32]:
     """Nearly the solution for the total variation that ``chosen`` starts from.
@@ -86,7 +86,7 @@ def head_start(
 
 
 def polishing(tomogram: "Tomogram", effort: Effort) -> Effort:
-    """``effort`` for a solve from the head start."""
+    """``effort`` for a solve from the warm start."""
     grid, views = read_pair(tomogram.vol_geom, tomogram.scan.proj_geom)
     sides = np.abs(grid.step)
     cells = cell_size_at(grid.middle(), views)

@@ -19,14 +19,14 @@ _MOST_STRAY = (1.0, 0.01)
 
 
 @dataclass(frozen=True, eq=False)
-class Knowledge:
+class Specimen:
     """``support`` is "circle" until one is found, or a mask in the result's shape or a slice's."""
 
     materials: int | None = None
     support: str | Circle | NDArray[np.bool_] | None = None
 
     @classmethod
-    def of(cls, materials: int | None, support: ArrayLike | str | None) -> "Knowledge":
+    def of(cls, materials: int | None, support: ArrayLike | str | None) -> "Specimen":
         if materials is not None:
             materials = integer("materials", materials, minimum=1)
             if materials > _MOST_MATERIALS:
@@ -58,13 +58,13 @@ class Knowledge:
         given = {"materials": self.materials, "support": support}
         return {name: str(value) for name, value in given.items() if value is not None}
 
-    def as_found(self, problem: Reconstruction) -> "Knowledge":
+    def as_found(self, problem: Reconstruction) -> "Specimen":
         """With the circle that ``problem`` was given, for the other slabs of its volume."""
         outline = problem.tomogram.outline
         return replace(self, support=outline) if isinstance(outline, Circle) else self
 
 
-def informed(problem: Reconstruction, known: Knowledge) -> Reconstruction:
+def with_specimen(problem: Reconstruction, known: Specimen) -> Reconstruction:
     """``problem`` within its support, and with the levels of its materials among its parameters."""
     if known.support is not None:
         problem = _supported(problem, known.support)
