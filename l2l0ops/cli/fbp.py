@@ -125,8 +125,8 @@ def _in_memory(
         advice="take fewer rows (--rows), bin the detector (--bin), or install "
         "l2l0ops[distributed] to work in slabs",
     )
-    sinogram, mending = prepared(args, scan.compute())
-    image = filtered(sinogram, field_of(args), mending, args.filter)
+    sinogram, settings = prepared(args, scan.compute())
+    image = filtered(sinogram, field_of(args), settings, args.filter)
     print_findings(image.attrs)
     io.write_image(args.output, image, force=args.force)
     if preview != args.output:
@@ -153,9 +153,9 @@ def _in_slabs(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) -> No
     unpack(chunked, args.output.parent)
     # Without workers, slabs take turns, and the kernels' own threads share each.
     with dask.config.set(scheduler="synchronous"):
-        sinogram, mending = prepared(args, chunked)
+        sinogram, settings = prepared(args, chunked)
         found = filtered_in_slabs(
-            sinogram, _energies(args, scan), _source(args), field_of(args), mending, args.filter
+            sinogram, _energies(args, scan), _source(args), field_of(args), settings, args.filter
         )
     print_findings(found.image.attrs)
     is_new = not args.output.exists()
@@ -186,7 +186,7 @@ def _try_centers(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) ->
     step = binned_rows(args, scan)
     level = {"center_row": scan.attrs["center_row"] / step} if "center_row" in scan.attrs else {}
     row = busy_band(level, _energies(args, scan), 1).start * step
-    sinogram, mending = prepared(args, scan.isel(row=slice(row, row + step)).compute())
+    sinogram, settings = prepared(args, scan.isel(row=slice(row, row + step)).compute())
     origin, pitch = (in_file(sinogram.attrs, column, 0)[0] for column in (0, 1))
     own = [(column - origin) / (pitch - origin) for column in args.centers]
     if min(own) < -0.5 or max(own) > sinogram.sizes["column"] - 0.5:
@@ -195,7 +195,7 @@ def _try_centers(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) ->
             f"--centers must lie on the detector, between columns {origin:g} and {last:g}; got "
             f"{args.centers[0]:g} to {args.centers[-1]:g}"
         )
-    slices = trial_slices(sinogram, own, field_of(args), mending, args.filter)
+    slices = trial_slices(sinogram, own, field_of(args), settings, args.filter)
     if preview != args.output:
         stack = xr.DataArray(slices, dims=("z", "y", "x"), attrs={"centers": args.centers})
         io.write_image(args.output, stack, force=args.force)

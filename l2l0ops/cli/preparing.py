@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from l2l0ops.tomography.iterative.field import Field
-    from l2l0ops.tomography.preprocessing.mending import Mending, OpenBeam
+    from l2l0ops.tomography.preprocessing.scan import OpenBeam, Settings
 
 
 def _span(text: str) -> slice:
@@ -153,16 +153,17 @@ def binned_rows(args: argparse.Namespace, scan: "xr.Dataset | xr.DataArray") -> 
     return int(min(args.bin, scan.sizes["row"]))
 
 
-def prepared(args: argparse.Namespace, scan: "xr.Dataset") -> "tuple[xr.DataArray, Mending]":
-    """The line integrals of a `cropped` scan, as lazy as it came, and what is left to mend."""
+def prepared(args: argparse.Namespace, scan: "xr.Dataset") -> "tuple[xr.DataArray, Settings]":
+    """The line integrals of a `cropped` scan, as lazy as it came, and what is left to correct."""
     from l2l0ops.slabs import scans
     from l2l0ops.tomography import preprocessing
-    from l2l0ops.tomography.preprocessing.mending import Mending, checked_open_beam
-    from l2l0ops.tomography.preprocessing.scan import line_integrals, with_open_beam
+    from l2l0ops.tomography.preprocessing.air import checked_open_beam, with_open_beam
+    from l2l0ops.tomography.preprocessing.flat_field import flat_fielded
+    from l2l0ops.tomography.preprocessing.scan import Settings
 
     scan, open_beam = with_open_beam(scan, checked_open_beam(args.open_beam))
     is_lazy = scan["projections"].chunks is not None
-    sinogram = scans.lazy_line_integrals(scan) if is_lazy else line_integrals(scan)
+    sinogram = scans.lazy_line_integrals(scan) if is_lazy else flat_fielded(scan)
     for name in ("views", "rows"):
         if (chosen := getattr(args, name)) is not None:
             sinogram.attrs[name] = _as_text(chosen, with_step=True)
@@ -179,8 +180,8 @@ def prepared(args: argparse.Namespace, scan: "xr.Dataset") -> "tuple[xr.DataArra
             coefficients = preprocessing.estimate_beam_hardening(sinogram)
         sinogram = scans.without_hardening(sinogram, coefficients)
         sinogram.attrs["beam_hardening"] = coefficients[2]
-    mending = Mending(rings=not args.keep_rings, align=not args.no_align)
-    return sinogram, replace(mending, open_beam=_in_own_columns(open_beam, sinogram))
+    settings = Settings(rings=not args.keep_rings, align=not args.no_align)
+    return sinogram, replace(settings, open_beam=_in_own_columns(open_beam, sinogram))
 
 
 def print_findings(attrs: "dict[str, str | float]") -> None:

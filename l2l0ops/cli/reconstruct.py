@@ -19,7 +19,6 @@ from l2l0ops.cli.preparing import (
 from l2l0ops.cli.running import Run, add_bounds_option, add_recipe_options
 from l2l0ops.cli.scan_options import (
     add_scan_options,
-    as_begun,
     scan_from_options,
     scan_inputs,
     scan_keywords,
@@ -27,7 +26,7 @@ from l2l0ops.cli.scan_options import (
 from l2l0ops.cli.slabs import SlabRun, say_in_memory
 
 if TYPE_CHECKING:
-    from l2l0ops.tomography.preprocessing.mending import Mending
+    from l2l0ops.tomography.preprocessing.scan import Settings
 
 
 def add_parser(subparsers: Any) -> None:
@@ -84,9 +83,9 @@ def _run(args: argparse.Namespace) -> None:
 def _in_memory(run: Run, args: argparse.Namespace, preview: Path | None) -> None:
     from l2l0ops import io
 
-    sinogram, mending = prepared(args, cropped(args, scan_from_options(args)))
+    sinogram, settings = prepared(args, cropped(args, scan_from_options(args)))
     image, details = run.compute(
-        partial(_reconstruct, args, sinogram, mending), image_shape(args, sinogram)
+        partial(_reconstruct, args, sinogram, settings), image_shape(args, sinogram)
     )
     run.write(io.write_image, args.output, image)
     if preview:
@@ -107,7 +106,7 @@ def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) ->
     thickness = run.thickness(binned.sizes["column"] ** 2)
 
     def recipe(**options: Any) -> Any:
-        rows = as_begun(args, scan).chunk(row=thickness * binned_rows(args, scan))
+        rows = scan.chunk(row=thickness * binned_rows(args, scan))
         unpack(rows, args.output.parent)  # Every worker can see that folder.
         image = _reconstruct(args, *prepared(args, rows), **options)
         print_findings(image.attrs)
@@ -125,7 +124,7 @@ def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) ->
 
 
 def _reconstruct(
-    args: argparse.Namespace, sinogram: Any, mending: "Mending", **options: Any
+    args: argparse.Namespace, sinogram: Any, settings: "Settings", **options: Any
 ) -> Any:
     from l2l0ops import io, reconstruct
 
@@ -140,8 +139,8 @@ def _reconstruct(
         materials=args.materials,
         support=support,
         weights=weights,
-        open_beam=mending.open_beam,
-        remove_rings=mending.rings,
-        align=mending.align,
+        open_beam=settings.open_beam,
+        remove_rings=settings.rings,
+        align=settings.align,
         **options,
     )

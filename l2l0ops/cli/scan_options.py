@@ -81,23 +81,4 @@ def scan_from_options(args: argparse.Namespace) -> "xr.Dataset":
     """Read the scan that the command's positional argument ``scan`` names."""
     from l2l0ops.io import read_scan
 
-    return as_begun(args, read_scan(args.scan, **scan_keywords(args)))
-
-
-def as_begun(args: argparse.Namespace, scan: "xr.Dataset") -> "xr.Dataset":
-    """The scan as version 0.1.0 read it, if a run that it began is waiting at the output."""
-    from l2l0ops.io._store import RECORD_KEY, Store, store_attrs
-    from l2l0ops.recipes.resuming import is_of_first_version
-    from l2l0ops.tomography.preprocessing.scan import untimed
-    from l2l0ops.tuning.parameters import SLABS_ATTRIBUTE
-
-    if "frame_number" not in scan.coords:
-        return scan
-    output = args.output
-    has_checkpoints = not getattr(args, "no_checkpoint", True)
-    is_old = has_checkpoints and is_of_first_version(f"{output}.checkpoint.npz")
-    attrs = store_attrs(output)
-    if attrs and not attrs["complete"]:
-        record = Store(output, attrs[RECORD_KEY]["job"]).image_attrs().get(SLABS_ATTRIBUTE, "")
-        is_old |= '"mending"' not in record
-    return untimed(scan) if is_old else scan
+    return read_scan(args.scan, **scan_keywords(args))

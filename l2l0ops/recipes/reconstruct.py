@@ -1,11 +1,11 @@
 """Tomography with no parameters."""
 
+import math
 from os import PathLike
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from l2l0ops.recipes.resuming import is_of_first_version
 from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.warm_start import parameters_with
 from l2l0ops.slabs.laziness import keyword_obstacle
@@ -21,13 +21,11 @@ from l2l0ops.tomography.iterative.field import Field, as_field
 from l2l0ops.tomography.iterative.labels import ScanLabels
 from l2l0ops.tomography.iterative.problem import reconstruction_problem
 from l2l0ops.tomography.iterative.specimen import Specimen, with_specimen
-from l2l0ops.tomography.preprocessing.mending import Mending, checked_open_beam
-from l2l0ops.tomography.preprocessing.scan import (
-    line_integrals,
-    read_measurement,
-    untimed,
-    with_open_beam,
-)
+from l2l0ops.tomography.preprocessing.air import checked_open_beam, with_open_beam
+from l2l0ops.tomography.preprocessing.flat_field import flat_fielded
+from l2l0ops.tomography.preprocessing.pipeline import prepare
+from l2l0ops.tomography.preprocessing.reading import read_measurement
+from l2l0ops.tomography.preprocessing.scan import Settings, warn_of_doubts
 from l2l0ops.tuning.samples import is_labelled
 
 
@@ -125,7 +123,7 @@ def reconstruct(
     field = as_field(grid)
     known = Specimen.of(materials, support)
     sinogram, level = with_open_beam(sinogram, checked_open_beam(open_beam))
-    mending = Mending(level, remove_rings, align, is_first_version=is_of_first_version(checkpoint))
+    settings = Settings(level, remove_rings, align, outliers=given.outlier_delta != math.inf)
     obstacle = geometry_obstacle(sinogram, geometry, field)
     obstacle = "its bounds are arrays" if varies(bounds) else obstacle
     obstacle = knowledge_obstacle(sinogram, geometry, known, given) or obstacle
@@ -137,7 +135,7 @@ def reconstruct(
             channel_axis,
             weights,
             given,
-            mending,
+            settings,
             field,
             show=show,
             geometry=geometry,
@@ -145,9 +143,11 @@ def reconstruct(
             known=known,
         )
     if is_labelled(sinogram) and not hasattr(sinogram, "shape"):
-        sinogram = line_integrals(untimed(sinogram) if mending.is_first_version else sinogram)
-    scan = read_measurement(sinogram, angles, center, geometry, weights, channel_axis, mending)
-    problem = reconstruction_problem(scan, field, given, mending)
+        sinogram = flat_fielded(sinogram)
+    scan = read_measurement(sinogram, angles, center, geometry, weights, channel_axis)
+    scan = prepare(scan, settings)
+    warn_of_doubts(scan)
+    problem = reconstruction_problem(scan, field, given)
     problem = with_specimen(bounded(problem, bounds), known)
     labels = ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
     return run(

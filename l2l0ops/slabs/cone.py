@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -40,8 +39,7 @@ from l2l0ops.tomography.iterative.problem import (
 )
 from l2l0ops.tomography.iterative.tomogram import Tomogram
 from l2l0ops.tomography.iterative.warm_start import is_dense
-from l2l0ops.tomography.preprocessing.alignment import find_shifts, with_shifts
-from l2l0ops.tomography.preprocessing.scan import Scan
+from l2l0ops.tomography.preprocessing.scan import Scan, warn_of_doubts
 from l2l0ops.tomography.slabbing import Window, slices_of
 from l2l0ops.tuning.forecast import announce_slabs
 from l2l0ops.tuning.memory import reconstruction_bytes
@@ -72,19 +70,16 @@ def cone_in_slabs(
     count = max(_BAND_SAMPLES // math.prod(volume.data.shape[1:3]), _BAND_ROWS)
     rows = busy_band(volume.data.attrs, energy, count)
     band = measured_band(volume, rows, reading)
-    if reading.mending.align and band.may_align and (shifts := find_shifts(band)) is not None:
-        band = with_shifts(band, shifts)
+    warn_of_doubts(band)
     whole = of_all_rows(band, rows, len(energy))
     vol_geom = grid_of(field, whole)
     layout = replace(volume.layout, length=read_grid(vol_geom).shape[0])
     tiles = Tiles(volume, whole, reading, _views_in_a_tile(vol_geom, whole, layout))
 
-    problem = _sample(
-        tiles, whole, vol_geom, _busy_slice(band, rows, whole, vol_geom), reading, given
-    )
+    problem = _sample(tiles, whole, vol_geom, _busy_slice(band, rows, whole, vol_geom), given)
     if field == Field():
         warn_if_cropped(band, problem.peak)
-    problem = bounded(replace(problem, misfits=(*band.repairs.misfits, *problem.misfits)), bounds)
+    problem = bounded(replace(problem, misfits=(*band.misfits, *problem.misfits)), bounds)
     is_long = energy[[0, -1]] > 1.5 * problem.settled.noise**2 * survey.used[[0, -1]]
     before, after = _slices_beyond(vol_geom, whole) * is_long * isinstance(field, Field)
     margin = problem.shared.margin
@@ -116,7 +111,7 @@ def cone_in_slabs(
         "cone": _VERSION,
         "parameters": given_in(parameters),
         "geometry": geometry_digest(whole, wide),
-        "others": [repr(reading.mending), reading.scheme, repr(job.bounds), job.reach],
+        "others": [repr(reading.settings), reading.scheme, repr(job.bounds), job.reach],
     }
     name = job_name(survey.digest, layout, settings)
     kept = [index for index, core in enumerate(cores) if 0 <= core.start - before < layout.length]
@@ -124,10 +119,7 @@ def cone_in_slabs(
     channels = () if whole.channel is None else (len(whole.values),)
     values = as_array(graph, name, tiles, layout, (*read_grid(vol_geom).shape, *channels))
 
-    notes = [*band.repairs.notes, *problem.tomogram.scan.repairs.notes]
-    whole.attrs["remove_rings"] = int(reading.mending.rings)
-    if notes:
-        whole.attrs["corrections"] = "\n".join(notes)
+    whole = replace(whole, findings=(*band.findings, *problem.tomogram.scan.findings))
     labels = ScanLabels(volume.data, whole, vol_geom)
     image = labels.present(np.moveaxis(values, -1, 0) if channels else values, parameters)
     image = image.copy(data=values)  # The store knows its job by this array's name.
@@ -155,7 +147,6 @@ def _sample(
     whole: Scan,
     vol_geom: dict[str, Any],
     middle: int,
-    reading: Reading,
     given: Parameters,
 ) -> Reconstruction:
     """The problem of a few slices about ``middle``, on which the parameters are chosen."""
@@ -171,10 +162,7 @@ def _sample(
     blocks = dask.compute(*(tiles.array.blocks[key[1:]] for key in keys))
     # The grid is already in the scan's own frame, and the tiles have lost their rings.
     scan = replace(gathered(whole, window, corners, blocks), is_mirrored=False, attrs={})
-    mending = replace(reading.mending, rings=False)
-    return reconstruction_problem(
-        scan, slices_of(vol_geom, crossed), given, replace(mending, align=False)
-    )
+    return reconstruction_problem(scan, slices_of(vol_geom, crossed), given)
 
 
 def _views_in_a_tile(vol_geom: dict[str, Any], whole: Scan, layout: Layout) -> int:
@@ -201,9 +189,7 @@ def slab_bytes(volume: Volume, reading: Reading, field: Field | dict[str, Any]) 
 
     blank = volume.data.copy(data=dask.array.zeros_like(volume.data.data))
     rows = range(min(2, len(blank)))
-    with warnings.catch_warnings():  # The real data will say whatever needs saying.
-        warnings.simplefilter("ignore", UserWarning)
-        band = measured_band(replace(volume, data=blank, weights=None), rows, reading)
+    band = measured_band(replace(volume, data=blank, weights=None), rows, reading)
     whole = of_all_rows(band, rows, len(blank))
     vol_geom = grid_of(field, whole)
     layout = replace(volume.layout, length=read_grid(vol_geom).shape[0])

@@ -28,10 +28,8 @@ from l2l0ops.tomography.geometry import read_grid, read_pair, read_views
 from l2l0ops.tomography.iterative.field import Field, grid_of
 from l2l0ops.tomography.iterative.filtering import labelled, require_circular
 from l2l0ops.tomography.iterative.tomogram import Tomogram
-from l2l0ops.tomography.preprocessing.cleaning import cleaned
-from l2l0ops.tomography.preprocessing.mending import Mending
 from l2l0ops.tomography.preprocessing.motion import is_moving
-from l2l0ops.tomography.preprocessing.scan import Scan
+from l2l0ops.tomography.preprocessing.scan import Scan, Settings
 from l2l0ops.tomography.slabbing import Window, slices_of
 from l2l0ops.tuning.memory import filtering_bytes
 
@@ -57,7 +55,7 @@ def filtered_in_slabs(
     energy: NDArray[np.float64],
     source: str,
     field: Field,
-    mending: Mending,
+    settings: Settings,
     window: str,
 ) -> Filtered:
     """``energy`` says how much each row sees, and ``source`` stands for the scan's files."""
@@ -66,8 +64,8 @@ def filtered_in_slabs(
     volume = Volume("sinogram", sinogram, None, Layout.of(sinogram.data, 0, 0, columns**2))
     survey = Survey(source, np.full(total, views * columns), [energy])
     if not (is_moving(sinogram) or sinogram.attrs.get("axis_tilt")):
-        volume, survey = upright(volume, survey, None, mending)
-    reading = Reading(None, None, None, None, replace(mending, tilt=False), masks_outliers=True)
+        volume, survey = upright(volume, survey, None, settings)
+    reading = Reading(None, None, None, None, replace(settings, is_whole=False))
     rows = busy_band(
         sinogram.attrs, energy, _MOVING_BAND_ROWS if is_moving(sinogram) else _BAND_ROWS
     )
@@ -80,12 +78,12 @@ def filtered_in_slabs(
     shape = shape if len(shape) == 3 else (total, *shape)
     layout = replace(volume.layout, length=shape[0])
     tiles = Tiles(volume, whole, reading, views)
-    settings = {
-        "fbp": [_VERSION, window, repr(mending)],
+    identity = {
+        "fbp": [_VERSION, window, repr(settings)],
         "geometry": geometry_digest(whole, vol_geom),
         "band": hashlib.sha256(band.values.tobytes()).hexdigest(),
     }
-    name = job_name(survey.digest, layout, settings)
+    name = job_name(survey.digest, layout, identity)
     graph: Graph = {}
     largest = 0
     for slab in range(len(layout)):
@@ -102,9 +100,8 @@ def filtered_in_slabs(
         advice="make the slabs thinner, with --slab N, or bin the detector",
     )
     values = as_array(graph, name, tiles, layout, shape)
-    image = labelled(values, volume.data, whole, vol_geom, mending, window)
+    image = labelled(values, volume.data, whole, vol_geom, window)
     image.attrs |= record(layout, mending=_VERSION)
-    band = cleaned(band, mending.rings, True)
     look = Tomogram(band, grid_of(field, band)).back_projection(window)
     return Filtered(image, look[len(look) // 2], largest)
 

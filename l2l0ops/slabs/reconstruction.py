@@ -1,9 +1,7 @@
 """Reconstruction in slabs. Scans whose rays cross many slices go on to `cone`."""
 
 import hashlib
-import json
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -32,21 +30,16 @@ from l2l0ops.tomography.iterative.problem import (
     reconstruction_problem,
 )
 from l2l0ops.tomography.iterative.specimen import Specimen, with_specimen
-from l2l0ops.tomography.preprocessing import tilt
-from l2l0ops.tomography.preprocessing.mending import (
-    Mending,
-    Repairs,
-    cell_aspect,
-    level_air,
-    mask_unusable,
-    source_distance,
-    tilt_note,
-)
+from l2l0ops.tomography.preprocessing.air import Air
 from l2l0ops.tomography.preprocessing.motion import is_moving
-from l2l0ops.tomography.preprocessing.scan import angles_of, read_measurement, untimed
+from l2l0ops.tomography.preprocessing.pipeline import prepare
+from l2l0ops.tomography.preprocessing.reading import read_measurement
+from l2l0ops.tomography.preprocessing.scan import Scan, Settings, warn_of_doubts
+from l2l0ops.tomography.preprocessing.tilt import Tilt
+from l2l0ops.tomography.preprocessing.unusable import Unusable
 from l2l0ops.tuning.forecast import announce_slabs
 from l2l0ops.tuning.memory import reconstruction_bytes
-from l2l0ops.tuning.parameters import SLABS_ATTRIBUTE, Parameters, given_in, recorded
+from l2l0ops.tuning.parameters import Parameters, given_in, recorded
 from l2l0ops.tuning.samples import channel_index, is_labelled
 
 _OVERLAP = 8
@@ -76,7 +69,7 @@ def cone_slab_bytes(scan: Any, field: Field) -> int:
     attrs = {**frames.attrs, **scan.attrs, "quantity": "line_integrals"}
     attrs.pop("center", None)  # It may count unbinned columns.
     volume = Volume("sinogram", frames.assign_attrs(attrs), None, scan_layout(scan))
-    return slab_bytes(volume, Reading(None, None, None, None, Mending(tilt=False), True), field)
+    return slab_bytes(volume, Reading(None, None, None, None, Settings(is_whole=False)), field)
 
 
 def geometry_obstacle(scan: Any, geometry: Any, field: Field | dict[str, Any]) -> str | None:
@@ -129,7 +122,7 @@ def reconstruct_in_slabs(
     channel_axis: Any,
     weights: Any,
     given: Parameters,
-    mending: Mending,
+    settings: Settings,
     field: Field | dict[str, Any],
     *,
     show: bool,
@@ -140,9 +133,7 @@ def reconstruct_in_slabs(
     """The lazy result for a Dask-backed scan or sinogram."""
 
     def again(parameters: Parameters, attrs: Mapping[str, Any]) -> Any:
-        is_first = "mending" not in json.loads(attrs[SLABS_ATTRIBUTE])
-        earlier = replace(mending, is_first_version=is_first)
-        return repeat(parameters, earlier, field, show=False, bounds=bounds, known=known)
+        return repeat(parameters, settings, field, show=False, bounds=bounds, known=known)
 
     repeat = partial(reconstruct_in_slabs, scan, angles, center, channel_axis, weights)
     frames = _frames(scan)
@@ -154,7 +145,7 @@ def reconstruct_in_slabs(
         )
     sinogram = scan
     if frames is not scan:
-        sinogram = lazy_line_integrals(untimed(scan) if mending.is_first_version else scan)
+        sinogram = lazy_line_integrals(scan)
     scheme = weights if isinstance(weights, str) else None
     weights = None if scheme else lazy_weights(weights, frames.chunk(sinogram.chunksizes), channel)
     dims = ("row", "angle", "column", *channels)
@@ -163,13 +154,15 @@ def reconstruct_in_slabs(
     sinogram = sinogram.transpose(*dims)
     rows, layout = len(sinogram), scan_layout(sinogram)
     volume = Volume("sinogram", sinogram, weights, layout)
-    level = replace(mending, tilt=False)  # Only the whole can tell, and it is straightened below.
+    level = replace(
+        settings, is_whole=False
+    )  # Only the whole can tell, and it is straightened below.
     if geometry is not None or crosses_slices(sinogram):
-        reading = Reading(angles, center, geometry, scheme, level, given.outlier_delta != math.inf)
+        reading = Reading(angles, center, geometry, scheme, level)
         require_slab_memory(slab_bytes(volume, reading, field), layout)
         survey = volume.survey(_energies)
         if geometry is None and not (is_moving(sinogram) or sinogram.attrs.get("axis_tilt")):
-            volume, survey = upright(volume, survey, angles, mending)
+            volume, survey = upright(volume, survey, angles, settings)
         given = replace(given, levels_weight=0)  # Nor may their search try any.
         return cone_in_slabs(volume, survey, reading, field, given, bounds, show=show)
 
@@ -184,27 +177,31 @@ def reconstruct_in_slabs(
         _problem,
         angles=angles,
         scheme=scheme,
-        mending=level,
+        settings=level,
         field=field,
         bounds=bounds,
         known=known,
     )
     # A stand-in shows most mistakes in the arguments, before the whole scan is read.
     blank = sinogram[:2].copy(data=np.zeros(sinogram[:2].shape, np.float32))
-    read_measurement(blank, angles, center, None, scheme, 3 if channels else None, level)
+    read_measurement(blank, angles, center, None, scheme, 3 if channels else None)
 
     survey = volume.survey(_energies)
     energy = np.concatenate(survey.measures)
     spread, adjacent = _sampled_rows(energy, survey.used, sinogram)
-    volume, survey = upright(volume, survey, angles, mending)
+    volume, survey = upright(volume, survey, angles, settings)
     problem, sample_labels = problem_of(*volume.load((spread,)), given, center=center)
+    warn_of_doubts(problem.measured)
     margin = problem.shared.margin
     labelled = sample_labels.present(
         np.zeros(problem.model.Op.dims, np.float32)[problem.window], Parameters()
     )
     problem_of = partial(
         problem_of,
-        center=labelled.attrs["center"],
+        center=center,
+        sample=replace(
+            problem.measured, values=problem.measured.values[:, :0].copy(), weights=None
+        ),
         shared=problem.shared,
         known=known.as_found(problem),
     )
@@ -217,73 +214,73 @@ def reconstruct_in_slabs(
     parameters, misfits = choose(problem, show=show)
 
     labels = (type(sinogram), dims, sinogram.attrs, _angle_coordinate(sinogram))
-    settings = {
+    identity = {
         "parameters": given_in(parameters),
         "angles": _angles_digest(sinogram["angle"] if angles is None else angles),
-        "others": [margin, scheme, bool(mending.rings), sinogram.attrs.get("beam")],
+        "others": [margin, scheme, bool(settings.rings), sinogram.attrs.get("beam")],
         "center": round(1000 * labelled.attrs["center"]),
         "lengths": [sinogram.attrs.get(name) for name in _LENGTHS],
     }
-    choices = {"open_beam": mending.open_beam, "align": mending.align, "field": field}
+    choices = {"open_beam": settings.open_beam, "align": settings.align, "field": field}
     defaults = {"open_beam": "auto", "align": True, "field": Field()}
-    settings |= {name: repr(value) for name, value in choices.items() if value != defaults[name]}
-    settings |= known.settings()
+    identity |= {name: repr(value) for name, value in choices.items() if value != defaults[name]}
+    identity |= known.settings()
     if limits := checked_bounds(bounds, (), np.dtype(np.float32)):
-        settings["bounds"] = repr(tuple(limits))
-    version = {} if mending.is_first_version else {"mending": _MENDING_VERSION}
+        identity["bounds"] = repr(tuple(limits))
+    version = {"mending": _MENDING_VERSION}
     pose = partial(_slab_problem, problem_of, labels, parameters)
     shape = (rows, *labelled.shape[1:])
     result = solved(
-        volume, survey, pose, settings | version, shape, np.float32, given=given, again=again
+        volume, survey, pose, identity | version, shape, np.float32, given=given, again=again
     )
     image = _labelled_like(labelled, result, sinogram, parameters)
     image.attrs = with_misfits(image.attrs | record(layout, margin=margin, **version), misfits)
     return image
 
 
-def upright(volume: Volume, survey: Survey, angles: Any, mending: Mending) -> tuple[Volume, Survey]:
+def upright(
+    volume: Volume, survey: Survey, angles: Any, settings: Settings
+) -> tuple[Volume, Survey]:
     """The volume and its survey, with any tilt of the axis taken out."""
-    found = _tilt(volume, angles, np.concatenate(survey.measures), mending)
+    found = _tilt(volume, angles, np.concatenate(survey.measures), settings)
     if not found:
         return volume, survey
     straight = _straightened(volume.data, volume.weights, found, volume.layout)
     return straight, survey._replace(digest=f"{survey.digest} {found.slope:.3g}")
 
 
-def _tilt(volume: Volume, angles: Any, energy: NDArray[Any], mending: Mending) -> tilt.Tilt | None:
-    if not mending.align or mending.is_first_version:
+def _tilt(volume: Volume, angles: Any, energy: NDArray[Any], settings: Settings) -> Tilt | None:
+    if not settings.align:
         return None
     sinogram = volume.data
+    channel = 3 if sinogram.ndim == 4 else None
+    blank = sinogram[:2].copy(data=np.zeros(sinogram[:2].shape, np.float32))
+    empty = read_measurement(blank, angles, channel_axis=channel)
+    assert empty.orbit is not None
 
     def read(rows: slice) -> NDArray[Any]:
         band = np.array(sinogram[rows], np.float32)
-        values = band.reshape(*band.shape[:3], -1).mean(axis=-1)[None]
-        values[~np.isfinite(values)] = np.nan
-        mask_unusable(values, Repairs())
-        if not np.isnan(values).all():
-            level_air(values, mending.open_beam, Repairs())
-        return np.asarray(values[0].swapaxes(0, 1))
+        band[~np.isfinite(band)] = np.nan
+        values = np.moveaxis(band.reshape(*band.shape[:3], -1), -1, 0)
+        if np.isnan(values).all():
+            return values
+        return prepare(replace(empty, values=values), settings, steps=(Unusable, Air)).values
 
-    with warnings.catch_warnings():  # The angles have been checked already.
-        warnings.simplefilter("ignore", UserWarning)
-        radians = angles_of(sinogram, angles, sinogram.sizes["angle"])
-    beam = (source_distance(sinogram.attrs), cell_aspect(sinogram.attrs))
-    return tilt.find_tilt(tilt.Panel(read, np.sqrt(energy), sinogram.shape[2], radians, *beam))
+    return Tilt.in_rows(read, np.sqrt(energy), sinogram.shape[2], empty.orbit)
 
 
-def _straightened(sinogram: Any, weights: Any, found: tilt.Tilt, layout: Layout) -> Volume:
+def _straightened(sinogram: Any, weights: Any, found: Tilt, layout: Layout) -> Volume:
     middle = (len(sinogram) - 1) / 2
-    # The spline's own reach adds a few rows.
-    reach = math.ceil(abs(found.climb) * sinogram.sizes["column"] / 2) + 4
+    reach = found.rows_needed(sinogram.sizes["column"])
 
     def turned(stack: NDArray[Any], rows: NDArray[Any]) -> NDArray[Any]:
-        return tilt.straightened(stack, rows - middle, found)
+        return found.straightened(stack, rows - middle)
 
     if weights is not None:
         weights = across_rows(sinogram.copy(data=weights), turned, reach).fillna(0).clip(0).data
     notes = [
         *sinogram.attrs.get("corrections", "").splitlines(),
-        tilt_note(found.slope, sinogram.attrs),
+        found.sentence(sinogram.attrs) or "",
     ]
     straight = across_rows(sinogram, turned, reach).assign_attrs(corrections="\n".join(notes))
     return Volume("sinogram", straight, weights, layout)
@@ -330,19 +327,20 @@ def _problem(
     *,
     angles: Any,
     scheme: str | None,
-    mending: Mending,
+    settings: Settings,
     field: Field,
     bounds: Limits | None,
     known: Specimen,
     center: float | None,
     shared: Shared | None = None,
+    sample: Scan | None = None,
 ) -> tuple[Reconstruction, ScanLabels]:
     is_weighted = weights is not None
     weights = scheme or without_unknown(sinogram.values, weights)
     channel = 3 if sinogram.ndim == 4 else None
-    scan = read_measurement(sinogram, angles, center, None, weights, channel, mending)
-    scan.attrs["weights"] = scheme or ("given" if is_weighted else "none")
-    problem = reconstruction_problem(scan, field, given, mending, shared=shared)
+    scan = read_measurement(sinogram, angles, center, None, weights, channel)
+    scan = scan.with_attrs(weights=scheme or ("given" if is_weighted else "none"))
+    problem = reconstruction_problem(prepare(scan, settings, sample), field, given, shared=shared)
     problem = with_specimen(bounded(problem, bounds), known)
     return problem, ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
 

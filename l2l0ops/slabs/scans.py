@@ -1,7 +1,6 @@
 """Preparing a Dask-backed scan, a block of rows at a time."""
 
 import math
-import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,11 +11,9 @@ from numpy.typing import NDArray
 from l2l0ops.slabs.layout import Layout
 from l2l0ops.tomography import preprocessing
 from l2l0ops.tomography.preprocessing import phase
-from l2l0ops.tomography.preprocessing.scan import line_integrals
+from l2l0ops.tomography.preprocessing.flat_field import flat_fielded
 
 _DIMS = ("angle", "row", "column")
-# The filter that `line_integrals` sets on warnings is shared by all threads.
-_one_at_a_time = threading.Lock()
 
 
 def lazy_line_integrals(scan: Any) -> Any:
@@ -27,7 +24,7 @@ def lazy_line_integrals(scan: Any) -> Any:
 
     unpack(scan)
     names = [name for name in ("projections", "flats", "darks") if name in scan]
-    first = line_integrals(scan[names].isel(row=[scan.sizes["row"] // 2]).compute())
+    first = flat_fielded(scan[names].isel(row=[scan.sizes["row"] // 2]).compute())
     if scan["projections"].chunks is None:
         scan = scan.chunk(row=max(scan.chunksizes.get("row", [1])))
     projections = scan["projections"].transpose(*_DIMS)
@@ -41,7 +38,7 @@ def lazy_line_integrals(scan: Any) -> Any:
     # Each has its own number of frames, so each first axis has its own index.
     indexed = [item for k, array in enumerate(frames) for item in (array, "afd"[k] + "rc")]
     quantity = {**projections.attrs, **scan.attrs}.get("quantity")
-    is_timed = "interpolated in time" in first.attrs.get("corrections", "")
+    is_timed = "flat_runs" in first.attrs
     times = {name: scan[name].to_numpy() for name in ("frame_number", "flat_number") if is_timed}
     values = dask.array.blockwise(
         partial(_rows, names, quantity, times),
@@ -130,5 +127,4 @@ def _rows(
         for name, values in zip(names, frames, strict=True)
     }
     scan = xarray.Dataset(variables, times, attrs={"quantity": quantity} if quantity else {})
-    with _one_at_a_time:
-        return np.asarray(line_integrals(scan))
+    return np.asarray(flat_fielded(scan))

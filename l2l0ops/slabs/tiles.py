@@ -1,7 +1,6 @@
-"""A lazy scan as mended tiles, from which a slab gathers the rays that it needs."""
+"""A lazy scan as prepared tiles, from which a slab gathers the rays that it needs."""
 
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,9 +15,9 @@ from l2l0ops.slabs.volume import Volume, without_unknown
 from l2l0ops.tomography.coverage import select_rows
 from l2l0ops.tomography.geometry import read_views, sinogram_shape
 from l2l0ops.tomography.geometry.views import as_proj_geom
-from l2l0ops.tomography.preprocessing.cleaning import cleaned
-from l2l0ops.tomography.preprocessing.mending import Mending, Repairs
-from l2l0ops.tomography.preprocessing.scan import Scan, read_measurement
+from l2l0ops.tomography.preprocessing.pipeline import prepare
+from l2l0ops.tomography.preprocessing.reading import read_measurement
+from l2l0ops.tomography.preprocessing.scan import Scan, Settings
 from l2l0ops.tomography.slabbing import Window
 
 Key = tuple[str | int, ...]
@@ -32,8 +31,7 @@ class Reading:
     center: float | None
     geometry: dict[str, Any] | None
     scheme: str | None
-    mending: Mending
-    masks_outliers: bool
+    settings: Settings
 
 
 def busy_band(attrs: Mapping[str, float], energy: NDArray[np.float64], count: int) -> range:
@@ -47,7 +45,7 @@ def busy_band(attrs: Mapping[str, float], energy: NDArray[np.float64], count: in
 
 
 def measured_band(volume: Volume, rows: range, reading: Reading) -> Scan:
-    """Some rows, mended but not yet cleaned, with the geometry that they show."""
+    """Some rows, prepared, with the geometry that they show."""
     band, weights = volume.load((slice(rows.start, rows.stop),))
     geometry = reading.geometry
     total = volume.layout.length
@@ -65,13 +63,13 @@ def measured_band(volume: Volume, rows: range, reading: Reading) -> Scan:
         geometry,
         reading.scheme or without_unknown(band.values, weights),
         3 if band.ndim == 4 else None,
-        reading.mending,
     )
-    scan.attrs["weights"] = reading.scheme or ("none" if weights is None else "given")
-    scan.attrs.pop("center_row", None)
+    scan = prepare(scan, reading.settings)
+    attrs = {**scan.attrs, "weights": reading.scheme or ("none" if weights is None else "given")}
+    attrs.pop("center_row", None)
     if "center_row" in volume.data.attrs:
-        scan.attrs["center_row"] = volume.data.attrs["center_row"]
-    return scan
+        attrs["center_row"] = volume.data.attrs["center_row"]
+    return replace(scan, attrs=attrs)
 
 
 def of_all_rows(band: Scan, rows: range, total: int) -> Scan:
@@ -88,7 +86,7 @@ def of_all_rows(band: Scan, rows: range, total: int) -> Scan:
 
 
 class Tiles:
-    """The mended scan in blocks of rows, and of views too if a slab needs only some.
+    """The prepared scan in blocks of rows, and of views too if a slab needs only some.
 
     Attributes
     ----------
@@ -107,13 +105,13 @@ class Tiles:
         blocks = [layout.extents(array) for array in volume.arrays]
         blocks = [each if channels else each[..., None] for each in blocks]
         blocks = [each.transpose(3, 0, 1, 2)[None] for each in blocks]
-        mended = dask.array.map_blocks(
-            partial(_mended, whole, reading, layout, count),
+        prepared = dask.array.map_blocks(
+            partial(_prepared, whole, reading, layout, count),
             *blocks,
             chunks=((count,), (len(whole.values),), heights, (views,), (columns,)),
             meta=np.empty((0,) * 5, np.float32),
         )
-        self.array: Any = mended.rechunk({3: views_in_a_tile}, method="tasks")
+        self.array: Any = prepared.rechunk({3: views_in_a_tile}, method="tasks")
         self._rows = layout.thickness
         self._views = min(views_in_a_tile, views)
         self._bytes = 4 * count * len(whole.values) * self._rows * self._views * columns
@@ -147,11 +145,11 @@ def gathered(
         values=samples[0],
         weights=samples[1] if len(samples) == 2 else None,
         proj_geom=as_proj_geom(window.cut(views)) if len(views.cells) == 2 else whole.proj_geom,
-        repairs=Repairs(),
+        findings=(),
     )
 
 
-def _mended(
+def _prepared(
     whole: Scan,
     reading: Reading,
     layout: Layout,
@@ -171,12 +169,8 @@ def _mended(
     geometry = whole.proj_geom
     if len(sinogram_shape(geometry)) == 3:
         geometry = select_rows(geometry, extent)
-    with warnings.catch_warnings():  # The sample has warned of what holds for the whole.
-        warnings.simplefilter("ignore", UserWarning)
-        scan = read_measurement(
-            samples, None, None, geometry, reading.scheme or given, 0, reading.mending
-        )
-        scan = cleaned(scan, reading.mending.rings, reading.masks_outliers)
+    scan = read_measurement(samples, None, None, geometry, reading.scheme or given, 0)
+    scan = prepare(scan, reading.settings, sample=whole)
     if count == 1:
         return scan.values[inner][None].copy()
     assert scan.weights is not None

@@ -13,8 +13,8 @@ import numpy as np
 import l2l0ops as lo
 from l2l0ops.operators.differences import Differences
 from l2l0ops.tomography.geometry import default_grid, read_grid, select_views
-from l2l0ops.tomography.preprocessing.mending import Mending
-from l2l0ops.tomography.preprocessing.scan import line_integrals, read_measurement
+from l2l0ops.tomography.preprocessing.flat_field import flat_fielded
+from l2l0ops.tomography.preprocessing.reading import read_measurement
 
 # The file, how to read it, and the views that are used.
 SCANS = {
@@ -34,10 +34,10 @@ SCANS = {
 def gain(name):
     """The recipe's gain over the rival, in dB."""
     file, options, views = SCANS[name]
-    sinogram = line_integrals(lo.io.read_scan(Path(os.environ["L2L0OPS_DATA"], file), **options))
+    sinogram = flat_fielded(lo.io.read_scan(Path(os.environ["L2L0OPS_DATA"], file), **options))
     if name == "rod":  # Its flat is too bright, which the reference must not show.
         sinogram.values -= np.median(sinogram.values[..., np.r_[:10, -10:0]])
-    scan = read_measurement(sinogram, None, None, None, None, None, Mending(is_first_version=True))
+    scan = read_measurement(sinogram)
     values = scan.values[0, 0]
     grid = default_grid(scan.proj_geom)
     used = np.zeros(len(values), bool)

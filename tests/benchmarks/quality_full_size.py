@@ -12,7 +12,7 @@ import numpy as np
 import l2l0ops as lo
 from l2l0ops.experiments import snr
 from l2l0ops.tomography.phantom import shepp_logan
-from l2l0ops.tomography.preprocessing.scan import line_integrals
+from l2l0ops.tomography.preprocessing.flat_field import flat_fielded
 from tests.benchmarks.measure import timed
 from tests.benchmarks.scans import circular_cone
 from tests.recipes import real_scans as real
@@ -44,7 +44,7 @@ def tooth(folder):
     with warnings.catch_warnings(action="ignore"):
         damaged = lo.reconstruct(real.with_dead_samples(path, views, 0.002))
     yield "With 0.2% of the counts set to zero", f"{real.held_out_error(damaged, path, 6):.2%}"
-    sinogram = line_integrals(lo.io.read_scan(path, views=views))
+    sinogram = flat_fielded(lo.io.read_scan(path, views=views))
     theirs = timed(lambda: sirt(sinogram, ours.result.center), 1, warm_up=False)
     times = f"{ours.seconds / theirs.seconds:.2f} ({ours.seconds:.1f} s, {theirs.seconds:.1f} s)"
     yield "The whole run's time, over that of 200 iterations of ASTRA's SIRT", times

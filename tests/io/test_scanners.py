@@ -17,7 +17,10 @@ from l2l0ops.cli import main
 from l2l0ops.io import check_writable, open_image, open_scan, read_image, read_scan
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._scanners.header import parse_header
-from l2l0ops.tomography.preprocessing.scan import line_integrals, read_measurement
+from l2l0ops.tomography.preprocessing.flat_field import flat_fielded
+from l2l0ops.tomography.preprocessing.pipeline import prepare
+from l2l0ops.tomography.preprocessing.reading import read_measurement
+from l2l0ops.tomography.preprocessing.scan import Settings
 from tests.io import scanner_files as files
 from tests.io.balls import error, solved
 
@@ -215,6 +218,6 @@ def test_a_rolled_scan_goes_in_slabs(tmp_path):
 
 def test_a_rolled_axis_is_checked_in_rows_far_from_the_source(tmp_path):
     files.nikon(tmp_path, offset=0.02, roll=8)
-    sinogram = line_integrals(read_scan(tmp_path, rows=slice(18, 24)))
-    scan = read_measurement(sinogram, None, None, None, None, None)
+    sinogram = flat_fielded(read_scan(tmp_path, rows=slice(18, 24)))
+    scan = prepare(read_measurement(sinogram), Settings())
     assert_allclose(scan.attrs["center"], 15.7)

@@ -4,7 +4,9 @@ import numpy as np
 
 import l2l0ops as lo
 from l2l0ops.tomography.phantom import random_phantom
-from l2l0ops.tomography.preprocessing.scan import read_measurement
+from l2l0ops.tomography.preprocessing.pipeline import prepare
+from l2l0ops.tomography.preprocessing.reading import read_measurement
+from l2l0ops.tomography.preprocessing.scan import Settings
 
 
 def half_turn(views):
@@ -28,10 +30,10 @@ def noisy(values, deviation=0.005, seed=0):
     return np.random.default_rng(seed).normal(values, deviation)
 
 
-def measured(sinogram, angles=None, center=None, **options):
+def measured(sinogram, angles=None, center=None, **settings):
     """The scan as the recipe has it before any solve."""
     angles = half_turn(len(sinogram)) if angles is None else angles
-    return read_measurement(sinogram, angles, center, None, None, None, **options)
+    return prepare(read_measurement(sinogram, angles, center), Settings(**settings))
 
 
 def percent(image, truth):

@@ -5,7 +5,7 @@ import scipy.io
 from skimage.filters import threshold_otsu
 
 import l2l0ops as lo
-from l2l0ops.tomography.preprocessing.scan import line_integrals
+from l2l0ops.tomography.preprocessing.flat_field import flat_fielded
 
 TOOTH, HTC = "tooth.h5", "htc2022_ta_full.mat"
 TOOTH_CENTER = 295.8
@@ -17,7 +17,7 @@ def held_out_error(image, path, step):
 
     What air reads is no part of the object, so it is taken from y first.
     """
-    sinogram = line_integrals(lo.io.read_scan(path)).isel(row=0).transpose("angle", "column")
+    sinogram = flat_fielded(lo.io.read_scan(path)).isel(row=0).transpose("angle", "column")
     unused = sinogram[np.arange(len(sinogram)) % step != 0]
     columns = unused.sizes["column"]
     if path.name == TOOTH:

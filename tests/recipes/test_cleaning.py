@@ -8,7 +8,6 @@ import l2l0ops as lo
 from l2l0ops.tomography.phantom import Phantom
 from l2l0ops.tomography.preprocessing.alignment import find_shifts
 from l2l0ops.tomography.preprocessing.bands import remove_bands
-from l2l0ops.tomography.preprocessing.cleaning import cleaned
 
 from .faulty_scans import exact_scan, half_turn, measured, noisy, percent, phantom
 
@@ -21,7 +20,7 @@ def rings_left(stripes, turns=1, body=None):
     beam = lo.ParallelBeam(angles, columns=160)
     exact = (body or phantom(160, 1)).sinogram(beam)
     faultless = noisy(2 * exact / exact.max())
-    scan = cleaned(measured(faultless + stripes, angles, 79.5), True, True)
+    scan = measured(faultless + stripes, angles, 79.5)
     field = np.hypot(*np.indices((160, 160)) - 79.5) < 76
     changes = (stripes + 0 * exact, np.nan_to_num(scan.values[0, 0] - faultless))
     return [lo.fbp(each, lo.Grid((160, 160)), beam, filter="hann")[field].std() for each in changes]
@@ -48,7 +47,7 @@ def test_a_lone_ring_of_any_width_goes_from_a_small_scan(width, height):
     faultless = noisy(exact_scan()[0])
     striped = faultless.copy()
     striped[:, 56 : 56 + width] += height
-    left = cleaned(measured(striped, center=47.5), True, False).values[0, 0] - faultless
+    left = measured(striped, center=47.5, outliers=False).values[0, 0] - faultless
     assert np.abs(left).max() < 0.2 * abs(height)
 
 
@@ -91,13 +90,15 @@ def beyond_translation(shifts):
 def test_jitter_is_measured(size, error):
     shifts = beyond_translation(noisy(np.zeros(90), 1.0, seed=2))
     sinogram = moved_scan(shifts, phantom(size))
-    found = find_shifts(measured(noisy(sinogram, 0.003 * sinogram.max()), center=47.5))
+    found = find_shifts(measured(noisy(sinogram, 0.003 * sinogram.max()), center=47.5, align=False))
     assert np.std(found - shifts) < error
 
 
 def test_a_drift_is_measured():
     shifts = beyond_translation(np.where(np.arange(90) < 30, -1.5, 1.0))
-    found = find_shifts(measured(noisy(moved_scan(shifts, phantom(96)), 0.1), center=47.5))
+    found = find_shifts(
+        measured(noisy(moved_scan(shifts, phantom(96)), 0.1), center=47.5, align=False)
+    )
     assert np.std(found - shifts) < 0.1
 
 
@@ -113,7 +114,7 @@ def test_views_that_moved_along_the_axis_are_put_back():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_steady_scan_is_not_moved(seed):
-    assert find_shifts(measured(noisy(exact_scan(seed=seed)[0], 0.02))) is None
+    assert find_shifts(measured(noisy(exact_scan(seed=seed)[0], 0.02), align=False)) is None
 
 
 def test_many_defects_at_once_cost_little():

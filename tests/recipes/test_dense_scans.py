@@ -9,8 +9,7 @@ from l2l0ops.tomography.geometry import read_views
 from l2l0ops.tomography.iterative.problem import reconstruction_problem
 from l2l0ops.tomography.iterative.warm_start import warm_start
 from l2l0ops.tomography.phantom import shepp_logan
-from l2l0ops.tomography.preprocessing.mending import Mending
-from l2l0ops.tomography.preprocessing.scan import read_measurement
+from l2l0ops.tomography.preprocessing.reading import read_measurement
 from tests.tomography.scans import error, moved, turn
 
 FAR = {"source_origin": 900, "origin_detector": 450}
@@ -27,7 +26,7 @@ def simulated(proj_geom, vol_geom, noise=0.02):
 
 def posed(sinogram, proj_geom, vol_geom, weights=None):
     scan = read_measurement(sinogram, None, None, proj_geom, weights, None)
-    problem = reconstruction_problem(scan, vol_geom, lo.Parameters(), Mending(rings=False))
+    problem = reconstruction_problem(scan, vol_geom, lo.Parameters())
     return problem, problem.search.guess(problem.given, problem.scales)
 
 

@@ -14,7 +14,7 @@ from l2l0ops import _memory
 from l2l0ops.recipes import runner
 from l2l0ops.tomography.iterative.field import Field
 from l2l0ops.tomography.iterative.filtering import filtered
-from l2l0ops.tomography.preprocessing.mending import Mending
+from l2l0ops.tomography.preprocessing.scan import Settings
 from l2l0ops.tuning.memory import filtering_bytes
 from tests.tomography.scans import turn
 
@@ -94,7 +94,7 @@ def test_the_peak_is_within_a_quarter_of_the_estimate(name, monkeypatch):
 @pytest.mark.parametrize("beam", ["parallel", "cone"])
 def test_so_is_that_of_filtered_back_projection(beam):
     scan = ball(96, 120).assign_attrs(beam=beam)
-    peak = peak_of(lambda k: filtered(scan[::k], Field(), Mending(), "hann"))
+    peak = peak_of(lambda k: filtered(scan[::k], Field(), Settings(), "hann"))
     assert 0.75 < peak / filtering_bytes((96, 96, 96), scan.size) < 1.25
 
 

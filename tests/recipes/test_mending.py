@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import l2l0ops as lo
-from l2l0ops.tomography.preprocessing.mending import Mending
-from l2l0ops.tomography.preprocessing.scan import line_integrals, with_open_beam
+from l2l0ops.tomography.preprocessing.air import with_open_beam
+from l2l0ops.tomography.preprocessing.flat_field import flat_fielded
 
 from .faulty_scans import exact_scan, half_turn, measured, noisy, percent, phantom
 
@@ -25,7 +25,7 @@ def test_a_faultless_scan_is_left_alone(seed):
     sinogram = noisy(exact_scan(seed=seed)[0], seed=seed).astype(np.float32)
     scan = measured(sinogram)
     assert_array_equal(scan.values.squeeze(), sinogram)
-    assert not scan.repairs.notes + scan.repairs.misfits
+    assert not scan.corrections + list(scan.misfits)
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ def test_a_faultless_scan_is_left_alone(seed):
 def test_the_air_is_levelled_in_each_view(air):
     scan = measured(noisy(EXACT) + air)
     assert error(scan) < 0.006
-    assert "air read" in scan.repairs.notes[0]
+    assert "air read" in scan.corrections[0]
 
 
 def test_an_object_that_covers_the_detector_is_not_taken_for_air():
@@ -46,7 +46,7 @@ def test_an_object_that_covers_the_detector_is_not_taken_for_air():
 
 @pytest.mark.parametrize(("open_beam", "left"), [("flats", 0.4), (0.3, 0.1), (slice(8), 0)])
 def test_the_open_beam_can_be_set(open_beam, left):
-    assert error(measured(noisy(EXACT) + 0.4, mending=Mending(open_beam)), EXACT + left) < 0.006
+    assert error(measured(noisy(EXACT) + 0.4, open_beam=open_beam), EXACT + left) < 0.006
 
 
 @pytest.mark.parametrize("has_flats", [True, False])
@@ -57,7 +57,7 @@ def test_an_open_beam_in_counts(has_flats):
     if has_flats:
         scan["flats"] = (("flat", *dims[1:]), np.full((1, 1, 96), 9000))
     scan, level = with_open_beam(scan, 5100.0)
-    assert error(measured(line_integrals(scan), mending=Mending(level))) < 1e-5
+    assert error(measured(flat_fielded(scan), open_beam=level)) < 1e-5
 
 
 def test_false_views_gaps_and_slits_are_masked():
@@ -72,7 +72,7 @@ def test_false_views_gaps_and_slits_are_masked():
     assert is_masked[:, [0, 1, 2, 50, 51, 52, 53]].all()
     assert is_masked.mean() < 0.14
     assert error(scan) < 0.006
-    assert len(scan.repairs.notes) == 3
+    assert len(scan.described()["corrections"].splitlines()) == 3
 
 
 @pytest.mark.parametrize("beam", [1, 3e4])
@@ -95,7 +95,7 @@ def test_a_rolled_detector_is_turned_back(rolled):
     scan = measured(turned)
     assert percent(turned, level) > 1.8
     assert percent(np.nan_to_num(scan.values[0].swapaxes(0, 1)), level) < 0.6
-    assert not measured(noisy(level, 0.002)).repairs.notes
+    assert not measured(noisy(level, 0.002)).corrections
 
 
 def test_slabs_are_turned_as_the_whole_is(rolled):

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import l2l0ops as lo
 from l2l0ops.slabs import reconstruction, restoration
-from l2l0ops.tomography.preprocessing.scan import line_integrals
+from l2l0ops.tomography.preprocessing.flat_field import flat_fielded
 from l2l0ops.tuning.parameters import as_parameters
 from tests.slabs import volumes
 from tests.slabs.volumes import CHEAP, distance, labelled, seam
@@ -133,7 +133,7 @@ def test_the_sample_of_a_large_volume_is_not_its_padding(monkeypatch):
 
 def test_the_sample_of_a_large_scan_finds_a_short_object(monkeypatch):
     monkeypatch.setattr(reconstruction, "_SAMPLE_BYTES", 0)
-    sinogram = line_integrals(volumes.counted_scan((16, 24, 24))).drop_vars("row")
+    sinogram = flat_fielded(volumes.counted_scan((16, 24, 24))).drop_vars("row")
     sinogram = sinogram.pad(row=(150, 34), constant_values=0)
     sinogram += np.random.default_rng(0).normal(0, 0.005, sinogram.shape).astype(np.float32)
     lazy = lo.reconstruct(sinogram.chunk(row=25), parameters=CONVEX)

@@ -14,7 +14,7 @@ from l2l0ops.slabs.volume import Volume
 from l2l0ops.tomography.geometry import read_pair
 from l2l0ops.tomography.iterative import warm_start
 from l2l0ops.tomography.phantom import random_phantom
-from l2l0ops.tomography.preprocessing.mending import Mending
+from l2l0ops.tomography.preprocessing.scan import Settings
 from l2l0ops.tomography.slabbing import Window, slices_of
 from tests.slabs.volumes import distance, finished, seam, stamps
 from tests.tomography.scans import moved, turn
@@ -82,7 +82,7 @@ def test_a_helix_matches_the_whole_and_its_store_is_continued(tmp_path, monkeypa
 def test_blocks_of_rows_mask_the_spikes_that_the_whole_does():
     sinogram = circular(16)
     sinogram[:8, 5, 12] += 30  # A wire, whose last row can only be judged with the next block.
-    reading = Reading(None, None, None, None, Mending("flats", rings=False, tilt=False), True)
+    reading = Reading(None, None, None, None, Settings("flats", rings=False, is_whole=False))
     masks = []
     for thickness in (8, 16):
         lazy = sinogram.chunk(row=thickness)

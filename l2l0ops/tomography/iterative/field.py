@@ -13,7 +13,7 @@ from l2l0ops._validation import integer
 from l2l0ops.tomography import Grid
 from l2l0ops.tomography.coverage import field_radius, resized, view_directions
 from l2l0ops.tomography.geometry import default_grid, read_grid, read_views
-from l2l0ops.tomography.preprocessing.posing import over_the_whole_rise
+from l2l0ops.tomography.preprocessing.orbit import over_the_whole_rise
 from l2l0ops.tomography.preprocessing.scan import Scan
 
 

@@ -45,6 +45,6 @@ class ScanLabels:
             coords |= {dim: source[dim].variable for dim in dims[-1:] if dim in source.coords}
         if "row" in source.coords and "z" in dims and source["row"].size == len(image):
             coords["row"] = ("z", source["row"].values)
-        attrs = {key: value for key, value in scan.attrs.items() if key != "quantity"}
+        attrs = {key: value for key, value in scan.described().items() if key != "quantity"}
         attrs = recorded(attrs | {"units": f"1/{unit}"}, parameters)
         return type(source)(image, coords, dims, "image", attrs)

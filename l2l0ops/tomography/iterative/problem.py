@@ -23,10 +23,7 @@ from l2l0ops.tomography.iterative.report import ScanPanels
 from l2l0ops.tomography.iterative.tomogram import Tomogram
 from l2l0ops.tomography.iterative.truncation import find_reach, without_exterior
 from l2l0ops.tomography.iterative.warm_start import is_dense, polishing, warm_start
-from l2l0ops.tomography.preprocessing.alignment import find_shifts, with_shifts
-from l2l0ops.tomography.preprocessing.cleaning import cleaned
-from l2l0ops.tomography.preprocessing.mending import Mending
-from l2l0ops.tomography.preprocessing.scan import Scan
+from l2l0ops.tomography.preprocessing.scan import Remark, Scan
 from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.memory import cone_scratch_bytes, reconstruction_bytes
 from l2l0ops.tuning.misfits import rests_on_bounds
@@ -52,7 +49,6 @@ class Shared(NamedTuple):
 
     margin: int
     reach: float
-    shifts: NDArray[np.float64] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -131,7 +127,7 @@ class Reconstruction(Problem):
         return explain_misfit(self.measured, symptom, is_held=is_held)
 
     def findings(self, solution: Solution, chosen: Chosen) -> dict[str, Any]:
-        attrs = self.tomogram.scan.attrs
+        attrs = self.tomogram.scan.described()
         return {name: attrs[name] for name in ("center", "corrections") if name in attrs}
 
     def panels(self, images: dict[str, NDArray[Any]], solution: Solution, chosen: Chosen) -> Panels:
@@ -167,33 +163,17 @@ def reconstruction_problem(
     scan: Scan,
     field: Field | dict[str, Any],
     given: Parameters,
-    mending: Mending,
     *,
     shared: Shared | None = None,
 ) -> Reconstruction:
-    """The problem for ``scan``, which is cleaned in place."""
+    """The problem for a ``scan`` that has been prepared."""
     vol_geom = grid_of(field, scan)
     _require_memory(Tomogram(scan, vol_geom))
-    scan = cleaned(
-        scan,
-        mending.rings,
-        given.outlier_delta != math.inf,
-        is_first_version=mending.is_first_version,
-    )
-    scan.attrs["remove_rings"] = int(mending.rings)  # netCDF has no booleans.
-
-    shifts = shared.shifts if shared else None
-    if shared is None and mending.align and scan.may_align and not mending.is_first_version:
-        shifts = find_shifts(scan)
-    if shifts is not None:
-        scan = with_shifts(scan, shifts)
-
     peak = _peak(scan.values)
     if field == Field() and shared is None:
         warn_if_cropped(scan, peak)
-    engine = "native" if mending.is_first_version else "fastest"
-    reach = shared.reach if shared else 0.0 if mending.is_first_version else find_reach(scan, peak)
-    tomogram, window = Tomogram(scan, vol_geom, engine).with_margin(
+    reach = shared.reach if shared else find_reach(scan, peak)
+    tomogram, window = Tomogram(scan, vol_geom, "fastest").with_margin(
         peak,
         along_z=isinstance(field, Field),
         margin=shared and shared.margin,
@@ -201,13 +181,12 @@ def reconstruction_problem(
     )
     nbytes = _require_memory(tomogram)
     if reach:
-        tomogram = replace(tomogram, scan=without_exterior(scan, tomogram.vol_geom, reach))
-        scan.repairs.notes.append(
+        note = (
             f"the object reaches about {reach:g} times as far as the field of view, and its "
             "outer part was estimated on a coarse grid; all values share that estimate's error"
         )
-    if scan.repairs.notes:
-        scan.attrs["corrections"] = "\n".join(scan.repairs.notes)
+        scan = scan.with_finding(Remark(note))
+        tomogram = replace(tomogram, scan=without_exterior(scan, tomogram.vol_geom, reach))
     model = tomogram.model()
     noise = given.noise or max(line_noise(scan.values, scan.weights), _LEAST_NOISE * peak) or 1.0
     spread = math.sqrt(model.channels)
@@ -226,20 +205,20 @@ def reconstruction_problem(
         outlier_delta=max(8 * noise, _LEAST_OUTLIER * peak),
         convex_delta=_CORNER * scales.contrast,
     )
-    dense = bool(peak) and not mending.is_first_version and is_dense(tomogram)
+    dense = bool(peak) and is_dense(tomogram)
     return Reconstruction(
         model=model,
         given=overlaid(rules, given),
         scales=scales,
         search=DenseScanSearch if dense else ScanSearch,
         window=window,
-        misfits=tuple(scan.repairs.misfits),
+        misfits=scan.misfits,
         tomogram=tomogram,
         grid=vol_geom,
         peak=peak,
         measured=scan,
         nbytes=nbytes,
-        shared=Shared(int(window[-1].start) if isinstance(window[-1], slice) else 0, reach, shifts),
+        shared=Shared(int(window[-1].start) if isinstance(window[-1], slice) else 0, reach),
         is_dense=dense,
     )
 

@@ -10,9 +10,8 @@ from scipy import ndimage
 
 from l2l0ops.tomography.geometry import read_grid
 from l2l0ops.tomography.preprocessing.columns import in_file
-from l2l0ops.tomography.preprocessing.mending import Repairs
 from l2l0ops.tomography.preprocessing.plane import Plane
-from l2l0ops.tomography.preprocessing.scan import Scan
+from l2l0ops.tomography.preprocessing.scan import Removed, Scan
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +22,8 @@ _STRONG = 0.25  # Of the steepest slope.
 class ScanPanels(NamedTuple):
     """``columns`` are the file's. ``edges`` is from `unseen_edges`, if a wedge is missing."""
 
-    repairs: Repairs
+    corrections: list[str]
+    removed: list[Removed]
     columns: NDArray[np.float64]
     edges: NDArray[np.int8] | None
 
@@ -35,14 +35,18 @@ class ScanPanels(NamedTuple):
         plane = Plane.of(scan.proj_geom) if is_limited else None
         slices = image.reshape(-1, *image.shape[-2:])
         edges = None if plane is None else unseen_edges(slices[len(slices) // 2], vol_geom, plane)
-        return cls(scan.repairs, first + step * np.arange(scan.values.shape[-1]), edges)
+        removed = [part for finding in scan.findings if (part := finding.removed())]
+        return cls(
+            scan.corrections, removed, first + step * np.arange(scan.values.shape[-1]), edges
+        )
 
     def draw(self, row: Sequence["Axes"]) -> None:
         by_view, by_column, last = row
         self._draw_views(by_view)
         by_column.set(title="Stripes removed", xlabel="column", ylabel="line integral")
-        stripes = self.repairs.stripes
-        by_column.plot(self.columns, 0 * self.columns if stripes is None else stripes, lw=0.8)
+        for part in self.removed:
+            if part.along == "column":
+                by_column.plot(self.columns, part.values, lw=0.8)
         if self.edges is None:
             last.set_axis_off()
             return
@@ -51,19 +55,17 @@ class ScanPanels(NamedTuple):
         last.set(title="In red, edges that no view saw", xlabel="x (pixel)", ylabel="y (pixel)")
 
     def caption(self) -> str:
-        notes = "; ".join(self.repairs.notes) or "nothing needed it"
+        notes = "; ".join(self.corrections) or "nothing needed it"
         return textwrap.fill(f"Corrected: {notes}.", 150)
 
     def _draw_views(self, axes: "Axes") -> None:
-        air = self.repairs.air
-        axes.set(title="Corrections to each view", xlabel="view")
-        axes.set_ylabel("air's line integral", color="C0")
-        axes.plot([] if air is None else air, color="C0", lw=0.8)
-        if self.repairs.shifts is not None:
-            twin = axes.twinx()
-            twin.plot(self.repairs.shifts * np.diff(self.columns[:2]), color="C1", lw=0.8)
-            twin.set_ylabel("shift (columns)", color="C1")
-        elif air is None:
+        axes.set(title="Corrections to each view", xlabel="view", ylabel="amount")
+        parts = [part for part in self.removed if part.along == "view"]
+        for part in parts:
+            axes.plot(part.values, lw=0.8, label=part.name)
+        if parts:
+            axes.legend()
+        else:
             axes.text(0.5, 0.5, "none was needed", ha="center", transform=axes.transAxes)
 
 

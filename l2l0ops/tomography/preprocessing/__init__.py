@@ -1,13 +1,14 @@
 """Preparing a scan for reconstruction: from counts to clean line integrals and a centre."""
 
-from ._binning import bin_detector
-from ._center import CenterEstimate, find_center
-from ._defects import fill_missing, mask_outliers
-from ._hardening import correct_beam_hardening, estimate_beam_hardening
-from ._normalization import line_integrals, normalize
-from ._rings import remove_rings
-from ._truncation import is_truncated
+from .binning import bin_detector
+from .center import CenterEstimate, find_center
+from .filling import fill_missing
+from .flat_field import line_integrals, normalize
+from .hardening import correct_beam_hardening, estimate_beam_hardening
+from .outliers import mask_outliers
 from .phase import retrieve_phase
+from .stripes import remove_rings
+from .truncation import is_truncated
 
 __all__ = [
     "CenterEstimate",

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 from scipy.interpolate import CubicSpline
 
-from ._defects import filled
 from ._stack import Array, mean
+from .filling import filled
 
 
 def _slopes(values: Array, blur: float) -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from ._stack import Array, deviation, noise_level
-from ._truncation import overhangs
 from ._views import Views
+from .truncation import overhangs
 
 LEAST_VIEWS = 5
 

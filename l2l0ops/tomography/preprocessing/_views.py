@@ -11,8 +11,9 @@ from scipy.interpolate import CubicSpline
 from l2l0ops._validation import positive
 from l2l0ops.tomography.angles import checked_angles
 
-from ._defects import filled, outliers
 from ._stack import Array, as_stack, attribute, mean, ordered
+from .filling import filled
+from .outliers import outliers
 
 _BANDS, _ROWS = 4, 12
 _FINEST_STEP = np.radians(1.0)

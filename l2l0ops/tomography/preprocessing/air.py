@@ -4,18 +4,24 @@ Each function takes one row's line integrals as (angle, column), with the views 
 which they were taken and NaN for masked samples.
 """
 
+import math
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
+from l2l0ops._misfit import Misfit
 from l2l0ops._threads import fft_workers
+from l2l0ops._validation import positive, real_number
 from l2l0ops.tomography.threads import in_threads
 
-from ._defects import filled, spikes
 from ._stack import Array, deviation, mean, median, noise_level
+from .filling import filled
+from .outliers import spikes
+from .scan import Attrs, Finding, OpenBeam, Removed, Scan, Settings
 
 _LEAST_COLUMNS = 16
 _ENOUGH_COLUMNS = 256
@@ -30,7 +36,7 @@ _NEGLIGIBLE = 0.002
 _BRIGHTEST_FLAT = 3.0
 
 
-class Air(NamedTuple):
+class Line(NamedTuple):
     """In each view, what air reads at the middle column, and how much more at the last."""
 
     level: Array
@@ -49,21 +55,19 @@ class _Side(NamedTuple):
     variance: Array
 
 
-def subtract_air(rows: Array) -> Array:
-    """Take the air's reading from (row, angle, column) ``rows``, and return its mean by view."""
+def air_in_rows(rows: Array) -> Array:
+    """The level and the slope of the air in (row, angle, column) ``rows``, as (row, 2, angle)."""
     contrast = shadow_contrast(rows)
-    levels = np.zeros(rows.shape[:2])
     if not contrast:
-        return levels[0]
+        return np.zeros((len(rows), 2, rows.shape[1]))
     found = in_threads(partial(find_air, contrast=contrast), rows, fft_workers(rows.size))
     seen = [index for index, each in enumerate(found) if each is not None]
+    lines = []
     for index, row in enumerate(rows):
         # The beam is the same for all rows, so one that the object covers borrows from the nearest.
         nearest = found[min(seen, key=lambda other: abs(other - index))] if seen else None
-        reading = nearest or Air(flicker(row), np.zeros(len(row)))
-        row -= reading.over(row.shape[1])
-        levels[index] = reading.level
-    return np.asarray(levels.mean(axis=0))
+        lines.append(nearest or Line(flicker(row), np.zeros(len(row))))
+    return np.array(lines)
 
 
 def lacks_logarithm(rows: Array) -> bool:
@@ -89,7 +93,7 @@ def shadow_contrast(stack: Array) -> float:
     return float(np.quantile(np.ptp(smooth, axis=1), 0.9))
 
 
-def find_air(row: Array, contrast: float) -> Air | None:
+def find_air(row: Array, contrast: float) -> Line | None:
     """The air beside the object, or None if the object covers both ends of the detector.
 
     An end is air in a view if it is level, and about as low as anything in that view. What the
@@ -112,10 +116,10 @@ def find_air(row: Array, contrast: float) -> Air | None:
     if _is_corroborated(profiles, left, right, contrast):
         air = _through(profiles, left, right, positions, contrast)
     elif (level := _steady_level(profiles, left | right, contrast)) is not None:
-        air = Air(np.full(len(profiles), level), np.zeros(len(profiles)))
+        air = Line(np.full(len(profiles), level), np.zeros(len(profiles)))
     else:
         return None
-    return Air(*(_in_all_views(part, is_taken) for part in air))
+    return Line(*(_in_all_views(part, is_taken) for part in air))
 
 
 def _narrowed(row: Array) -> Array:
@@ -257,7 +261,7 @@ def _through(
     right: NDArray[np.bool_],
     positions: Array,
     contrast: float,
-) -> Air:
+) -> Line:
     """The straight line through the air at both ends, less what noise and stripes could explain."""
     noise = noise_level(np.where(left | right, profiles, np.nan))
     first, last = (_side(profiles, is_air, positions, noise) for is_air in (left, right))
@@ -270,7 +274,7 @@ def _through(
         variance = (first.variance + last.variance) / distance**2
         slope = _significant(slope, variance, 2 * _NEGLIGIBLE * contrast)
     both = _side(profiles - slope[:, None] * positions, left | right, positions, noise)
-    return Air(_significant(both.level, both.variance, _NEGLIGIBLE * contrast), slope)
+    return Line(_significant(both.level, both.variance, _NEGLIGIBLE * contrast), slope)
 
 
 def _side(profiles: Array, is_air: NDArray[np.bool_], positions: Array, noise: float) -> _Side:
@@ -300,3 +304,103 @@ def _significant(values: Array, variance: Array, least: float) -> Array:
 
 def _in_all_views(values: Array, is_taken: NDArray[np.bool_]) -> Array:
     return np.interp(np.arange(len(is_taken)), np.flatnonzero(is_taken), values)
+
+
+def checked_open_beam(value: object) -> OpenBeam:
+    if isinstance(value, slice):
+        return value
+    if not isinstance(value, str):
+        return real_number("open_beam", value)
+    if value == "auto":
+        return "auto"
+    if value == "flats":
+        return "flats"
+    raise ValueError(
+        f"open_beam must be 'auto', 'flats', what air reads, or a slice of columns; got {value!r}"
+    )
+
+
+def with_open_beam(scan: Any, open_beam: OpenBeam) -> tuple[Any, OpenBeam]:
+    """The scan and ``open_beam``, once a number in the scan's own unit is a line integral."""
+    if not isinstance(open_beam, float) or "projections" not in getattr(scan, "data_vars", ()):
+        return scan, open_beam
+    quantity = {**scan["projections"].attrs, **scan.attrs}.get("quantity", "counts")
+    if quantity == "line_integrals":
+        return scan, open_beam
+    level = positive("open_beam", open_beam)
+    if quantity == "transmission":
+        return scan, -math.log(level)
+    cells = {"row": scan.sizes["row"], "column": scan.sizes["column"]}
+    if "flats" not in scan:
+        flats = (("flat", *cells), np.full((1, *cells.values()), level, np.float32))
+        return scan.assign(flats=flats), "flats"
+    middle = scan.isel(row=cells["row"] // 2)
+    dark = float(np.nanmedian(middle["darks"])) if "darks" in scan else 0.0
+    if level <= dark:
+        raise ValueError(f"open_beam must be above the darks' {dark:g} counts, got {level:g}")
+    return scan, math.log((float(np.nanmedian(middle["flats"])) - dark) / (level - dark))
+
+
+class NoLogarithm(Finding):
+    """Data that are intensities, and not line integrals."""
+
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> Self | None:
+        is_asked = isinstance(settings.open_beam, str)
+        return cls() if is_asked and all(map(lacks_logarithm, scan.values)) else None
+
+    def misfit(self, attrs: Attrs) -> Misfit:
+        return Misfit(
+            "The object reads lower than the air around it, so the data look like transmission or "
+            "counts, and not line integrals",
+            "take minus their logarithm, or say what they are with quantity= in read_scan or "
+            "--quantity",
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Air(Finding):
+    """The level and the slope of the air, as (channel, row, 2, view)."""
+
+    lines: Array
+
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> Self | None:
+        values, open_beam = scan.values, settings.open_beam
+        lines = np.zeros((*values.shape[:2], 2, values.shape[2]))
+        if isinstance(open_beam, float):
+            lines[:, :, 0] = open_beam
+        elif isinstance(open_beam, slice):
+            is_air = _air_columns(open_beam, values)
+            lines[:, :, 0] = [[air_in_columns(row, is_air) for row in rows] for rows in values]
+        elif open_beam == "auto" and not scan.finding(NoLogarithm):
+            lines[...] = [air_in_rows(rows) for rows in values]
+        return cls(lines) if lines.any() else None
+
+    @classmethod
+    def find_in_block(cls, block: Scan, settings: Settings, sample: Self | None) -> Self | None:
+        return cls.find(block, settings)
+
+    def apply(self, scan: Scan) -> Scan:
+        for index in np.ndindex(scan.values.shape[:2]):
+            scan.values[index] -= Line(*self.lines[index]).over(scan.values.shape[3])
+        return scan
+
+    def sentence(self, attrs: Attrs) -> str:
+        levels = self.removed().values
+        low, high = f"{levels.min():.3g}", f"{levels.max():.3g}"
+        reading = low if low == high else f"from {low} to {high}"
+        return f"air read {reading}, which was subtracted from each view"
+
+    def removed(self) -> Removed:
+        return Removed("air's line integral", "view", self.lines[:, :, 0].mean(axis=(0, 1)))
+
+
+def _air_columns(columns: slice, values: Array) -> NDArray[np.bool_]:
+    is_air = np.zeros(values.shape[3], bool)
+    is_air[columns] = True
+    if np.isnan(values[..., is_air]).all():
+        raise ValueError(
+            f"open_beam must pick some usable columns of the {len(is_air)}, got {columns}"
+        )
+    return is_air

@@ -1,21 +1,23 @@
 """Views that moved sideways, found by matching each to the projection of a rough slice."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from l2l0ops._misfit import Misfit
-from l2l0ops.tomography import Projector, fbp, preprocessing
-from l2l0ops.tomography.geometry import read_views
-from l2l0ops.tomography.geometry.views import as_proj_geom
+from l2l0ops.tomography import Projector, fbp
 from l2l0ops.tomography.preprocessing.columns import in_file
 from l2l0ops.tomography.preprocessing.plane import Plane, binned_columns
-from l2l0ops.tomography.preprocessing.scan import Scan
-from l2l0ops.tomography.preprocessing.tilt import shifted_lines
+from l2l0ops.tomography.preprocessing.scan import Attrs, Finding, Removed, Scan, Settings
+from l2l0ops.tomography.preprocessing.tilt import find_lifts, shifted_lines
 
-Shifts = NDArray[np.float64]
+from .filling import fill_missing
+from .motion import confirmed_signs
+
+Columns = NDArray[np.float64]
 Sinogram = NDArray[np.float32]
 
 _COLUMNS = 200
@@ -40,7 +42,7 @@ class _Matcher:
     projector: Projector
     is_whole: bool
 
-    def step(self, shifts: Shifts) -> tuple[Shifts, Shifts, float]:
+    def step(self, shifts: Columns) -> tuple[Columns, Columns, float]:
         """What is left of each shift, the same from each half of the views, and the mismatch."""
         views = shifted_lines(self.sinogram[None], shifts)[0] if shifts.any() else self.sinogram
         image = fbp(views, self.projector.vol_geom, self.plane.proj_geom, filter="hann")
@@ -67,17 +69,17 @@ class _Matcher:
         mismatch = float(np.mean((model - views)[:, is_used] ** 2))
         return (halves[0] + halves[1]) / 2, np.stack(halves), mismatch
 
-    def centroids(self) -> Shifts:
+    def centroids(self) -> Columns:
         """Parallel views of a whole object have centroids that follow the angle's cosine."""
         shadow = np.maximum(self.sinogram, 0)
         shadow *= ndimage.maximum_filter1d(shadow, 5) > 0.05 * shadow.max()
         moments = np.sum(shadow * self.plane.offsets, axis=1) / self.plane.pixel
         return self.beyond_translation(moments / shadow.sum(axis=1).clip(1e-30))
 
-    def beyond_translation(self, shifts: Shifts) -> Shifts:
+    def beyond_translation(self, shifts: Columns) -> Columns:
         return np.asarray(shifts - self._waves @ np.linalg.lstsq(self._waves, shifts)[0])
 
-    def steadiest(self, shifts: Shifts) -> Shifts:
+    def steadiest(self, shifts: Columns) -> Columns:
         """The shifts, with the translation of the object that makes them most nearly equal."""
         varying = self._waves - self._waves.mean(axis=0)
         return np.asarray(shifts - self._waves @ np.linalg.lstsq(varying, shifts)[0])
@@ -88,7 +90,7 @@ class _Matcher:
         return np.stack([np.cos(self.plane.directions), np.sin(self.plane.directions)], axis=1)
 
 
-def find_shifts(scan: Scan) -> Shifts | None:
+def find_shifts(scan: Scan) -> Columns | None:
     """How many columns each view had moved, or None if the views kept still."""
     plane = None if scan.is_moving else Plane.of(scan.proj_geom)
     if plane is None or plane.columns < _LEAST_COLUMNS or plane.arc < _LEAST_ARC:
@@ -98,7 +100,7 @@ def find_shifts(scan: Scan) -> Shifts | None:
     is_taken = np.isfinite(sinogram).mean(axis=1) > 0.5
     if is_taken.sum() < _LEAST_VIEWS or not np.nanmax(sinogram) > 0:
         return None
-    sinogram = preprocessing.fill_missing(sinogram[is_taken]) / np.nanmax(sinogram)
+    sinogram = fill_missing(sinogram[is_taken]) / np.nanmax(sinogram)
     coarse = plane.binned(factor)[is_taken]
     is_whole = bool(np.median(sinogram[:, [0, -1]], axis=0).max() < 0.03)
     size = int(2 * np.abs(coarse.offsets).max() / coarse.pixel * (1 if is_whole else 1.2)) + 2
@@ -130,32 +132,99 @@ def find_shifts(scan: Scan) -> Shifts | None:
     return factor * np.interp(np.arange(len(is_taken)), np.flatnonzero(is_taken), shifts)
 
 
-def _is_offset(shifts: Shifts) -> bool:
+def _is_offset(shifts: Columns) -> bool:
     return bool(abs(shifts.mean()) > _TIMES_THE_SPREAD * shifts.std())
 
 
-def with_shifts(scan: Scan, shifts: Shifts) -> Scan:
-    """The scan with each view's detector where it must have been. No sample is interpolated."""
-    views = read_views(scan.proj_geom)
-    corner = views.corner - shifts[:, None] * views.steps[:, -1]
-    scan.repairs.shifts = shifts
-    if _is_offset(shifts):
-        _report_center(scan, float(shifts.mean()))
-    else:
-        spread = scan.attrs.get("bin", 1) * shifts.std()
-        scan.repairs.notes.append(f"the views had moved by {spread:.2g} columns, and were aligned")
-    return replace(scan, proj_geom=as_proj_geom(replace(views, corner=corner)))
+@dataclass(frozen=True, eq=False)
+class Shifts(Finding):
+    """How many columns each view had moved."""
 
+    columns: NDArray[np.float64]
 
-def _report_center(scan: Scan, offset: float) -> None:
-    stated, _ = in_file(scan.attrs, scan.attrs["center"], 0)
-    found, _ = in_file(scan.attrs, scan.attrs["center"] + offset, 0)
-    note = f"the views were aligned to a centre on column {found:.1f}, and not {stated:.1f}"
-    scan.repairs.notes.append(note)
-    is_given = "center_uncertainty" not in scan.attrs
-    if is_given and abs(offset) > _WORTH_A_WARNING:
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> Self | None:
+        shifts = find_shifts(scan) if settings.align and scan.orbit is not None else None
+        return None if shifts is None else cls(shifts)
+
+    def apply(self, scan: Scan) -> Scan:
+        return scan.with_orbit(shifts=self.columns)
+
+    def sentence(self, attrs: Attrs) -> str:
+        stated, spread = in_file(attrs, attrs["center"], self.columns.std())
+        if not _is_offset(self.columns):
+            return f"the views had moved by {spread:.2g} columns, and were aligned"
+        found, _ = in_file(attrs, attrs["center"] + self.columns.mean(), 0)
+        return f"the views were aligned to a centre on column {found:.1f}, and not {stated:.1f}"
+
+    def misfit(self, attrs: Attrs) -> Misfit | None:
+        is_wrong = _is_offset(self.columns) and abs(self.columns.mean()) > _WORTH_A_WARNING
+        if not is_wrong or "center_uncertainty" in attrs:
+            return None
         remedy = "correct center or --center, or leave it out; align=False or --no-align keeps it"
-        scan.repairs.misfits.append(Misfit(f"The given centre does not fit, so {note}", remedy))
+        return Misfit(f"The given centre does not fit, so {self.sentence(attrs)}", remedy)
+
+    def removed(self) -> Removed:
+        return Removed("shift (columns)", "view", self.columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Lifts(Finding):
+    """How many rows each view had moved along the axis."""
+
+    rows: NDArray[np.float64]
+
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> Self | None:
+        orbit = scan.orbit
+        if not (settings.align and settings.is_whole) or orbit is None:
+            return None
+        if scan.is_moving or orbit.tilt or orbit.roll:
+            return None
+        lifts = find_lifts(scan.values[0].swapaxes(0, 1))
+        return None if lifts is None else cls(lifts)
+
+    def apply(self, scan: Scan) -> Scan:
+        for stack in scan.values.swapaxes(1, 3):
+            stack[...] = shifted_lines(stack, self.rows)
+        for stack in () if scan.weights is None else scan.weights.swapaxes(1, 3):
+            stack[...] = shifted_lines(stack, self.rows).clip(0)
+        return scan
+
+    def sentence(self, attrs: Attrs) -> str:
+        spread = attrs.get("bin", 1) * self.rows.std()
+        return f"the views had moved by {spread:.2g} rows, and were aligned"
+
+    def removed(self) -> Removed:
+        return Removed("shift (rows)", "view", self.rows)
+
+
+@dataclass(frozen=True)
+class RecordedMotion(Finding):
+    """The factors that the recorded movements need, across the axis and along it."""
+
+    across: int
+    axial: int
+
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> Self | None:
+        if scan.orbit is None or scan.orbit.motion is None:
+            return None
+        signs = confirmed_signs(scan.orbit.motion, scan.values[0], scan.orbit.angles)
+        return None if signs == (1, 1) else cls(*signs)
+
+    def apply(self, scan: Scan) -> Scan:
+        if scan.orbit is None or scan.orbit.motion is None:
+            return scan
+        return scan.with_orbit(motion=scan.orbit.motion.scaled(self.across, self.axial))
+
+    def sentence(self, attrs: Attrs) -> str:
+        return "\n".join(
+            f"the recorded movement {direction} the axis was "
+            f"{'reversed' if sign else 'left out'}, as the views demand"
+            for direction, sign in (("across", self.across), ("along", self.axial))
+            if sign != 1
+        )
 
 
 def middle_rows(scan: Scan) -> Sinogram:

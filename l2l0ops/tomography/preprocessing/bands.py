@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ._defects import filled
 from ._stack import Array, deviation, median
+from .filling import filled
 
 _JUMP = np.array([1.0, -2.0, 1.0])  # The third differences of a step.
 _LEAST_COLUMNS = 32

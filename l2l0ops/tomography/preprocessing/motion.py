@@ -76,8 +76,8 @@ class Motion:
         return replace(self, sample=self.sample * factors, detector=self.detector * factors)
 
 
-def confirmed(motion: Motion, stack: Stack, angles: Numbers, notes: list[str]) -> Motion:
-    """``motion``, with a direction reversed or left out if the views plainly demand it.
+def confirmed_signs(motion: Motion, stack: Stack, angles: Numbers) -> tuple[int, int]:
+    """Across the axis and along it: 1, unless the views plainly demand -1 or 0.
 
     Files rarely say which way their motors count, or whether a shift was already applied.
     """
@@ -89,13 +89,7 @@ def confirmed(motion: Motion, stack: Stack, angles: Numbers, notes: list[str]) -
     across = _best_sign([_mismatch(by_column, s * motion.columns, lag=1) for s in (1, -1, 0)])
     if across == 1 and np.ptp(axial * motion.rows) < len(stack) / 4:
         across = _best_sign([_wobble(by_column, s * motion.columns, angles) for s in (1, -1, 0)])
-    for direction, sign in (("across", across), ("along", axial)):
-        if sign != 1:
-            action = "reversed" if sign else "left out"
-            notes.append(
-                f"the recorded movement {direction} the axis was {action}, as the views demand"
-            )
-    return motion.scaled(across, axial)
+    return across, axial
 
 
 def steadied(

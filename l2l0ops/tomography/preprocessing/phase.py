@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from l2l0ops._validation import positive
 
-from ._defects import filled
 from ._stack import Array, as_stack, attribute, like
+from .filling import filled
 
 _WAVELENGTH_AT_1_KEV = 1.23984198e-6  # In mm.
 #: The filter's kernel falls to a thousandth within this many of its lengths.

@@ -12,7 +12,8 @@ from l2l0ops.tomography.coverage import view_directions
 from l2l0ops.tomography.geometry import Views, read_views
 from l2l0ops.tomography.geometry.pairing import cell_size_at
 from l2l0ops.tomography.geometry.views import as_proj_geom
-from l2l0ops.tomography.preprocessing import bin_detector
+
+from .binning import bin_detector
 
 _LARGEST_TILT = 0.05
 
@@ -105,3 +106,8 @@ def with_columns(views: Views, first: float, step: float, count: int) -> Views:
     steps[:, -1] *= step
     corner = views.corner + first * views.steps[:, -1]
     return replace(views, cells=(*views.cells[:-1], count), corner=corner, steps=steps)
+
+
+def in_order(proj_geom: dict[str, Any]) -> NDArray[np.intp]:
+    """The indices of the views, in order of their angles."""
+    return np.argsort(np.unwrap(view_directions(read_views(proj_geom))), kind="stable")

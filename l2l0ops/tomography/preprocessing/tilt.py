@@ -3,16 +3,21 @@
 Arrays are line integrals as (angle, row, column), with NaN for masked samples.
 """
 
-import warnings
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from ._center import find_center
-from ._defects import filled, outliers
 from ._stack import Array, noise_level
+from ._views import summarize
+from .center import estimate_center
+from .filling import filled
+from .orbit import Orbit
+from .outliers import outliers
+from .scan import Attrs, Finding, Scan, Settings
 
 _PROBED_ROWS = 6
 _ROUNDS = 4
@@ -20,9 +25,11 @@ _LEAST_COLUMNS = 16
 # A centre that is off by less than this many columns in every row does no harm.
 _HARMLESS = 0.15
 _SIGNIFICANT = 4.0
+_SMALL_ROLL = math.radians(1)
 
 
-class Tilt(NamedTuple):
+@dataclass(frozen=True)
+class Tilt(Finding):
     """How many columns the axis moves for each row, and rows a level line climbs for each column.
 
     A rolled detector has both. Rows that were gathered from several scans have only the first.
@@ -30,6 +37,64 @@ class Tilt(NamedTuple):
 
     slope: float
     climb: float
+    is_stated: bool = False
+
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> "Tilt | None":
+        orbit = scan.orbit
+        _, rows, views, columns = scan.values.shape
+        if orbit is None or orbit.motion is not None or orbit.tilt:
+            return None
+        if orbit.roll:  # Upright views project much faster, so a small roll is undone too.
+            if rows > 1 and not (settings.is_whole and abs(orbit.roll) <= _SMALL_ROLL):
+                return None
+            climb = math.sin(orbit.roll) * math.cos(orbit.roll) * orbit.aspect
+            return cls(math.tan(orbit.roll) / orbit.aspect, climb, is_stated=True)
+        if not (settings.align and settings.is_whole) or rows < 3:
+            return None
+        few = np.nan_to_num(scan.values[:, :, :: max(1, views // 16)])
+        shadow = few.std(axis=3).mean(axis=(0, 2))
+        return cls.in_rows(lambda part: scan.values[:, part], shadow, columns, orbit)
+
+    @staticmethod
+    def in_rows(
+        read: Callable[[slice], Array], shadow: Array, columns: int, orbit: Orbit
+    ) -> "Tilt | None":
+        """For a scan of which few rows can be read.
+
+        ``read`` gives a run of rows as `Scan.values` has them, and ``shadow`` says how much of the
+        object each row sees.
+        """
+
+        def stack(part: slice) -> Array:
+            return np.asarray(read(part).mean(axis=0).swapaxes(0, 1))
+
+        return find_tilt(
+            Panel(stack, shadow, columns, orbit.angles, orbit.source_detector, orbit.aspect)
+        )
+
+    def apply(self, scan: Scan) -> Scan:
+        rows = scan.values.shape[1]
+        heights = np.arange(rows) - scan.attrs.get("center_row", (rows - 1) / 2)
+        for stack in scan.values.swapaxes(1, 2):
+            stack[...] = self.straightened(stack, heights)
+        for stack in () if scan.weights is None else scan.weights.swapaxes(1, 2):
+            stack[...] = np.nan_to_num(self.straightened(stack, heights)).clip(0)
+        return scan.with_orbit(roll=0.0)
+
+    def straightened(self, stack: Array, heights: Array) -> Array:
+        """(angle, row, column) views, turned about the row whose entry in ``heights`` is 0."""
+        return straightened(stack, heights, self)
+
+    def rows_needed(self, columns: int) -> int:
+        """On either side of a row, to straighten it. The spline's own width adds a few."""
+        return math.ceil(abs(self.climb) * columns / 2) + 4
+
+    def sentence(self, attrs: Attrs) -> str | None:
+        width = attrs.get("cell_width", 1.0)
+        degrees = math.degrees(math.atan(self.slope * width / attrs.get("cell_height", width)))
+        text = f"the axis leans by {degrees:.3g} degrees on the detector, and the views were turned"
+        return None if self.is_stated else text
 
 
 class Panel(NamedTuple):
@@ -125,13 +190,9 @@ def _roll_between(level: _Line, slanted: _Line, tried: float) -> tuple[float, fl
 def _centre_line(panel: Panel, rows: Array, climb: float) -> _Line | None:
     lines = [_slanted_row(panel, row, climb) for row in rows]
     found = np.full((len(rows), 2), np.inf)
-    with warnings.catch_warnings():  # A row that cannot tell gets no weight.
-        warnings.simplefilter("ignore", UserWarning)
-        for index, line in enumerate(lines):
-            if not np.isnan(line).all():
-                found[index] = find_center(
-                    line, panel.angles, source_detector=panel.source_detector
-                )
+    for index, line in enumerate(lines):
+        if not np.isnan(line).all():
+            found[index] = estimate_center(summarize(line, panel.angles, panel.source_detector))
     is_known = np.isfinite(found[:, 1])
     if is_known.sum() < 3:
         return None

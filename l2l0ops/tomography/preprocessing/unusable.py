@@ -3,12 +3,16 @@
 Each function takes line integrals as (angle, row, column), with NaN for masked samples.
 """
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ._defects import filled
 from ._stack import Array, deviation, mean, median
+from .filling import filled
+from .scan import Attrs, Finding, Scan, Settings, counted
 
 Mask = NDArray[np.bool_]
 
@@ -130,3 +134,43 @@ def _noisy_width(noise: Array, profiles: Array) -> int:
     # An object's edge is rough too, but never reads less than air does.
     air = min(0.0, float(np.nanquantile(profiles[:, width:], 0.05)))
     return width if np.mean(~(profiles[:, :width] > air - usual)) > 0.1 else 0
+
+
+@dataclass(frozen=True, eq=False)
+class Unusable(Finding):
+    """For each channel, the views, the (row, column) pixels and the columns to mask."""
+
+    views: Mask
+    pixels: Mask
+    columns: Mask
+
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> Self | None:
+        stacks = scan.values.swapaxes(1, 2)
+        pixels = np.array([stuck_cells(stack) for stack in stacks])
+        step = max(1, stacks.shape[2] // 8)
+        few = np.where(pixels[:, None, ::step], np.nan, stacks[:, :, ::step])
+        columns = np.array([shaded_columns(stack) for stack in few])
+        few = np.where(columns[:, None, None], np.nan, few)
+        views = np.array([false_views(stack, may_be_empty=scan.is_moving) for stack in few])
+        return cls(views, pixels, columns) if views.any() or pixels.any() or columns.any() else None
+
+    @classmethod
+    def find_in_block(cls, block: Scan, settings: Settings, sample: Self | None) -> Self | None:
+        return cls.find(block, settings)
+
+    def apply(self, scan: Scan) -> Scan:
+        for stack, views, pixels, columns in zip(
+            scan.values.swapaxes(1, 2), self.views, self.pixels, self.columns, strict=True
+        ):
+            stack[views] = np.nan
+            stack[:, pixels | columns] = np.nan
+        return scan
+
+    def sentence(self, attrs: Attrs) -> str:
+        parts = (
+            (self.views.any(axis=0).sum(), "view", "with no beam or no object"),
+            (self.pixels.sum(), "cell", "with no response, as in a gap"),
+            (self.columns.any(axis=0).sum(), "column", "in the shadow of a slit"),
+        )
+        return "\n".join(f"masked {counted(n, noun)} {why}" for n, noun, why in parts if n)

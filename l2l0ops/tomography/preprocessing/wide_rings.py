@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from l2l0ops.tomography import fbp
-from l2l0ops.tomography.preprocessing import fill_missing
 from l2l0ops.tomography.preprocessing.plane import Plane, binned_columns
+
+from .filling import fill_missing
 
 Matrix = NDArray[np.float64]
 

@@ -1,21 +1,26 @@
 """Finding where the rotation axis projects onto the detector."""
 
 import warnings
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from ._mirror import center_from_opposites, center_from_seam
 from ._moments import center_from_moments
-from ._views import summarize
+from ._views import Views, summarize
 from .columns import in_file
+from .motion import steadied
+from .orbit import Orbit
+from .scan import Attrs, Finding, Scan, Settings
 
 # Sampling by whole cells limits every method to about this, in columns.
 _FINEST = 0.03
 # An error of more than a column shows in the image.
 _DOUBTFUL = 1.0
+_HARMLESS = 0.5
 
 
 class CenterEstimate(NamedTuple):
@@ -84,6 +89,13 @@ def find_center(
     20.5
     """
     views = summarize(sinogram, angles, source_detector)
+    estimate = estimate_center(views)
+    if doubt := _doubt(estimate, float(np.ptp(views.angles)), getattr(sinogram, "attrs", {})):
+        warnings.warn(doubt, stacklevel=2)
+    return estimate
+
+
+def estimate_center(views: Views) -> CenterEstimate:
     views = replace(views, values=views.values / (np.abs(views.values).max() or 1.0))
     estimates = []
     if len(views.angles) >= 2 and views.columns >= 4:
@@ -93,24 +105,87 @@ def find_center(
         if opposites is None or opposites[1] > 0.1:
             estimates += [center_from_moments(views), center_from_seam(views)]
     usable = [estimate for estimate in estimates if estimate and np.isfinite(estimate).all()]
-    arc = f"{np.degrees(np.ptp(views.angles)):.0f} degrees"
-    if not usable:
-        warnings.warn(
-            f"cannot find the rotation centre from these views over {arc}: no opposite rays "
-            "match, and too few views show a whole object; using the middle of the detector, "
-            "so give the centre if you know it",
-            stacklevel=2,
+    return _combine(usable) if usable else CenterEstimate((views.columns - 1) / 2, np.inf)
+
+
+def _doubt(estimate: CenterEstimate, arc: float, attrs: Attrs) -> str | None:
+    views = f"these views over {np.degrees(arc):.0f} degrees"
+    if estimate.uncertainty == np.inf:
+        return (
+            f"cannot find the rotation centre from {views}: no opposite rays match, and too few "
+            "views show a whole object; using the middle of the detector, so give the centre if "
+            "you know it"
         )
-        return CenterEstimate((views.columns - 1) / 2, np.inf)
-    estimate = _combine(usable)
-    if estimate.uncertainty > _DOUBTFUL:
-        column, error = in_file(getattr(sinogram, "attrs", {}), *estimate)
-        warnings.warn(
-            f"the rotation centre is uncertain: these views over {arc} give column "
-            f"{column:.1f} +- {error:.1f}; give the centre if you know it",
-            stacklevel=2,
+    if estimate.uncertainty <= _DOUBTFUL:
+        return None
+    column, error = in_file(attrs, *estimate)
+    return (
+        f"the rotation centre is uncertain: {views} give column {column:.1f} +- {error:.1f}; "
+        "give the centre if you know it"
+    )
+
+
+@dataclass(frozen=True)
+class Center(Finding):
+    """The centre of a scan that was given none, or whose ``header`` puts it elsewhere."""
+
+    estimate: CenterEstimate
+    arc: float
+    expected: float
+    header: str | None
+
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> Self | None:
+        orbit = scan.orbit
+        if (
+            orbit is None
+            or orbit.is_center_given
+            or np.nanmax(scan.values) == np.nanmin(scan.values)
+        ):
+            return None
+        stack = scan.values[0] if len(scan.values) == 1 else scan.values.mean(axis=0)
+        rows = len(stack)
+        angles = orbit.angles
+        attrs = {"beam": orbit.beam, "center_row": orbit.level_row(rows)}
+        if orbit.motion is not None:
+            source_row = orbit.level_row(rows) if orbit.beam == "cone" else None
+            stack, is_shown = steadied(orbit.motion, stack, source_row)
+            angles = angles[is_shown]
+            del attrs["center_row"]
+        labelled = xr.DataArray(stack, dims=("row", "angle", "column"), attrs=attrs)
+        views = summarize(labelled, angles, orbit.source_detector)
+        found = estimate_center(views)
+        margin = max(3 * found.uncertainty, _HARMLESS) + abs(_lean(orbit, rows))
+        if orbit.header and abs(found.center - orbit.center) <= margin:
+            return None
+        return cls(found, float(np.ptp(views.angles)), orbit.center, orbit.header)
+
+    def apply(self, scan: Scan) -> Scan:
+        center, uncertainty = self.estimate
+        # Many scans are aligned or simulated exactly, and an estimate would only add its error.
+        if abs(center - self.expected) <= 2 * uncertainty:
+            center = self.expected
+        return scan.with_orbit(center=center).with_attrs(
+            center=center, center_uncertainty=uncertainty
         )
-    return estimate
+
+    def sentence(self, attrs: Attrs) -> str | None:
+        if not self.header:
+            return None
+        column, _ = in_file(attrs, self.expected, 0)
+        return f"{self.header} puts the axis on column {column:.2f}, but the views overrule it"
+
+    def doubt(self, attrs: Attrs) -> str | None:
+        return None if self.header else _doubt(self.estimate, self.arc, attrs)
+
+
+def _lean(orbit: Orbit, rows: int) -> float:
+    """The columns by which a rolled axis may bias the centre, in the rows where it is sought."""
+    middle = (rows - 1) / 2
+    level = orbit.level_row(rows)
+    margin = min(middle, 5.5)
+    probed = np.clip(level, margin, rows - 1 - margin) if orbit.beam == "cone" else middle
+    return float(np.tan(orbit.roll) / orbit.aspect * (probed - level))
 
 
 def _combine(estimates: list[tuple[float, float]]) -> CenterEstimate:

@@ -1,6 +1,7 @@
 """Finding samples that the detector got wrong, and filling the holes that they leave."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,9 @@ from l2l0ops._validation import positive
 from l2l0ops.tomography.threads import blocks, in_threads
 
 from ._stack import Array, as_stack, attribute, deviation, like, median, noise_level
+from .filling import filled
+from .plane import in_order
+from .scan import Attrs, Finding, Scan, Settings, counted
 
 # A fault jumps this many times further than the profile steps on either side of it.
 _ISOLATION = 4.0
@@ -53,47 +57,6 @@ def mask_outliers(sinogram: ArrayLike, *, threshold: float = _THRESHOLD) -> Any:
     suspects = off_axis(stack.shape[2], attribute(sinogram, "center"))
     stack[outliers(stack, threshold, suspects)] = np.nan
     return like(sinogram, stack)
-
-
-def fill_missing(sinogram: ArrayLike) -> Any:
-    """Replace NaN and infinite samples by linear interpolation.
-
-    Holes are bridged along the detector's row. A row that is dead throughout a view is taken
-    from the rows around it, and a dead view from the views around it.
-
-    Parameters
-    ----------
-    sinogram : array_like or xarray.DataArray
-        (angle, column) or (angle, row, column), with at least one finite sample.
-
-    Returns
-    -------
-    numpy.ndarray or xarray.DataArray
-        A finite copy, equal to ``sinogram`` wherever that is finite.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import l2l0ops as lo
-    >>> lo.preprocessing.fill_missing(np.array([[1.0, np.nan, 3.0]]))
-    array([[1., 2., 3.]])
-    """
-    stack = as_stack("sinogram", sinogram)
-    if np.isnan(stack).all():
-        raise ValueError(f"sinogram has no finite sample among its {stack.size}")
-    return like(sinogram, filled(stack))
-
-
-def filled(stack: Array) -> Array:
-    """A copy of ``stack`` with its NaN interpolated along the last axis that has samples."""
-    stack = stack.copy()
-    for axis in reversed(range(stack.ndim)):
-        lines = np.moveaxis(stack, axis, -1)
-        missing = np.isnan(lines)
-        for index in np.argwhere(missing.any(axis=-1) & ~missing.all(axis=-1)):
-            line, holes = lines[tuple(index)], missing[tuple(index)]
-            line[holes] = np.interp(np.flatnonzero(holes), np.flatnonzero(~holes), line[~holes])
-    return stack
 
 
 def outliers(stack: Array, threshold: float = _THRESHOLD, suspects: Array | bool = True) -> Array:
@@ -204,3 +167,35 @@ def _echo_in_views(row: Array, view: Array, column: Array, sign: Array) -> Array
         middle = np.maximum(np.count_nonzero(~np.isnan(ranked), axis=0) - 1, 0) // 2
         echo[mine] = np.nan_to_num(ranked[middle, np.arange(len(middle))])
     return echo
+
+
+@dataclass(frozen=True, eq=False)
+class Outliers(Finding):
+    """The flat indices of the samples at fault."""
+
+    indices: Array
+
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> Self | None:
+        if not settings.outliers:
+            return None
+        order = in_order(scan.proj_geom)
+        suspects = off_axis(scan.values.shape[3], scan.axis_column)
+        is_fault = np.zeros(scan.values.shape, bool)
+        for rows, faults in zip(scan.values, is_fault, strict=True):
+            faults[:, order] = outliers(
+                rows[:, order].swapaxes(0, 1), _THRESHOLD, suspects
+            ).swapaxes(0, 1)
+        indices = np.flatnonzero(is_fault & ~np.isnan(scan.values))
+        return cls(indices) if len(indices) else None
+
+    @classmethod
+    def find_in_block(cls, block: Scan, settings: Settings, sample: Self | None) -> Self | None:
+        return cls.find(block, settings)
+
+    def apply(self, scan: Scan) -> Scan:
+        scan.values.flat[self.indices] = np.nan
+        return scan
+
+    def sentence(self, attrs: Attrs) -> str:
+        return f"zingers and bad cells were masked, in {counted(len(self.indices), 'sample')}"

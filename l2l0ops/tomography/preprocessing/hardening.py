@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from l2l0ops._validation import float_array, real_number
 from l2l0ops.tomography import FanBeam, Grid, ParallelBeam, Projector, fbp
 
-from ._binning import bin_detector
-from ._center import find_center
 from ._shadow import find_shadow
 from ._stack import Array, as_stack, attribute, like
 from ._views import Views, summarize
+from .binning import bin_detector
+from .center import find_center
 
 # Cupping is smooth, so a coarse slice shows it.
 _COLUMNS = 256

@@ -10,8 +10,8 @@ from scipy import ndimage
 
 from l2l0ops._validation import one_of
 
-from ._frames import as_frames, average, flats_in_time, mask_saturation, trusted
 from ._stack import Array, as_stack, like, noise_level, with_lines
+from .references import as_frames, average, flats_in_time, mask_saturation, trusted
 
 NO_FLATS = "no flats: the open beam of each row is the level of its brightest samples"
 
@@ -48,6 +48,13 @@ def line_integrals(scan: xr.Dataset) -> xr.DataArray:
     >>> round(float(line_integrals(xr.Dataset({"projections": counts, "flats": flats})).max()), 2)
     0.69
     """
+    sinogram = flat_fielded(scan)
+    _report_dead(sinogram.values)
+    return sinogram
+
+
+def flat_fielded(scan: xr.Dataset) -> xr.DataArray:
+    """`line_integrals` for the recipes, which count dead samples when they mask them."""
     if not isinstance(scan, xr.Dataset):
         raise TypeError(
             f"scan must be an xarray.Dataset, got {type(scan).__name__}; normalize takes arrays"
@@ -64,12 +71,12 @@ def line_integrals(scan: xr.Dataset) -> xr.DataArray:
     )
     stack = as_stack("projections", projections)
     if quantity == "counts":
-        attrs = with_lines(attrs, "corrections", _transmission(stack, flats, darks, _times(scan)))
+        notes, runs = _transmission(stack, flats, darks, _times(scan))
+        attrs = with_lines(attrs, "corrections", notes) | ({"flat_runs": runs} if runs > 1 else {})
         if flats is None:
             attrs = with_lines(attrs, "assumptions", [NO_FLATS])
     if quantity != "line_integrals":
         stack = _minus_log(stack)
-    _report_dead(stack)
     sinogram = like(projections, stack.astype(np.float32, copy=False)).rename("sinogram")
     attrs.pop("units", None)
     sinogram.attrs = {**attrs, "quantity": "line_integrals"}
@@ -104,7 +111,7 @@ def normalize(
     array([[0.69, 1.39]], dtype=float32)
     """
     stack = as_stack("projections", projections)
-    for note in _transmission(stack, flats, darks):
+    for note in _transmission(stack, flats, darks)[0]:
         warnings.warn(note, stacklevel=2)
     stack = _minus_log(stack)
     _report_dead(stack)
@@ -120,8 +127,11 @@ def _transmission(
     flats: ArrayLike | None,
     darks: ArrayLike | None,
     times: tuple[Array, Array] | None = None,
-) -> list[str]:
-    """Overwrite ``counts`` with their fraction of the open beam, and say what was corrected."""
+) -> tuple[list[str], int]:
+    """Overwrite ``counts`` with their fraction of the open beam.
+
+    Return what was corrected, and how many runs of flats the open beam was interpolated between.
+    """
     shape = counts.shape[1:]
     bright, dim, notes = trusted(
         counts, as_frames("flats", flats, shape), as_frames("darks", darks, shape)
@@ -144,9 +154,9 @@ def _transmission(
             for view, share in zip(counts, shares, strict=True):
                 divide(view, np.tensordot(share, runs, 1) - dark)
             notes.append(f"the flats were interpolated in time between {len(runs)} runs of them")
-        else:
-            divide(counts, average(bright)[0] - dark)
-    return notes
+            return notes, len(runs)
+        divide(counts, average(bright)[0] - dark)
+    return notes, 1
 
 
 def _air_follows(counts: Array, beams: Array, shares: Array) -> bool:

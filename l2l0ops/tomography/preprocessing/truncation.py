@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from ._defects import filled, outliers
 from ._stack import Array, noise_level, ordered
 from ._views import sample_rows
+from .filling import filled
+from .outliers import outliers
 
 _ENOUGH_VIEWS = 180
 

@@ -1,17 +1,30 @@
 """Removing the stripes in a sinogram that become rings in the image."""
 
-from typing import Any
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import ndimage, signal
 
-from ._defects import filled, off_axis, spikes
+from l2l0ops.tomography.coverage import view_directions
+from l2l0ops.tomography.geometry import read_views
+
 from ._stack import Array, as_stack, attribute, deviation, like, median
+from .alignment import find_shifts
+from .bands import remove_bands
+from .filling import filled
+from .outliers import off_axis, spikes
+from .plane import Plane
+from .scan import Attrs, Finding, Removed, Scan, Settings
+from .wide_rings import RingFinder
 
 # Stripes are measured against a cubic through this many columns.
 _WINDOW = 15
 _LEAST_VIEWS = 8
+_PROBED_ROWS = 3
 # In fewer columns, the edges of a centred object are too many to be told from faint stripes.
 _LEAST_COLUMNS = 8 * _WINDOW
 
@@ -97,3 +110,63 @@ def _is_symmetric(offsets: Array) -> bool:
     fine = signal.resample(offsets, 2 * len(offsets))
     by_chance = min(0.7, 6 * np.sqrt(2 / max(1, int(np.count_nonzero(offsets)))))
     return bool(signal.fftconvolve(fine, fine).max() > by_chance * (fine @ fine))
+
+
+@dataclass(frozen=True, eq=False)
+class Stripes(Finding):
+    """The offsets in the middle row. The removers work in place, so `find` has taken them out."""
+
+    offsets: Array
+
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> Self | None:
+        if not settings.rings:
+            return None
+        directions = np.unwrap(view_directions(read_views(scan.proj_geom)))
+        order = np.argsort(directions, kind="stable")
+        attrs = {"center": scan.axis_column}
+        before = scan.values[:, scan.values.shape[1] // 2].copy()
+        for channel in scan.values:
+            rows = channel[:, order]
+            for row in rows:
+                remove_bands(row, attrs["center"], np.ptp(directions))
+            sinogram = xr.DataArray(rows, dims=("row", "angle", "column"), attrs=attrs)
+            channel[:, order] = remove_rings(sinogram).transpose("row", ...).values
+        _remove_wide_rings(scan)
+        offsets = np.nan_to_num(before - scan.values[:, scan.values.shape[1] // 2]).mean(
+            axis=(0, 1)
+        )
+        return cls(offsets) if offsets.any() else None
+
+    @classmethod
+    def find_in_block(cls, block: Scan, settings: Settings, sample: Self | None) -> Self | None:
+        return cls.find(block, settings)
+
+    def sentence(self, attrs: Attrs) -> str:
+        return f"rings were removed, from stripes of up to {np.abs(self.offsets).max():.2g}"
+
+    def removed(self) -> Removed:
+        return Removed("stripes' line integral", "column", self.offsets)
+
+
+def _remove_wide_rings(scan: Scan) -> Array:
+    """Subtract wide stripes, and return those of the middle row."""
+    _, count, _, columns = scan.values.shape
+    middle = np.zeros(columns)
+    plane = None if scan.is_moving else Plane.of(scan.proj_geom)
+    finder = None if plane is None else RingFinder.of(plane)
+    if finder is None:
+        return middle
+    probed = np.unique((2 * np.arange(_PROBED_ROWS) + 1) * count // (2 * _PROBED_ROWS)).tolist()
+    probes = [{index: finder.stripes(rows[index]) for index in probed} for rows in scan.values]
+    is_striped = [any(stripes is not None for stripes in found.values()) for found in probes]
+    # Views that moved disagree, as wide stripes make them.
+    if not any(is_striped) or find_shifts(scan) is not None:
+        return middle
+    for rows, found in compress(zip(scan.values, probes, strict=True), is_striped):
+        for index, row in enumerate(rows):
+            stripes = found[index] if index in found else finder.stripes(row)
+            if stripes is not None:
+                row -= stripes
+                middle += stripes * (index == count // 2)
+    return middle
