@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from l2l0ops._memory import format_bytes, require_memory
 
 if TYPE_CHECKING:
+    import dask.array
     import distributed
-    import xarray as xr
 
 #: Starts the name of a recipe's lazy result. The rest is a digest of its data and parameters.
 SOLVED_PREFIX = "l2l0ops-slabs-"
@@ -27,15 +27,18 @@ class Request(NamedTuple):
     ----------
     name
         That of the result's Dask array.
+    job
+        The identity of the input and the settings.
     fixed
-        The parameters that the user gave. The others were chosen from the data.
+        The parameters that the user gave, as a record has them. The others were chosen.
     again
-        Repeats the call with the choices that the attributes of an earlier result record.
+        The Dask array for the choices that the attributes of an earlier result record.
     """
 
     name: str
-    fixed: list[str]
-    again: Callable[[Mapping[str, Any]], "xr.DataArray"]
+    job: str
+    fixed: Mapping[str, object]
+    again: Callable[[Mapping[str, Any]], "dask.array.Array"]
 
 
 #: Keyed by a task of each result's graph, so that a request lasts as long as its result.

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from l2l0ops import _identity
 from l2l0ops._validation import import_extra
 from l2l0ops.io import _attributes, _ome_zarr
 from l2l0ops.io._errors import ContentError
@@ -54,18 +55,28 @@ class Store:
     def image_attrs(self) -> dict[str, Any]:
         return _attributes.from_netcdf(self._open("r")["image"].attrs)
 
-    def create(
-        self, image: xr.DataArray, thickness: int, *, resumable: bool, fixed: list[str] | None
-    ) -> None:
+    def read_slab(self, slab: int) -> NDArray[Any]:
+        return np.asarray(self._open("r")["image"].blocks[slab])
+
+    def layout(self) -> tuple[tuple[int, ...], int]:
+        """The image's shape, and the thickness of a slab."""
+        image = self._open("r")["image"]
+        return image.shape, image.chunks[0]
+
+    def hand_over(self, job: str, attrs: dict[str, str]) -> None:
+        """Let ``job`` go on with the slabs that are there, and add ``attrs`` to the image's."""
+        group = self._open()
+        group["image"].attrs.update(attrs)
+        group.attrs[RECORD_KEY] = _record(job, resumable=True)
+
+    def create(self, image: xr.DataArray, thickness: int, *, resumable: bool) -> None:
         """Lay out an unfinished store. It appears under its name only when that is done."""
         zarr = import_extra("zarr", extra="distributed", purpose="Writing a Zarr store")
         draft = self.path.with_name(f".{self.path.name[:32]}.{secrets.token_hex(6)}.tmp")
         labels = image.coords.to_dataset().drop_encoding().copy()
         for variable in labels.variables.values():
             variable.attrs = _attributes.to_netcdf(variable.attrs)
-        record = {"version": _VERSION, "job": self.job, "resumable": resumable}
-        if fixed is not None:
-            record["fixed"] = fixed
+        record = _record(self.job, resumable=resumable)
         try:
             labels.compute().to_zarr(draft, zarr_format=3, consolidated=False)
             group = zarr.open_group(draft, mode="r+")
@@ -166,6 +177,10 @@ class Store:
                 "cannot see it. Every worker must reach it under that path"
             )
         return zarr.open_group(self.path, mode=mode)
+
+
+def _record(job: str, *, resumable: bool) -> dict[str, object]:
+    return {"version": _VERSION, "identity": _identity.VERSION, "job": job, "resumable": resumable}
 
 
 def _image_attrs(image: xr.DataArray) -> dict[str, Any]:

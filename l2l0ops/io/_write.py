@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike
 
 from l2l0ops._atomic import atomic_path
 from l2l0ops._memory import format_bytes, require_memory
-from l2l0ops._scheduler import request_of
-from l2l0ops.io import _folder, _mrc, _netcdf, _picture, _slices, _tiff, _zarr
+from l2l0ops.io import _folder, _mrc, _netcdf, _picture, _resuming, _slices, _tiff, _zarr
 from l2l0ops.io._contents import IMAGE_DIMS
 from l2l0ops.io._errors import ContentError, PathLike, as_path
 from l2l0ops.io._formats import files_read
@@ -233,12 +232,7 @@ def _write_store(path: Path, image: Any, *, force: bool) -> None:
     def arrange(image: Any) -> xr.DataArray:
         return _as_dataset(image)["image"]
 
-    request = request_of(image.data) if isinstance(image, xr.DataArray) else None
-    if request is None:
-        _zarr.write(path, arrange(image), force=force, fixed=None)
-    else:
-        begun = _zarr.as_begun(path, arrange(image), request, arrange)
-        _zarr.write(path, begun, force=force, fixed=request.fixed)
+    _zarr.write(path, *_resuming.as_begun(path, image, arrange, force=force), force=force)
 
 
 def _loaded(path: PathLike, image: Any) -> Any:

@@ -1,6 +1,5 @@
 """Write an image to Zarr, computing only the slabs that an earlier run did not finish."""
 
-import hashlib
 import itertools
 import logging
 import math
@@ -8,7 +7,6 @@ import os
 import secrets
 import shutil
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +16,7 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from l2l0ops._memory import format_bytes
-from l2l0ops._scheduler import SOLVED_PREFIX, Request, require_task_memory, run_tasks
+from l2l0ops._scheduler import require_task_memory, run_tasks
 from l2l0ops._validation import import_extra
 from l2l0ops.io._store import RECORD_KEY, Store, is_store, store_attrs
 from l2l0ops.io._store_files import has_other_files, remove_store
@@ -39,35 +37,10 @@ def check_target(path: Path, target: Path, *, force: bool) -> None:
         raise FileExistsError(f"cannot write {path}: it exists; pass --force to replace it")
 
 
-def as_begun(
-    path: Path, image: xr.DataArray, request: Request, arrange: Callable[[Any], xr.DataArray]
-) -> xr.DataArray:
-    """``image``, or the same request with the choices that an unfinished store was begun with.
-
-    Automatic choices change between versions and machines, and slabs must all share theirs.
-    """
-    target = Path(os.path.realpath(path))
-    for place in (target, _replacement_of(target)):
-        record = store_attrs(place).get(RECORD_KEY, {})
-        # Stores of 0.1.0 do not say which parameters were the user's.
-        if not record.get("resumable") or record.get("fixed", request.fixed) != request.fixed:
-            continue
-        store = Store(place, record["job"])
-        if store.job == _job_of(image):
-            break
-        if store_attrs(place)["complete"] and not store.missing():
-            continue
-        earlier = arrange(request.again(store.image_attrs()))
-        if store.job == _job_of(earlier):
-            _logger.warning("%s goes on with the parameters that it was begun with", path)
-            return earlier
-    return image
-
-
-def write(path: Path, image: xr.DataArray, *, force: bool, fixed: list[str] | None) -> None:
+def write(path: Path, image: xr.DataArray, job: str | None, *, force: bool) -> None:
     """Write ``image``, whose first axis is the one to split, on Dask's current scheduler.
 
-    ``fixed`` names the parameters that the user gave, if ``image`` is a recipe's result.
+    Only a store with a ``job`` can be continued.
     """
     target = Path(os.path.realpath(path))
     if image.chunks is None:
@@ -80,14 +53,13 @@ def write(path: Path, image: xr.DataArray, *, force: bool, fixed: list[str] | No
         what=f"Writing a slab of {thickness} slices",
         advice=f"make the slabs thinner, with .chunk({image.dims[0]}=N)",
     )
-    job = _job_of(image)
     store = Store(target, job or secrets.token_hex(16))
     if target.exists() and not store.is_there:
         store = _making_way(path, store, force=force, resumable=job is not None)
     missing = store.missing() if store.is_there else list(range(slabs.npartitions))
     _require_room(path, target.parent, image.nbytes * len(missing) / slabs.npartitions)
     if not store.is_there:
-        store.create(image, thickness, resumable=job is not None, fixed=fixed)
+        store.create(image, thickness, resumable=job is not None)
     if missing:
         store.mark(complete=False)
     _fill(path, store, slabs, missing)
@@ -100,16 +72,6 @@ def write(path: Path, image: xr.DataArray, *, force: bool, fixed: list[str] | No
         remove_store(old, heir=target)
 
 
-def _job_of(image: xr.DataArray) -> str | None:
-    """What identifies a recipe's lazy result. Other Dask names do not follow a file's content."""
-    layers = getattr(image.data.__dask_graph__(), "layers", ())
-    if not any(str(name).startswith(SOLVED_PREFIX) for name in layers):
-        return None
-    thickness = max(image.data.chunks[0])
-    coords = [image[dim].values.tolist() for dim in image.dims]
-    return hashlib.sha256(f"{image.data.name} {thickness} {coords}".encode()).hexdigest()[:32]
-
-
 def _making_way(path: Path, store: Store, *, force: bool, resumable: bool) -> Store:
     """Where to write when something else is there. A whole store stays until the new one is."""
     if _is_empty_folder(store.path):
@@ -119,7 +81,7 @@ def _making_way(path: Path, store: Store, *, force: bool, resumable: bool) -> St
         cause = "was begun with other data, parameters or slabs" if resumable else "exists"
         raise FileExistsError(f"cannot write {path}: it {cause}; pass --force to replace it")
     if store_attrs(store.path).get("complete", True) or has_other_files(store.path):
-        store = Store(_replacement_of(store.path), store.job)
+        store = Store(replacement_of(store.path), store.job)
         if store.is_there or not store.path.exists():
             return store
         if not store_attrs(store.path) or has_other_files(store.path):
@@ -128,7 +90,7 @@ def _making_way(path: Path, store: Store, *, force: bool, resumable: bool) -> St
     return store
 
 
-def _replacement_of(path: Path) -> Path:
+def replacement_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.replacement")
 
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from l2l0ops.imaging.arguments import ImageCall
 from l2l0ops.imaging.image import FrameAxis
-from l2l0ops.recipes.resuming import is_of_first_version
+from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.warm_start import parameters_with
 from l2l0ops.slabs.laziness import keyword_obstacle
@@ -74,6 +74,7 @@ def deblur(
     >>> np.round(details.parameters.psf_width)
     array([2., 2.])
     """
+    job = job_of("deblur", locals())
     if psf is None:
         raise ValueError("psf must be an array or 'gaussian', got None")
     call = ImageCall(
@@ -92,8 +93,11 @@ def deblur(
     obstacle = PERIODIC_OBSTACLE if boundary == "periodic" else None
     if image_in_slabs(image, obstacle or keyword_obstacle(checkpoint, full_output, start), call):
         return restore_in_slabs(image, call, show=show)
-    if is_of_first_version(checkpoint):
-        call = call.as_first_version()
     return run(
-        *call.posed(image), checkpoint=checkpoint, show=show, full_output=full_output, start=start
+        *call.posed(image),
+        job=job,
+        checkpoint=checkpoint,
+        show=show,
+        full_output=full_output,
+        start=start,
     )

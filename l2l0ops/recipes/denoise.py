@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from l2l0ops.imaging.arguments import ImageCall
 from l2l0ops.imaging.image import FrameAxis
-from l2l0ops.recipes.resuming import is_of_first_version
+from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.warm_start import parameters_with
 from l2l0ops.slabs.laziness import keyword_obstacle
@@ -88,6 +88,7 @@ def denoise(
     >>> bool(np.std(lo.denoise(noisy, bounds=(0, None)) - truth) < 0.2)
     True
     """
+    job = job_of("denoise", locals())
     call = ImageCall(
         given=parameters_with(start, parameters),
         channel_axis=channel_axis,
@@ -99,8 +100,11 @@ def denoise(
     )
     if image_in_slabs(image, keyword_obstacle(checkpoint, full_output, start), call):
         return restore_in_slabs(image, call, show=show)
-    if is_of_first_version(checkpoint):
-        call = call.as_first_version()
     return run(
-        *call.posed(image), checkpoint=checkpoint, show=show, full_output=full_output, start=start
+        *call.posed(image),
+        job=job,
+        checkpoint=checkpoint,
+        show=show,
+        full_output=full_output,
+        start=start,
     )

@@ -12,6 +12,7 @@ from l2l0ops.functions.base import fitted
 from l2l0ops.inversion.labels import Operand
 from l2l0ops.inversion.problem import inversion_problem
 from l2l0ops.operators.linear_map import LinearMap
+from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.warm_start import parameters_with
 from l2l0ops.solvers.bounds.limits import Limits
@@ -83,6 +84,7 @@ def invert(
     >>> bool(np.std(x - steps) < 0.05)
     True
     """
+    job = job_of("invert", locals())
     given = parameters_with(start, parameters)
     operator = LinearMap(Op)
     operand = Operand.read(operator, y, x0, dims, channel_axis)
@@ -98,7 +100,13 @@ def invert(
     )
     problem = inversion_problem(model, given, may_stretch=spacing is None)
     return run(
-        problem, operand, checkpoint=checkpoint, show=show, full_output=full_output, start=start
+        problem,
+        operand,
+        job=job,
+        checkpoint=checkpoint,
+        show=show,
+        full_output=full_output,
+        start=start,
     )
 
 

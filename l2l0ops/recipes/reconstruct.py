@@ -6,6 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.warm_start import parameters_with
 from l2l0ops.slabs.laziness import keyword_obstacle
@@ -119,6 +120,7 @@ def reconstruct(
     >>> round(float(image[24, 24]), 2)
     0.05
     """
+    job = job_of("reconstruct", locals())
     given = parameters_with(start, parameters)
     field = as_field(grid)
     known = Specimen.of(materials, support)
@@ -151,5 +153,11 @@ def reconstruct(
     problem = with_specimen(bounded(problem, bounds), known)
     labels = ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
     return run(
-        problem, labels, checkpoint=checkpoint, show=show, full_output=full_output, start=start
+        problem,
+        labels,
+        job=job,
+        checkpoint=checkpoint,
+        show=show,
+        full_output=full_output,
+        start=start,
     )

@@ -1,100 +1,115 @@
-"""How far a recipe has got, kept in its checkpoint if it has one.
+"""How far a recipe has got, kept in its checkpoint if it has one."""
 
-The notes hold ``trials``, then ``chosen`` and ``stage``. The kept arrays hold the best convex
-solutions of the search, as ``trial0`` and so on, and then the final solve's as ``convex``. The
-unknowns of a solution that has several are kept as ``convex/NAME``. Notes without a ``version``
-are of version 1, whose recipes measured and prepared their data in simpler ways.
-"""
-
-import hashlib
+import logging
+import secrets
+from collections.abc import Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from l2l0ops.objective.term import as_objective
+from l2l0ops import _identity, _migrations
+from l2l0ops._arrays import Array
+from l2l0ops._identity import Job
+from l2l0ops.functions.least_squares import LeastSquares
+from l2l0ops.objective.term import Term, as_objective
 from l2l0ops.solvers.checkpoint import Checkpoint, Fingerprint, fingerprint
-from l2l0ops.tuning.model import Model, Solution, is_bounded
-from l2l0ops.tuning.parameters import Chosen, Parameters, as_parameters, as_record, given_in
+from l2l0ops.tuning.parameters import as_parameters, given_in
+from l2l0ops.tuning.problem import Problem
 
-_VERSION = 2
+_WARM_START = "warm_start"
 
 
-def is_of_first_version(path: str | PathLike[str] | None) -> bool:
-    """Whether a run is saved there whose problem must be posed as version 1 posed it."""
-    if path is None or not Path(path).exists():
-        return False
-    return "version" not in Checkpoint(path).notes
+def job_of(recipe: str, arguments: Mapping[str, object]) -> Job:
+    """The job of a recipe that was called with these ``arguments``: its ``locals()`` on entry."""
+    shown_only = ("checkpoint", "show", "full_output")
+    job = {name: value for name, value in arguments.items() if name not in shown_only}
+    return job | {"recipe": recipe, "parameters": given_in(as_parameters(job["parameters"]))}
 
 
 class Progress:
-    """A run's memory. With a ``path`` it is read from that file, which must be this problem's."""
+    """A run's memory. With a ``path`` it is read from that file, which must be this job's.
 
-    def __init__(
-        self, model: Model, given: Parameters, path: str | PathLike[str] | None = None
-    ) -> None:
+    Attributes
+    ----------
+    notes, arrays
+        What JSON can hold, and named arrays. The runner fills them, and both are saved.
+    checkpoint
+        The file, in which the solver also saves its own state, or None.
+    """
+
+    def __init__(self, path: str | PathLike[str] | None, job: Job, problem: Problem) -> None:
         self.checkpoint = None if path is None else Checkpoint(path)
-        self._notes: dict[str, Any] = {}
-        self._kept: dict[str, NDArray[Any]] = {}
+        self.notes: dict[str, Any] = {} if self.checkpoint is None else self.checkpoint.notes
+        self.arrays: dict[str, Array] = {} if self.checkpoint is None else self.checkpoint.kept
         if self.checkpoint is not None:
-            self.checkpoint.claim(_fingerprint(model, given))
-            self.checkpoint.is_for_job = True
-            self._notes = self.checkpoint.notes
-            self._kept = self.checkpoint.kept
-            if not self.checkpoint.path.exists():
-                self._notes["version"] = _VERSION
+            self._claim(self.checkpoint, job, problem)
 
     @property
-    def trials(self) -> dict[Chosen, float]:
-        saved = self._notes.get("trials", ())
-        return {Chosen.of(as_parameters(values)): score for values, score in saved}
+    def warm_start(self) -> Array | None:
+        """The image at which an earlier release was stopped, shaped as the model's, or None."""
+        return self.arrays.get(_WARM_START)
 
-    @trials.setter
-    def trials(self, scores: dict[Chosen, float]) -> None:
-        self._notes["trials"] = [(given_in(chosen), score) for chosen, score in scores.items()]
-
-    @property
-    def chosen(self) -> Chosen | None:
-        values = self._notes.get("chosen")
-        return None if values is None else Chosen.of(as_parameters(values))
-
-    def settle(self, chosen: Chosen) -> None:
-        """Record the end of the search, and free what it kept."""
-        self._kept.clear()
-        self._notes["chosen"] = given_in(chosen)
-
-    @property
-    def stage(self) -> int:
-        return int(self._notes.get("stage", 0))
-
-    @stage.setter
-    def stage(self, index: int) -> None:
-        self._notes["stage"] = index
-
-    def keep(self, key: str, solution: Solution) -> None:
-        if isinstance(solution, dict):
-            self._kept.update({f"{key}/{name}": x for name, x in solution.items()})
-        else:
-            self._kept[key] = solution
-
-    def kept(self, key: str, default: Solution) -> Solution:
-        prefix = f"{key}/"
-        parts = {n.removeprefix(prefix): x for n, x in self._kept.items() if n.startswith(prefix)}
-        return parts or self._kept.get(key, default)
+    def forget_arrays(self) -> None:
+        """Free what the search kept."""
+        for name in self.arrays.keys() - {_WARM_START}:
+            del self.arrays[name]
 
     def save(self, *, only_if_due: bool = False) -> None:
         if self.checkpoint is not None and (self.checkpoint.is_due or not only_if_due):
             self.checkpoint.save({})
 
+    def _claim(self, checkpoint: Checkpoint, job: Job, problem: Problem) -> None:
+        path = checkpoint.path
+        if self.notes.get("version", 0) > _identity.VERSION:
+            raise ValueError(f"checkpoint {path} comes from a later l2l0ops. Upgrade to go on")
+        is_earlier = _migrations.is_earlier_checkpoint(self.notes)
+        if is_earlier:
+            self._migrate(checkpoint, problem)
+        checkpoint.claim(_fingerprint(job))
+        checkpoint.is_for_job = True
+        self.notes["version"] = _identity.VERSION
+        if is_earlier:
+            self.save()
 
-def _fingerprint(model: Model, given: Parameters) -> Fingerprint:
-    settled = Chosen.of(given)
-    settings = f"{as_record(given)} {model.spacing}"
-    if is_bounded(model.bounds):
-        for limit in model.bounds:
-            values = np.asarray(np.nan if limit is None else limit, float)
-            settings += f" {hashlib.sha256(values.tobytes()).hexdigest()}"
-    data = as_objective(model.data_term(settled.noise, settled.outlier_delta))
-    return fingerprint(data, None, settings)
+    def _migrate(self, checkpoint: Checkpoint, problem: Problem) -> None:
+        """Keep only the image of an earlier release's file, and put that file aside."""
+        path = checkpoint.path
+        image = _earlier_image(checkpoint, problem)
+        self.notes.clear()
+        self.arrays.clear()
+        if image is not None:
+            self.arrays[_WARM_START] = image
+        aside = path.rename(path.with_name(f"{path.name}.{secrets.token_hex(3)}.old"))
+        logging.getLogger("l2l0ops").warning(
+            "%s comes from an earlier release. The parameters are chosen again, and %s. "
+            "The file itself is kept as %s",
+            path,
+            "it has no image to start from" if image is None else "its image is the start",
+            aside.name,
+        )
+
+
+def _earlier_image(checkpoint: Checkpoint, problem: Problem) -> Array | None:
+    model = problem.model
+    seen = np.broadcast_to(0, model.Op.dims)[problem.window].shape
+    image = _migrations.saved_image(checkpoint.take_run(), checkpoint.kept, seen)
+    if image is None:
+        return None
+    if _migrations.covers(image, seen) and np.can_cast(image.dtype, model.dtype, "same_kind"):
+        image = _migrations.with_margins(image, model.Op.dims).astype(model.dtype)
+        if _migrations.explains(model.predicted(image), model.y, model.weights):
+            return image
+    raise ValueError(
+        f"checkpoint {checkpoint.path} comes from other data: its image does not fit these. "
+        "Delete it to start afresh, or name another file"
+    )
+
+
+def _fingerprint(job: Job) -> Fingerprint:
+    """An operator can only be known by its products, and those only to rounding."""
+    digest = _identity.digest({**job, "Op": None})
+    if "Op" not in job:
+        return Fingerprint(digest, np.zeros(0))
+    products = fingerprint(as_objective(Term(job["Op"], LeastSquares())), None, "").probes
+    return Fingerprint(digest, products)

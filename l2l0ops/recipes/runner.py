@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike, NDArray
 
+from l2l0ops._identity import Job
 from l2l0ops._misfit import Misfit, warn_of, with_misfits
 from l2l0ops.recipes.details import Details
 from l2l0ops.recipes.resuming import Progress
@@ -16,7 +17,7 @@ from l2l0ops.solvers.result import Result
 from l2l0ops.tuning.forecast import JobBar, announce
 from l2l0ops.tuning.misfits import misfits_of
 from l2l0ops.tuning.model import Solution, image_of
-from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
+from l2l0ops.tuning.parameters import Chosen, Parameters, as_parameters, given_in, overlaid
 from l2l0ops.tuning.problem import Labels, Problem
 from l2l0ops.tuning.schedule import is_convex, stages
 from l2l0ops.tuning.search import Criterion, Search, Trial, is_complete
@@ -56,6 +57,7 @@ def run(
     problem: Problem,
     labels: Labels,
     *,
+    job: Job,
     checkpoint: str | PathLike[str] | None,
     show: bool,
     full_output: bool,
@@ -68,7 +70,7 @@ def run(
     """
     earlier = None if start is None else in_the_models_layout(start, problem, labels)
     announce(problem)
-    runner = _Runner(problem, Progress(problem.model, problem.given, checkpoint), show)
+    runner = _Runner(problem, Progress(checkpoint, job, problem), show)
     try:
         with deferred_interrupt():
             chosen = runner.choose()
@@ -77,9 +79,9 @@ def run(
             misfits = misfits_of(problem, chosen, result.x)
     except KeyboardInterrupt:
         runner.bar.close(is_done=False)
-        chosen = runner.progress.chosen or problem.search.guess(problem.given, problem.scales)
+        chosen = runner.chosen or problem.search.guess(problem.given, problem.scales)
         so_far = problem.image(runner.best_so_far(), chosen)
-        parameters = _stated(chosen, problem) if runner.progress.chosen else problem.given
+        parameters = _stated(chosen, problem) if runner.chosen else problem.given
         raise Interrupted(labels.present(so_far, parameters)) from None
 
     parameters = _stated(chosen, problem)
@@ -92,7 +94,7 @@ def run(
     if not full_output:
         return output
     plain = problem.plain()
-    convex = problem.image(runner.progress.kept("convex", result.x), chosen)
+    convex = problem.image(runner.progress.arrays.get("convex", result.x), chosen)
     images = {problem.plain_name: plain, "Convex": convex, "Result": image}
     return output, Details(
         parameters,
@@ -100,7 +102,7 @@ def run(
         result,
         labels.present(plain, Parameters()),
         labels.present(convex, Parameters()),
-        tuple(Trial(_stated(p, problem), score) for p, score in runner.progress.trials.items()),
+        tuple(Trial(_stated(p, problem), score) for p, score in runner.trials.items()),
         misfits=misfits,
         findings=findings,
         _panels=problem.panels(images, result.x, chosen),
@@ -112,7 +114,7 @@ def choose(problem: Problem, *, show: bool) -> Choice:
 
     The search's best convex solution is checked in place of the result, and misfits are warned of.
     """
-    runner = _Runner(problem, Progress(problem.model, problem.given), show)
+    runner = _Runner(problem, Progress(None, {}, problem), show)
     criterion = _criterion(problem)
     if criterion is None:
         chosen = problem.search.guess(problem.given, problem.scales)
@@ -127,7 +129,7 @@ def choose(problem: Problem, *, show: bool) -> Choice:
 
 def solve_as_given(problem: Problem) -> NDArray[Any]:
     """The image, with no search, no check and no warning: for one slab of a volume."""
-    runner = _Runner(problem, Progress(problem.model, problem.given), show=False)
+    runner = _Runner(problem, Progress(None, {}, problem), show=False)
     chosen = problem.search.guess(problem.given, problem.scales)
     return problem.image(runner.solve(chosen, keep_convex=False).x, chosen)
 
@@ -150,6 +152,16 @@ class _Runner:
         self.bar = JobBar(show=show)
         self._latest: Solution | MMSubspace | None = None
 
+    @property
+    def trials(self) -> dict[Chosen, float]:
+        saved = self.progress.notes.get("trials", ())
+        return {Chosen.of(as_parameters(values)): score for values, score in saved}
+
+    @property
+    def chosen(self) -> Chosen | None:
+        values = self.progress.notes.get("chosen")
+        return None if values is None else Chosen.of(as_parameters(values))
+
     def best_so_far(self) -> Solution:
         if isinstance(self._latest, MMSubspace):
             return self._latest.finalize().x
@@ -157,14 +169,15 @@ class _Runner:
 
     def choose(self) -> Chosen:
         problem = self._problem
-        if (chosen := self.progress.chosen) is not None:
+        if (chosen := self.chosen) is not None:
             return chosen
         criterion = _criterion(problem)
         if criterion is None:
             chosen = problem.search.guess(problem.given, problem.scales)
         else:
             chosen, _ = self.search(criterion)
-        self.progress.settle(chosen)
+        self.progress.forget_arrays()
+        self.progress.notes["chosen"] = given_in(chosen)
         return chosen
 
     def search(self, criterion: Criterion) -> tuple[Chosen, Solution]:
@@ -173,15 +186,15 @@ class _Runner:
         progress = self.progress
 
         def note_trial() -> None:
-            progress.trials = search.trials
+            progress.notes["trials"] = [(given_in(p), s) for p, s in search.trials.items()]
             for index, solution in enumerate(search.convex):
-                progress.keep(f"trial{index}", solution)
+                progress.arrays[f"trial{index}"] = image_of(solution)
             progress.save(only_if_due=True)
             self.bar.trial(len(search.trials))
 
         search: Search = problem.search(criterion, problem.given, problem.scales, note_trial)
-        search.trials.update(progress.trials)
-        search.convex = [progress.kept(f"trial{k}", x) for k, x in enumerate(search.convex)]
+        search.trials.update(self.trials)
+        search.convex = [progress.arrays.get(f"trial{k}", x) for k, x in enumerate(search.convex)]
         try:
             return Chosen.of(search.run()), search.convex[0]
         except KeyboardInterrupt:
@@ -196,15 +209,17 @@ class _Runner:
         model = self._problem.model.under(chosen)
         checkpoint = self.progress.checkpoint
         plan = stages(chosen, self._problem.effort(chosen))
-        if earlier is None:
-            self._latest = self._problem.start_for(chosen)
-        else:
+        if earlier is not None:
             self._latest = self._problem.start_at(earlier, chosen)
             plan = plan[-1:]
+        elif self.progress.warm_start is not None:
+            self._latest = self.progress.warm_start
+        else:
+            self._latest = self._problem.start_for(chosen)
         usual = self._problem.usual_iterations()
-        for index in range(min(self.progress.stage, len(plan) - 1), len(plan)):
+        for index in range(min(self.progress.notes.get("stage", 0), len(plan) - 1), len(plan)):
             stage = plan[index]
-            self.progress.stage = index
+            self.progress.notes["stage"] = index
             solver = stage.solver(model)
             start: Any = model.completed(self.best_so_far())
             solver.setup(start, niter=stage.niter, tol=0, atol=stage.atol, checkpoint=checkpoint)
@@ -220,6 +235,6 @@ class _Runner:
                 return result
             is_start = is_convex(stage.parameters) and not is_convex(chosen)
             if is_start and (keep_convex or checkpoint is not None):
-                self.progress.keep("convex", result.x)
+                self.progress.arrays["convex"] = result.x
             del result
         raise AssertionError("a plan always has a last stage")

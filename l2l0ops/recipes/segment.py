@@ -15,7 +15,7 @@ from l2l0ops.imaging.candidates import DenoisingSearch
 from l2l0ops.imaging.image import FrameAxis
 from l2l0ops.imaging.problem import Restoration
 from l2l0ops.imaging.regions import borders, label_regions
-from l2l0ops.recipes.resuming import is_of_first_version
+from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
 from l2l0ops.recipes.warm_start import parameters_with
 from l2l0ops.slabs.restoration import SEGMENT_OBSTACLE, image_in_slabs
@@ -78,6 +78,7 @@ def segment(
     >>> len(np.unique(details.labels))
     3
     """
+    job = job_of("segment", locals())
     image_in_slabs(image, SEGMENT_OBSTACLE)  # Refuses what cannot fit.
     call = ImageCall(
         given=parameters_with(start, parameters),
@@ -89,8 +90,6 @@ def segment(
         bounds=bounds,
         texture=_TEXTURE,
     )
-    if is_of_first_version(checkpoint):
-        call = call.as_first_version()
     problem, picture = call.posed(image)
     problem = _with_rules(problem)
     if full_output:
@@ -100,7 +99,13 @@ def segment(
         require_memory(nbytes, what=what, advice="crop it or bin it")
         problem = replace(problem, nbytes=nbytes)
     output = run(
-        problem, picture, checkpoint=checkpoint, show=show, full_output=full_output, start=start
+        problem,
+        picture,
+        job=job,
+        checkpoint=checkpoint,
+        show=show,
+        full_output=full_output,
+        start=start,
     )
     if not full_output:
         return output

@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import json
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -30,7 +29,7 @@ from l2l0ops.slabs.volume import Survey, Volume, lazy_weights, without_unknown
 from l2l0ops.tuning.forecast import announce_slabs
 from l2l0ops.tuning.memory import blur_growth, restoration_bytes
 from l2l0ops.tuning.model import Bounds, is_bounded
-from l2l0ops.tuning.parameters import SLABS_ATTRIBUTE, Parameters, given_in, recorded
+from l2l0ops.tuning.parameters import Parameters, given_in, recorded
 
 PERIODIC_OBSTACLE = "a periodic blur joins the two ends"
 SEGMENT_OBSTACLE = "a region may reach through all of them"
@@ -39,8 +38,6 @@ _OVERLAP = 8
 # Parameters are chosen on a window of about this many samples, or on all if there are fewer.
 _SAMPLE_SIZE = 2**22
 _SAMPLED_FRAMES = 4
-# In the record of the slabs: the version of how samples were judged. The first did not say.
-_SCREENING = "screening"
 
 
 def image_in_slabs(image: Any, obstacle: str | None, call: ImageCall | None = None) -> bool:
@@ -108,9 +105,7 @@ def restore_in_slabs(image: Any, call: ImageCall, *, show: bool) -> Any:
     options: dict[str, Any] = {"poisson": call.poisson}
     if psf is not None:
         options |= {"psf": psf, "boundary": call.boundary, "texture": call.texture}
-    problem = restoration_problem(
-        picture, call.given, is_first_version=call.is_first_version, **options
-    )
+    problem = restoration_problem(picture, call.given, **options)
     problem.warn_of_samples()
     unknowns = image.size * layout.solved / layout.length
     slab_bytes = layout.share(_call_bytes(image, call, psf))
@@ -125,7 +120,7 @@ def restore_in_slabs(image: Any, call: ImageCall, *, show: bool) -> Any:
     options["levels"] = (0.0, problem.scales.contrast / math.sqrt(problem.model.channels))
     options["full_weight"] = typical_weight(picture)
     unseen = _reach(problem.observed.psf, axes, layout.axis) if call.boundary == "zero" else 0
-    slabs = _Slabs(layout, unseen, axes, picture.spacing, bounds, call.is_first_version)
+    slabs = _Slabs(layout, unseen, axes, picture.spacing, bounds)
     settings = {"channel": axes.channel, "spacing": picture.spacing, **options}
     settings["parameters"] = given_in(parameters)
     if axes.frames:
@@ -144,15 +139,12 @@ def restore_in_slabs(image: Any, call: ImageCall, *, show: bool) -> Any:
         given=call.given,
         again=partial(_again, image, call),
     )
-    choices = {} if call.is_first_version else {_SCREENING: 2}
-    attrs = with_misfits(recorded(image.attrs, parameters) | record(layout, **choices), misfits)
+    attrs = with_misfits(recorded(image.attrs, parameters) | record(layout), misfits)
     return type(image)(result, image.coords, image.dims, image.name, attrs)
 
 
 def _again(image: Any, call: ImageCall, parameters: Parameters, attrs: Mapping[str, Any]) -> Any:
     """The same call, as the store with these attributes began it."""
-    if _SCREENING not in json.loads(attrs.get(SLABS_ATTRIBUTE, "{}")):
-        call = call.as_first_version()
     return restore_in_slabs(image, replace(call, given=parameters), show=False)
 
 
@@ -180,7 +172,6 @@ class _Slabs(NamedTuple):
     axes: ImageAxes
     spacing: tuple[float, ...]
     bounds: Bounds
-    is_first_version: bool
 
     def pose(
         self,
@@ -202,9 +193,7 @@ class _Slabs(NamedTuple):
         bounds = changed(self.bounds, lambda side: side[layout.index(extent.start, extent.stop)])
         frames, channel, _ = self.axes
         picture = Picture.read(values, channel, self.spacing, weights, frames, bounds)
-        problem = restoration_problem(
-            picture, parameters, is_first_version=self.is_first_version, **options
-        )
+        problem = restoration_problem(picture, parameters, **options)
         return problem, picture
 
 

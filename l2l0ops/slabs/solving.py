@@ -19,7 +19,13 @@ from l2l0ops.recipes.runner import solve_as_given
 from l2l0ops.slabs.allocator import return_freed_memory, reuse_freed_memory
 from l2l0ops.slabs.layout import Layout
 from l2l0ops.slabs.volume import Survey, Volume
-from l2l0ops.tuning.parameters import SLABS_ATTRIBUTE, Parameters, as_parameters, given_in, overlaid
+from l2l0ops.tuning.parameters import (
+    SLABS_ATTRIBUTE,
+    Parameters,
+    as_parameters,
+    as_record,
+    overlaid,
+)
 from l2l0ops.tuning.problem import Labels, Problem
 
 if TYPE_CHECKING:
@@ -75,7 +81,7 @@ def solved(
     solver = _Solver(pose, layout, frozenset(empty), shape, dtype)
     if again is not None:
         fixed = given or Parameters()
-        REQUESTS[solver] = Request(name, sorted(given_in(fixed)), partial(_repeat, again, fixed))
+        REQUESTS[solver] = Request(name, name, _as_recorded(fixed), partial(_repeat, again, fixed))
     return dask.array.map_blocks(
         solver,
         *map(layout.extents, volume.arrays),
@@ -101,9 +107,15 @@ def job_name(digest: str, layout: Layout, settings: dict[str, Any]) -> str:
     return SOLVED_PREFIX + hashlib.sha256(identity.encode()).hexdigest()[:32]
 
 
-def _repeat(again: Repeat, given: Parameters, attrs: Mapping[str, Any]) -> "xr.DataArray":
+def _as_recorded(given: Parameters) -> dict[str, object]:
+    return {
+        name: value for name, value in json.loads(as_record(given)).items() if name != "version"
+    }
+
+
+def _repeat(again: Repeat, given: Parameters, attrs: Mapping[str, Any]) -> Any:
     earlier = as_parameters(SimpleNamespace(attrs=attrs))
-    return again(overlaid(earlier, given), attrs)
+    return again(overlaid(earlier, given), attrs).data
 
 
 def _rounded(value: Any) -> Any:

@@ -1,19 +1,18 @@
 import shutil
 
-import numpy as np
 import pytest
 
-from tests.released.runs import FILES
-
-
-@pytest.fixture(scope="session")
-def expected():
-    """What version 0.1.0 gave when nothing stopped it."""
-    with np.load(FILES / "expected.npz") as file:
-        return dict(file)
+from tests.released.runs import FILES, HERE
 
 
 @pytest.fixture
-def copied(tmp_path, monkeypatch):
-    """Work in a copy of the stored files."""
-    monkeypatch.chdir(shutil.copytree(FILES, tmp_path / "v1"))
+def release():
+    """Tests of both releases override this."""
+    return "v1"
+
+
+@pytest.fixture
+def copied(release, tmp_path, monkeypatch):
+    """Work in a copy of a release's files."""
+    monkeypatch.chdir(shutil.copytree(HERE / release, tmp_path / release))
+    shutil.copy(FILES / "scan.nc", ".")

@@ -1,4 +1,4 @@
-"""Wrote ``v1``, with version 0.1.0 installed: ``python -m tests.released.make``.
+"""Writes a release's folder, with that release installed: ``python -m tests.released.make v2``.
 
 The files stand for what users have on their disks, so they are never written again. This script
 stays to show what they hold.
@@ -9,6 +9,7 @@ import itertools
 import json
 import shutil
 import signal
+import sys
 from pathlib import Path
 from unittest import mock
 
@@ -19,6 +20,7 @@ import xarray as xr
 import l2l0ops as lo
 from l2l0ops.io._store import Store
 from l2l0ops.solvers.descent import Descent
+from l2l0ops.tuning.parameters import as_record
 from tests.released import interface, runs
 
 GEOMETRY = """version = 1
@@ -77,7 +79,7 @@ def write_inputs():
     Path("geometry.toml").write_text(GEOMETRY)
 
 
-def write_outputs(expected):
+def write_outputs(release, expected):
     given = runs.inputs()
     steps = {"y": -0.5 * np.arange(24), "x": 0.5 * np.arange(28)}
     coords = {dim: (dim, values, {"units": "mm"}) for dim, values in steps.items()}
@@ -92,8 +94,12 @@ def write_outputs(expected):
     sides = {"z": 2.0 * np.arange(8), "y": 0.5 * np.arange(12), "x": 0.5 * np.arange(12)}
     coords = {dim: (dim, values, {"units": "µm"}) for dim, values in sides.items()}
     stack = xr.DataArray(colours, coords, ("z", "y", "x", "channel"))
-    for suffix in ("nc", "tif"):
-        lo.io.write_image(f"stack.{suffix}", stack)
+    if release == "v1":
+        lo.io.write_image("stack.nc", stack)
+        lo.io.write_image("stack.tif", stack)
+    else:  # The formats that the first release could not write.
+        lo.io.write_image("stack.mrc", stack[:3, ..., 0])
+        lo.io.write_image("slices", stack[:3, ..., 0])
 
 
 @contextlib.contextmanager
@@ -109,8 +115,15 @@ def before_each(kind, method, action):
         yield calls
 
 
-def write_checkpoints(name, expected):
-    given, recipe = runs.inputs(), runs.RECIPES[name]
+def write_parameters(expected):
+    for name, (recipe, fields) in runs.SECOND_FIELDS.items():
+        _, details = recipe(runs.inputs(), parameters=fields, full_output=True)
+        expected[name] = recipe(runs.inputs(), parameters=details.parameters)
+        expected[f"{name}.parameters"] = as_record(details.parameters)
+
+
+def write_checkpoints(name, recipe, expected):
+    given = runs.inputs()
     with before_each(Descent, "iterate", lambda _: None) as calls:
         image, details = recipe(given, full_output=True)
     total = next(calls)
@@ -119,7 +132,7 @@ def write_checkpoints(name, expected):
     solve = next(calls)
     expected[name] = image
     expected[f"{name}.parameters"] = json.dumps(vars(details.parameters))
-    for stage, at in {"search": (total - solve) // 2, "solve": total - solve // 3}.items():
+    for stage, at in {"search": (total - solve) // 2, "solve": total - 4}.items():
 
         def press(count, at=at):
             if count == at:
@@ -139,29 +152,42 @@ def write_stores(name, expected):
     if name == "fixed":
         Path("fixed.zarr").rename("finished.zarr")
     shutil.rmtree(f"{name}.zarr", ignore_errors=True)
-    Path(f"{name}.png").unlink(missing_ok=True)
+    for picture in (f"{name}.png", f"{name}.report.png"):
+        Path(picture).unlink(missing_ok=True)
     with before_each(Store, "write_slab", press), contextlib.suppress(KeyboardInterrupt):
         runs.write_store(name)
+    Path(f"{name}.png").unlink(missing_ok=True)
 
 
-def main():
-    runs.FILES.mkdir()
-    with contextlib.chdir(runs.FILES):
+def write_interface(release):
+    """What the first release did not have already."""
+    tables = {"names": interface.public_names(), "flags": interface.command_flags()}
+    for name, table in tables.items():
+        first = {} if release == "v1" else json.loads((runs.FILES / f"{name}.json").read_text())
+        new = {key: value for key, value in table.items() if first.get(key, ...) != value}
+        lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in new.items()]
+        Path(f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def main(release):
+    (runs.HERE / release).mkdir()
+    with contextlib.chdir(runs.HERE / release):
         expected = {}
-        write_inputs()
-        write_outputs(expected)
-        for name in runs.RECIPES:
-            write_checkpoints(name, expected)
-        for name in runs.STORES:
+        if release == "v1":
+            write_inputs()
+        else:
+            Path("scan.nc").symlink_to(runs.FILES / "scan.nc")
+            write_parameters(expected)
+        write_outputs(release, expected)
+        for name, recipe in runs.RECIPES[release].items():
+            write_checkpoints(name, recipe, expected)
+        for name in runs.STORES[release]:
             write_stores(name, expected)
         np.savez_compressed("expected.npz", **expected)
-        for name, table in {
-            "names": interface.public_names(),
-            "flags": interface.command_flags(),
-        }.items():
-            lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in table.items()]
-            Path(f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        write_interface(release)
+        if release != "v1":
+            Path("scan.nc").unlink()
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])

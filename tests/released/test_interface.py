@@ -1,14 +1,20 @@
-"""A program written for version 0.1.0 still finds its names, arguments and flags."""
+"""A program written for an earlier release still finds its names, arguments and flags."""
 
 import json
 
 import pytest
 
 from tests.released import interface
-from tests.released.runs import FILES
+from tests.released.runs import HERE, RELEASES
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 WIDER_COUNTS = {None: ("?", "+", "*"), "+": ("*",), "?": ("*",), 0: ("?", "*")}
+
+
+def pinned(kind):
+    """The names or the flags of all releases, as pairs."""
+    files = [HERE / release / f"{kind}.json" for release in RELEASES]
+    return [pair for file in files for pair in json.loads(file.read_text()).items()]
 
 
 def breaks(old, new):
@@ -33,7 +39,7 @@ def breaks(old, new):
 
 def test_every_name_takes_its_arguments():
     now, faults = interface.public_names(), []
-    for name, old in json.loads((FILES / "names.json").read_text()).items():
+    for name, old in pinned("names"):
         if name not in now:
             faults.append(f"{name} is gone")
         elif old is not None:
@@ -56,7 +62,7 @@ def test_each_kind_of_break_is_seen(new):
     assert not list(breaks(old, [*old, ["bounds", "KEYWORD_ONLY", "None"]]))
 
 
-@pytest.mark.parametrize(("command", "old"), json.loads((FILES / "flags.json").read_text()).items())
+@pytest.mark.parametrize(("command", "old"), pinned("flags"))
 def test_every_command_takes_its_flags(command, old):
     now = interface.command_flags()[command]
     for flag, was in old.items():

@@ -1,18 +1,22 @@
-"""Outputs and geometry files of version 0.1.0 open whole, and mean what they did."""
+"""Outputs and geometry files of earlier releases open whole, and mean what they did."""
 
 import json
 
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import l2l0ops as lo
-from tests.released.runs import FILES, RECIPES, inputs
+from tests.released import runs
+from tests.released.runs import FILES, HERE, RECIPES, RELEASES, SECOND_FIELDS, inputs
 
 
 @pytest.mark.parametrize("suffix", ["nc", "tif", "png", "zarr"])
-def test_an_output_keeps_its_values_labels_and_parameters(suffix, expected):
-    image = lo.io.read_image(FILES / f"output.{suffix}")
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_output_keeps_its_values_labels_and_parameters(release, suffix):
+    expected = runs.expected(release)
+    image = lo.io.read_image(HERE / release / f"output.{suffix}")
     assert image.dims == ("y", "x")
     assert_allclose(image, expected["output"], rtol=0, atol=2e-5 * (suffix == "png"))
     assert_allclose(image["y"], -0.5 * np.arange(24))
@@ -23,9 +27,11 @@ def test_an_output_keeps_its_values_labels_and_parameters(suffix, expected):
     assert {name: image.attrs[name] for name in mine} == mine
 
 
-def test_plain_values_and_a_preview(expected):
-    assert_array_equal(lo.io.read_image(FILES / "output.npy"), expected["output"])
-    preview = lo.io.read_image(FILES / "preview.png")
+@pytest.mark.parametrize("release", RELEASES)
+def test_plain_values_and_a_preview(release):
+    expected = runs.expected(release)
+    assert_array_equal(lo.io.read_image(HERE / release / "output.npy"), expected["output"])
+    preview = lo.io.read_image(HERE / release / "preview.png")
     assert np.corrcoef(preview.values.ravel(), expected["output"].ravel())[0, 1] > 0.999
 
 
@@ -38,25 +44,46 @@ def test_a_volume_with_channels(suffix, step, unit):
     assert stack["z"].attrs["units"] == unit
 
 
-def test_a_finished_store(expected):
+@pytest.mark.parametrize("name", ["stack.mrc", "slices"])
+def test_a_volume_in_a_format_of_the_second_release(name):
+    stack = lo.io.read_image(HERE / "v2" / name)
+    assert_array_equal(stack, inputs()["volume"][:3])
+    step = np.diff(stack["x"]) * {"µm": 1, "mm": 1e3}[stack["x"].attrs["units"]]
+    assert_allclose(step, 0.5, rtol=1e-5)
+
+
+def test_a_finished_store():
     image = lo.io.read_image(FILES / "finished.zarr")
-    assert_array_equal(image, expected["fixed.zarr"])
+    assert_array_equal(image, runs.expected("v1")["fixed.zarr"])
     assert json.loads(image.attrs["l2l0ops_slabs"])["thickness"] == 8
 
 
-def test_an_output_gives_its_parameters_again(expected):
+def test_an_output_gives_its_parameters_again():
     earlier = lo.io.read_image(FILES / "output.nc")
     image, details = lo.denoise(inputs()["noisy"], parameters=earlier, full_output=True)
     assert details.trials == ()
-    assert_allclose(image, expected["output"], atol=0.01)
+    assert_allclose(image, earlier, atol=0.01)
 
 
-@pytest.mark.parametrize("name", RECIPES)
-def test_stored_parameters_keep_their_meaning(name, expected):
-    parameters = json.loads(str(expected[f"{name}.parameters"]))
-    image, details = RECIPES[name](inputs(), parameters=parameters, full_output=True)
+def assert_repeats(recipe, parameters, then):
+    image, details = recipe(inputs(), parameters=parameters, full_output=True)
     assert details.trials == ()
-    assert np.linalg.norm(image - expected[name]) < 0.03 * np.linalg.norm(expected[name])
+    assert np.linalg.norm(image - then) < 0.03 * np.linalg.norm(then)
+
+
+@pytest.mark.parametrize("name", RECIPES["v1"])
+def test_stored_parameters_keep_their_meaning(name):
+    expected = runs.expected("v1")
+    parameters = json.loads(str(expected[f"{name}.parameters"]))
+    assert_repeats(RECIPES["v1"][name], parameters, expected[name])
+
+
+@pytest.mark.filterwarnings("ignore::l2l0ops.MisfitWarning")  # The values are not the data's own.
+@pytest.mark.parametrize("name", SECOND_FIELDS)
+def test_so_do_those_of_version_2(name):
+    expected = runs.expected("v2")
+    earlier = xr.DataArray(attrs={"l2l0ops_parameters": str(expected[f"{name}.parameters"])})
+    assert_repeats(SECOND_FIELDS[name][0], earlier, expected[name])
 
 
 def test_a_geometry_file():

@@ -1,4 +1,4 @@
-"""Runs that version 0.1.0 began go on from where they stopped."""
+"""Runs that an earlier release began go on from their image, or from their finished slabs."""
 
 import json
 from pathlib import Path
@@ -7,75 +7,113 @@ import numpy as np
 import pytest
 
 import l2l0ops as lo
-from tests.released.runs import RECIPES, STORES, inputs, write_store
+from tests.released.runs import FIXED, RECIPES, STORES, expected, inputs, write_store
+from tests.slabs.volumes import distance, labelled
 
 pytestmark = pytest.mark.usefixtures("copied")
+CHECKPOINTS = [(release, name) for release, names in RECIPES.items() for name in names]
 
 
-def distance(image, reference):
-    return np.linalg.norm(image - reference) / np.linalg.norm(reference)
-
-
-def saved_scores(path):
-    with np.load(path) as file:
-        return [score for _, score in json.loads(str(file["notes"]))["trials"]]
-
-
-@pytest.mark.parametrize("name", RECIPES)
-def test_a_run_stopped_in_its_search(name, expected):
-    path = f"{name}.search.checkpoint.npz"
-    scores = saved_scores(path)
-    # Marked in their last digits, so that trials which were run again would show.
-    with np.load(path) as file:
-        saved = dict(file)
-    notes = json.loads(str(saved["notes"]))
-    notes["trials"] = [[values, score * (1 + 1e-9)] for values, score in notes["trials"]]
-    np.savez(path, **saved | {"notes": json.dumps(notes)})
-
-    image, details = RECIPES[name](inputs(), checkpoint=path, full_output=True)
-    assert len(scores) > 2
-    assert {score * (1 + 1e-9) for score in scores} <= {trial.score for trial in details.trials}
-    assert distance(image, expected[name]) < 0.1
-
-
-@pytest.mark.parametrize("name", RECIPES)
-def test_a_run_stopped_in_its_solve(name, expected, monkeypatch):
-    path = f"{name}.solve.checkpoint.npz"
-    scores = saved_scores(path)
-    with np.load(path) as file:
-        saved = dict(file)
-    saved["run.costs"][0] *= 1 + 1e-9  # A stage that started over would not have this mark.
-    np.savez(path, **saved)
-    first_costs, finalize = [], lo.MMSubspace.finalize
-
-    def noted(*args, **options):
-        result = finalize(*args, **options)
-        first_costs.append(result.cost[0])
-        return result
-
-    monkeypatch.setattr(lo.MMSubspace, "finalize", noted)
-    image, details = RECIPES[name](inputs(), checkpoint=path, full_output=True)
-    assert [trial.score for trial in details.trials] == scores
-    chosen = json.loads(str(expected[f"{name}.parameters"]))
-    assert {key: getattr(details.parameters, key) for key in chosen} == chosen
-    assert first_costs[0] == saved["run.costs"][0]
-    assert distance(image, expected[name]) < 0.01
-
-
-def chunk_files(store):
-    files = [file for file in Path(store, "image", "c").rglob("*") if file.is_file()]
+def contents(folder):
+    files = [file for file in Path(folder).rglob("*") if file.is_file()]
     return {file: (file.stat().st_mtime_ns, file.read_bytes()) for file in files}
 
 
+@pytest.mark.parametrize(("stage", "key"), [("search", "kept.trial0"), ("solve", "run.x")])
+@pytest.mark.parametrize(("release", "name"), CHECKPOINTS)
+def test_a_checkpoint_is_a_warm_start(release, name, stage, key, monkeypatch, caplog):
+    path = Path(f"{name}.{stage}.checkpoint.npz")
+    content = path.read_bytes()
+    with np.load(path) as file:
+        saved = file[key].ravel()
+    then = expected(release)
+    starts, setup = [], lo.MMSubspace.setup
+
+    def noted(solver, x0=None, **options):
+        starts.append(np.array(x0))
+        return setup(solver, x0, **options)
+
+    monkeypatch.setattr(lo.MMSubspace, "setup", noted)
+    parameters = json.loads(str(then[f"{name}.parameters"]))  # These spare the test a search.
+    image = RECIPES[release][name](inputs(), parameters=parameters, checkpoint=path)
+    assert any(np.isin(start, saved).all() for start in starts)
+    assert distance(image, then[name]) < 0.03
+    assert "earlier release" in caplog.text
+    assert [file.read_bytes() for file in Path().glob(f"{path}.*.old")] == [content]
+
+
+@pytest.mark.parametrize("release", RECIPES)
+def test_the_parameters_are_chosen_again_and_a_second_call_goes_on_from_there(release, caplog):
+    path = "denoise.solve.checkpoint.npz"
+    with np.load(path) as file:
+        saved = dict(file)
+    notes = json.loads(str(saved["notes"]))
+    notes["chosen"]["convex_weight"] = 1e3  # It would flatten the image.
+    np.savez(path, **saved | {"notes": json.dumps(notes)})
+    image, details = lo.denoise(inputs()["noisy"], checkpoint=path, full_output=True)
+    assert details.trials
+    assert distance(image, expected(release)["denoise"]) < 0.1
+    np.testing.assert_array_equal(lo.denoise(inputs()["noisy"], checkpoint=path), image)
+    assert caplog.text.count("earlier release") == 1
+
+
+@pytest.mark.parametrize("change", [lambda y: y[::-1] - 1, lambda y: y[:, :15], np.transpose])
+@pytest.mark.parametrize("release", RECIPES)
+def test_a_checkpoint_of_other_data_is_refused_and_left_alone(release, change):
+    before = contents(".")
+    with pytest.raises(ValueError, match="comes from other data"):
+        lo.denoise(change(inputs()["noisy"]), checkpoint="denoise.solve.checkpoint.npz")
+    assert contents(".") == before
+
+
+def test_a_solvers_checkpoint_is_not_taken_for_a_recipes():
+    with pytest.raises(ValueError, match="comes from other data"):
+        lo.denoise(inputs()["blurred"], checkpoint="solver.default.npz")
+
+
 @pytest.mark.filterwarnings("ignore:The psf does not fit")  # That volume was never blurred.
-@pytest.mark.parametrize("name", STORES)
-def test_an_unfinished_store_keeps_its_slabs_and_gets_the_rest(name, expected):
+@pytest.mark.parametrize(("release", "name"), [(r, n) for r in STORES for n in STORES[r]])
+def test_an_unfinished_store_keeps_its_slabs_and_gets_the_rest(release, name, caplog):
     store = f"{name}.zarr"
-    before = chunk_files(store)
+    before = contents(f"{store}/image/c")
     with pytest.raises(ValueError, match="unfinished"):
         lo.io.open_image(store)
     write_store(name)
-    after = chunk_files(store)
+    after = contents(f"{store}/image/c")
     assert (len(before), len(after)) == (2, 3)
     assert before.items() <= after.items()
-    assert distance(lo.io.read_image(store).values, expected[store]) < 0.01
+    image = lo.io.read_image(store)
+    assert distance(image.values, expected(release)[store]) < 0.01
+    assert "prepared by this later version" in caplog.text
+    kept = json.loads(image.attrs["l2l0ops_slabs"])["from_an_earlier_release"]
+    assert kept == sorted(int(file.parts[3]) for file in before)
+
+
+@pytest.mark.parametrize(
+    ("change", "parameters"),
+    [
+        (lambda y: y[..., ::-1], FIXED),
+        (lambda y: 1.5 * y, FIXED),
+        (np.copy, FIXED | {"noise": 0.11}),
+    ],
+)
+def test_a_store_of_other_data_or_parameters_is_refused_and_left_alone(change, parameters):
+    before = contents("fixed.zarr")
+    volume = labelled(change(inputs()["volume"])).chunk(z=8)
+    with pytest.raises(FileExistsError, match="other data, parameters or slabs"):
+        lo.io.write_image("fixed.zarr", lo.denoise(volume, parameters=parameters))
+    assert contents("fixed.zarr") == before
+
+
+def test_the_call_that_finished_a_store_leaves_it_as_it_is():
+    before = contents("finished.zarr/image")
+    volume = labelled(inputs()["volume"]).chunk(z=8)
+    lo.io.write_image("finished.zarr", lo.denoise(volume, parameters=FIXED))
+    assert contents("finished.zarr/image") == before
+
+
+def test_a_store_that_was_stopped_before_its_first_slab_is_begun_again():
+    for mark in Path("fixed.zarr/finished/c").iterdir():
+        mark.unlink()
+    write_store("fixed")
+    assert distance(lo.io.read_image("fixed.zarr").values, expected("v1")["fixed.zarr"]) < 0.01
