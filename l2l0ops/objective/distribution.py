@@ -4,7 +4,6 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
@@ -13,16 +12,14 @@ from l2l0ops._origin import origin_of
 from l2l0ops._ranks import Shares
 from l2l0ops.functions.base import with_arrays
 from l2l0ops.functions.blocks import Blocks
+from l2l0ops.objective.fields import TermFields
 from l2l0ops.objective.labelling import origins
 from l2l0ops.objective.part import Part
 from l2l0ops.operators.distributed import DistributedMap, reheld
 from l2l0ops.operators.linear_map import LinearMap
 
-if TYPE_CHECKING:
-    from l2l0ops.objective.term import Term
 
-
-def own_part(term: "Term", operator: LinearMap) -> "Term":
+def own_part(term: TermFields, operator: LinearMap) -> TermFields:
     """A stand-in for ``term`` that holds only this rank's part of each of its arrays."""
     if not isinstance(operator, DistributedMap):
         if any(origin.shares for origin in origins(term)):

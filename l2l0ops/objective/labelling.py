@@ -1,8 +1,7 @@
 """Lines up the labelled arrays of terms by the names of their axes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,29 +9,25 @@ from l2l0ops._arrays import Array
 from l2l0ops._origin import Labels, Origin, aligned, origin_of
 from l2l0ops.functions.base import arrays_of, with_arrays
 from l2l0ops.functions.blocks import Blocks
-from l2l0ops.operators.description import keeps_axes
-from l2l0ops.operators.joint import members_of
-
-if TYPE_CHECKING:
-    from l2l0ops.objective.term import Term
+from l2l0ops.objective.fields import TermFields
 
 _ARRAYS = ("y", "weight", "groups")
 
 
-def origins(term: "Term") -> Iterator[Origin]:
+def origins(term: TermFields) -> Iterator[Origin]:
     """Those of a term's arrays, with its data's first."""
     functions = term.function.functions if isinstance(term.function, Blocks) else [term.function]
     own = [array for function in functions for array in arrays_of(function).values()]
     return map(origin_of, [term.y, *own, term.weight, term.groups])
 
 
-def own_labels(term: "Term") -> Labels | None:
+def own_labels(term: TermFields) -> Labels | None:
     """The labels of ``Op x``: those of the term's first array with the most axes."""
     found = [origin.labels for origin in origins(term) if origin.labels is not None]
     return max(found, key=lambda labels: len(labels.dims), default=None)
 
 
-def alignment(term: "Term", reference: Labels | None) -> dict[str, object]:
+def alignment(term: TermFields, reference: Labels | None) -> dict[str, object]:
     """Those of a term's fields that change when its arrays follow ``reference``."""
     if reference is None:
         return {}
@@ -45,20 +40,6 @@ def alignment(term: "Term", reference: Labels | None) -> dict[str, object]:
         if function is not term.function:
             changes["function"] = function
     return changes
-
-
-def labels_of_unknowns(terms: Iterable["Term"]) -> dict[str | None, Labels]:
-    """The labels that data lend to the unknowns which are seen on the same axes."""
-    found: dict[str | None, Labels] = {}
-    with_data_first = sorted(terms, key=lambda term: term.y is None)
-    for term in with_data_first:
-        if (labels := own_labels(term)) is None:
-            continue
-        for part in term._parts:
-            for unknown, operator in members_of(part.operator, term._unknowns.each).items():
-                if len(labels.dims) == len(unknown.dims) and keeps_axes(operator.describe()):
-                    found.setdefault(unknown.name, labels)
-    return found
 
 
 def _aligned_array(name: str, array: Array, reference: Labels) -> Array:

@@ -1,7 +1,7 @@
 """Checks a term's arguments, and splits it into parts that each have one operator."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from l2l0ops._validation import positive, refuse_where
 from l2l0ops.functions.base import Function, broadcast, fitted, with_arrays
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.least_squares import LeastSquares
+from l2l0ops.objective.fields import TermFields
 from l2l0ops.objective.grouping import AxisGroups, Groups, LabelGroups
 from l2l0ops.objective.loss import BlockLoss, Loss
 from l2l0ops.objective.part import Part
@@ -19,11 +20,8 @@ from l2l0ops.operators.description import natural_dimsd, stacked_operators
 from l2l0ops.operators.joint import JointMap
 from l2l0ops.operators.linear_map import LinearMap
 
-if TYPE_CHECKING:
-    from l2l0ops.objective.term import Term
 
-
-def split_into_parts(term: "Term", operator: LinearMap) -> tuple[Part, ...]:
+def split_into_parts(term: TermFields, operator: LinearMap) -> tuple[Part, ...]:
     """One part, or one for each member of a ``VStack``, so that stock members can be fused."""
     # Blocks with sizes keep a scaled stack whole, since a checkpoint knows a problem by its parts.
     needs_sizes = isinstance(term.function, Blocks) and term.function.sizes is None
@@ -91,7 +89,9 @@ def _block_sizes(blocks: Blocks, operator: LinearMap, members: list[LinearMap]) 
     return sizes
 
 
-def _loss(term: "Term", function: Function, weight: float | Array, dimsd: tuple[int, ...]) -> Loss:
+def _loss(
+    term: TermFields, function: Function, weight: float | Array, dimsd: tuple[int, ...]
+) -> Loss:
     groups: Groups | None = None
     if term.group_axis is not None and term.groups is not None:
         raise ValueError(f"give group_axis or groups, not both; got group_axis={term.group_axis}")

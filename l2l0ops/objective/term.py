@@ -18,6 +18,7 @@ from l2l0ops.functions.base import Function, frozen
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.objective import labelling
 from l2l0ops.objective.distribution import held_alike, own_part, shares_of
+from l2l0ops.objective.fields import TermFields
 from l2l0ops.objective.part import Part
 from l2l0ops.objective.splitting import split_into_parts
 from l2l0ops.objective.unknowns import (
@@ -31,8 +32,9 @@ from l2l0ops.objective.unknowns import (
     sole_unknown,
 )
 from l2l0ops.operators.adapters import Operator
+from l2l0ops.operators.description import keeps_axes
 from l2l0ops.operators.distributed import DistributedMap
-from l2l0ops.operators.joint import JointMap
+from l2l0ops.operators.joint import JointMap, members_of
 from l2l0ops.operators.linear_map import LinearMap
 
 
@@ -100,7 +102,7 @@ class _SumOfParts:
 
     @cached_property
     def _labels(self) -> dict[str | None, Labels]:
-        return labelling.labels_of_unknowns(as_objective(self).terms)
+        return _labels_of_unknowns(as_objective(self).terms)
 
     def _origins(self, x: Values | None = None) -> list[Origin]:
         """Those of all the terms' arrays, and then of ``x``."""
@@ -128,7 +130,7 @@ class _SumOfParts:
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class Term(_SumOfParts):
+class Term(_SumOfParts, TermFields):
     """weight · Σ function(Op x − y).
 
     Terms are immutable and keep copies of their arrays. ``+`` makes an :class:`Objective`,
@@ -268,7 +270,7 @@ class Objective(_SumOfParts):
         terms = tuple(terms)
         if not terms or not all(isinstance(term, Term) for term in terms):
             raise TypeError(f"terms must be one or more Term objects, got {terms!r}")
-        if labels := labelling.labels_of_unknowns(terms):
+        if labels := _labels_of_unknowns(terms):
             terms = tuple(_aligned(term, labels) for term in terms)
         object.__setattr__(self, "terms", terms)
         object.__setattr__(
@@ -316,6 +318,20 @@ def _operator(
         found = ", ".join(f"{member.dimsd} for {name!r}" for name, member in members.items())
         raise ValueError(f"the operators of one term must have the same dimsd, got {found}")
     return joint_map(members, named_unknowns([(members, y)]))
+
+
+def _labels_of_unknowns(terms: Iterable[Term]) -> dict[str | None, Labels]:
+    """The labels that data lend to the unknowns which are seen on the same axes."""
+    found: dict[str | None, Labels] = {}
+    with_data_first = sorted(terms, key=lambda term: term.y is None)
+    for term in with_data_first:
+        if (labels := labelling.own_labels(term)) is None:
+            continue
+        for part in term._parts:
+            for unknown, operator in members_of(part.operator, term._unknowns.each).items():
+                if len(labels.dims) == len(unknown.dims) and keeps_axes(operator.describe()):
+                    found.setdefault(unknown.name, labels)
+    return found
 
 
 def _aligned(term: Term, labels: Mapping[str | None, Labels]) -> Term:

@@ -5,7 +5,9 @@ becomes an opaque node, which is always safe.
 """
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 import pylops
@@ -42,19 +44,24 @@ def describe(Op: Products) -> Node:
     dims, dimsd = declared_shapes(Op)
     is_patched = not getattr(Op, "__dict__", {}).keys().isdisjoint(_PRODUCTS)
     read = None if is_patched else _reader(type(Op))
-    if read is not None and (node := read(Op, dims, dimsd)) is not None:
-        return node
+    # PyLops accepts more than its readers here foresee, such as an array where a number is usual.
+    with suppress(TypeError, ValueError, AttributeError, IndexError):
+        if read is not None and (node := read(Op, dims, dimsd)) is not None:
+            return node
     if isinstance(Op, _CONVOLUTIONS) or getattr(Op, "shift_invariant", False) is True:
         return nodes.Convolution(dims, dimsd, Op)
     return nodes.Opaque(dims, dimsd, Op)
 
 
 def declared_shapes(Op: Products) -> tuple[_Shape, _Shape]:
-    """PyLops' ``dims`` and ``dimsd``, which are flat for an operator that has none."""
+    """PyLops' ``dims`` and ``dimsd``, which are flat for an operator that has none that fit."""
     rows, columns = Op.shape
-    dims = getattr(Op, "dims", (columns,))
-    dimsd = getattr(Op, "dimsd", (rows,))
-    return tuple(map(int, dims)), tuple(map(int, dimsd))
+    return _shape(getattr(Op, "dims", None), columns), _shape(getattr(Op, "dimsd", None), rows)
+
+
+def is_ours(Op: object) -> bool:
+    """Whether this package made the operator, which then keeps its word and cannot change."""
+    return type(Op).__module__.startswith("l2l0ops.")
 
 
 def stacked_operators(Op: pylops.LinearOperator, *, scaled: bool) -> list[Products]:
@@ -114,6 +121,11 @@ def is_projector(node: Node) -> bool:
     return isinstance(node, nodes.Opaque) and hasattr(node.Op, "proj_geom")
 
 
+def _shape(declared: Iterable[int] | int | None, size: int) -> _Shape:
+    shape = tuple(map(int, declared)) if isinstance(declared, Iterable) else (int(size),)
+    return shape if prod(shape) == size else (int(size),)
+
+
 def _richest(shapes: Iterable[_Shape | None]) -> _Shape | None:
     return max(shapes, key=lambda shape: len(shape or ()))
 
@@ -153,7 +165,7 @@ def _power(Op: pylops.LinearOperator, dims: _Shape, dimsd: _Shape) -> Node | Non
     inner, power = Op.args
     if not 0 < power <= _HIGHEST_POWER:
         return None
-    return nodes.Chain(dims, dimsd, (describe(inner),) * power)
+    return nodes.Chain(dims, dimsd, _described([inner] * power))
 
 
 def _adjoint(Op: pylops.LinearOperator, dims: _Shape, dimsd: _Shape) -> Node:
@@ -198,7 +210,7 @@ def _diagonal(Op: pylops.LinearOperator, dims: _Shape, dimsd: _Shape) -> Node | 
 
 def _restriction(Op: pylops.LinearOperator, dims: _Shape, dimsd: _Shape) -> Node:
     index: list[slice | np.ndarray] = [slice(0, length) for length in dims]
-    index[Op.axis] = to_host(Op.iava)
+    index[Op.axis] = np.arange(dims[Op.axis])[to_host(Op.iava)]  # Some may count from the end.
     return nodes.Selection(dims, dimsd, tuple(index))
 
 

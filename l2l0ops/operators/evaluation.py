@@ -1,14 +1,15 @@
 """Applies a description with the array API alone, so that stock operators work on any device."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import accumulate, pairwise
 from operator import add
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
-from l2l0ops._arrays import Array, Device, dtype_of, flat, is_complex, namespace_of, reshaped
+from l2l0ops._arrays import Array, Device, DType, dtype_of, flat, is_complex, namespace_of, reshaped
 from l2l0ops.operators import nodes
 from l2l0ops.operators.gathering import Gathering
 from l2l0ops.operators.stencil import shifted_interiors
@@ -93,6 +94,38 @@ def selection(node: nodes.Selection, device: Device) -> Pair:
         return flat(padded(z, window, node.dims))
 
     return Pair(forward, adjoint)
+
+
+def filtering(node: nodes.Filter, device: Device) -> Pair:
+    """Extend the image as its boundary says, and correlate by FFT."""
+    xp = device.xp
+    # One more pixel along each axis holds the zero that a source of -1 stands for.
+    grown = tuple(length + 1 for length in node.dims)
+    extended = tuple(map(len, node.sources))
+    image = tuple(slice(0, length) for length in node.dims)
+    growth = selection(nodes.Selection(grown, node.dims, image), device)
+    sources = tuple(each % length for each, length in zip(node.sources, grown, strict=True))
+    extension = selection(nodes.Selection(grown, extended, sources), device)
+    axes = [axis for axis, span in enumerate(node.kernel.shape) if span > 1] or [0]
+    lengths = [scipy.fft.next_fast_len(extended[axis], real=True) for axis in axes]
+    spectrum = scipy.fft.rfftn(node.kernel, lengths, axes)
+
+    @cache
+    def gains(dtype: DType, is_adjoint: bool) -> Array:
+        return device.put(spectrum if is_adjoint else spectrum.conj(), dtype)
+
+    def filtered(values: Array, shape: tuple[int, ...], is_adjoint: bool) -> Array:
+        product = xp.fft.rfftn(values, s=lengths, axes=axes)
+        product *= gains(dtype_of(product), is_adjoint)
+        return flat(xp.fft.irfftn(product, s=lengths, axes=axes)[tuple(map(slice, shape))])
+
+    def forward(x: Array) -> Array:
+        return filtered(reshaped(extension.forward(growth.adjoint(x)), extended), node.dims, False)
+
+    def adjoint(z: Array) -> Array:
+        return growth.forward(extension.adjoint(filtered(reshaped(z, node.dims), extended, True)))
+
+    return Pair(partial(by_parts, forward), partial(by_parts, adjoint))
 
 
 def padded(values: Array, window: Sequence[slice], shape: tuple[int, ...]) -> Array:

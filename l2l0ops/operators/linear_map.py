@@ -1,34 +1,31 @@
 """One safe way to call whatever the user gives as an operator."""
 
-import warnings
-from functools import cached_property
-from typing import NamedTuple
+import copy
+from functools import cached_property, partial
 
 import numpy as np
 
-from l2l0ops._arrays import Array, Device, DType
+from l2l0ops._arrays import Array, Device, DType, dtype_of, is_complex, is_foreign, to_host
 from l2l0ops.operators import nodes
 from l2l0ops.operators.adapters import Operator, with_products
-from l2l0ops.operators.description import declared_shapes, describe
-
-
-class _Types(NamedTuple):
-    """The types of x and of Op x, and whether the operator itself can take a complex x."""
-
-    dtype: DType
-    output_dtype: DType
-    takes_complex: bool
+from l2l0ops.operators.description import declared_shapes, describe, is_ours
+from l2l0ops.operators.device_products import device_products
+from l2l0ops.operators.dtypes import Types, types_of
+from l2l0ops.operators.evaluation import by_parts, evaluated, real_part
 
 
 class LinearMap:
     """An operator or matrix behind flat products that never drop an imaginary part.
 
-    A product may share memory with its argument or with the operator, so never write to it.
+    They leave their argument as it is. A product may share memory with its argument or with the
+    operator, so never write to it.
 
     Attributes
     ----------
     Op
         What was wrapped.
+    products
+        The same, or for a matrix an adapter, with ``matvec`` and ``rmatvec``.
     shape, dims, dimsd
         As in PyLops. The last two are flat when the operator has none.
     """
@@ -36,21 +33,17 @@ class LinearMap:
     def __init__(self, Op: Operator, *, name: str = "Op") -> None:
         self.Op = Op
         self._name = name
-        self._products = with_products(Op, name)
-        rows, columns = self._products.shape
+        self.products = with_products(Op, name)
+        rows, columns = self.products.shape
         self.shape = (int(rows), int(columns))
-        self.dims, self.dimsd = declared_shapes(self._products)
-        declared = getattr(self._products, "dtype", None)
-        self._declared = np.dtype(np.float64 if declared is None else declared)
+        self.dims, self.dimsd = declared_shapes(self.products)
 
     def describe(self) -> nodes.Node:
         """What the operator is made of now. Users may edit a diagonal between two solves."""
-        return describe(self._products)
+        return describe(self.products)
 
     def on(self, device: Device) -> "LinearMap":
         """The same operator, for vectors on ``device``."""
-        from l2l0ops.operators.device_map import DeviceMap  # It is a subclass of this one.
-
         return self if device.is_host else DeviceMap(self, device)
 
     def whole(self) -> "LinearMap":
@@ -97,15 +90,13 @@ class LinearMap:
         if x.dtype.kind == "c" and not self._types.takes_complex:
             self.require_complex_linear()
             return self.forward(x.real).copy() + 1j * self.forward(x.imag)
-        x = np.ascontiguousarray(x, np.result_type(x, self.dtype))
-        return np.ravel(self._products.matvec(x))
+        return np.ravel(self.products.matvec(self._argument(x, self.dtype)))
 
     def adjoint(self, z: Array) -> Array:
         """Opᴴ z."""
         if z.dtype.kind == "c" and self.output_dtype.kind != "c":
             return self.adjoint(z.real).copy() + 1j * self.adjoint(z.imag)
-        z = np.ascontiguousarray(z, np.result_type(z, self.output_dtype))
-        image = np.ravel(self._products.rmatvec(z))
+        image = np.ravel(self.products.rmatvec(self._argument(z, self.output_dtype)))
         return image if self.dtype.kind == "c" else image.real
 
     def require_complex_linear(self) -> None:
@@ -119,74 +110,66 @@ class LinearMap:
         return type(self.Op).__name__.strip("_")
 
     @cached_property
-    def _types(self) -> _Types:
-        """It takes a trial, since PyLops' ``dtype`` can be wrong."""
-        declared, description = self._declared, self.describe()
-        if declared.kind in "fc" and _is_as_declared(description, self._products):
-            return _Types(declared, declared, declared.kind == "c")
-        real = np.finfo(declared).dtype if declared.kind in "fc" else np.dtype(np.float64)
-        real, complex_ = (np.result_type(real, least) for least in (np.float32, np.complex64))
-        is_complex_linear = getattr(self._products, "clinear", True) and not any(
-            isinstance(node, nodes.RealPart) for node in description.walk()
-        )
-        image = self._first_trial(real, may_refuse_complex=not is_complex_linear)
-        if image.dtype.kind not in "fc":
-            raise TypeError(
-                f"{self._name} returns {image.dtype}, which truncates its results. "
-                'Build it with dtype="float64"'
-            )
-        output = complex_ if image.dtype.kind == "c" else real
-        if is_complex_linear and output == real:
-            return _Types(real, real, False)
-        # Whatever the adjoint can return, x must be able to hold.
-        back = self._trial("rmatvec", _irregular(self.shape[0], output), self.shape[1])
-        is_complex = back.dtype.kind == "c"
-        needs_complex = is_complex and (is_complex_linear or bool(back.imag.any()))
-        takes_complex = needs_complex or (is_complex and output == real)
-        return _Types(complex_ if needs_complex else real, output, takes_complex)
+    def _types(self) -> Types:
+        return types_of(self.products, self.describe(), self._product, self._name)
 
-    def _first_trial(self, real: DType, may_refuse_complex: bool) -> Array:
-        rows, columns = self.shape
-        if self._declared.kind == "c":
-            try:
-                return self._trial("matvec", np.full(columns, 0.5, self._declared), rows)
-            except (TypeError, ValueError):
-                if not may_refuse_complex:
-                    raise
-        return self._trial("matvec", np.full(columns, 0.5, real), rows)
+    @cached_property
+    def _may_write(self) -> bool:
+        """Whether some part of the operator is code that might write to its argument."""
+        leaves = [each for each in self.describe().walk() if isinstance(each, nodes.Opaque)]
+        return not all(isinstance(each, nodes.Matrix) or is_ours(each.Op) for each in leaves)
+
+    def _argument(self, vector: Array, least: DType) -> Array:
+        dtype = np.result_type(vector, least)
+        return np.array(vector, dtype, order="C", copy=self._may_write or None)
 
     def _product(self, method: str, vector: Array) -> Array:
-        return np.asarray(getattr(self._products, method)(vector))
-
-    def _trial(self, method: str, vector: Array, length: int) -> Array:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", np.exceptions.ComplexWarning)
-            try:
-                result = self._product(method, vector)
-            except (np.exceptions.ComplexWarning, TypeError) as error:
-                if "complex" not in str(error):
-                    raise
-                raise TypeError(
-                    f"{self._name} mixes complex values with a part that is declared real "
-                    f'({error}). Give every part dtype="complex128"'
-                ) from error
-        if result.size != length:
-            raise ValueError(
-                f"{self._name} has shape {self.shape}, but its {method} returned "
-                f"{result.size} values instead of {length}"
-            )
-        return result
+        return np.asarray(getattr(self.products, method)(vector))
 
 
-def _is_as_declared(description: nodes.Node, Op: object) -> bool:
-    """Whether the operator is known to keep to its ``dtype``, which spares a product."""
-    if isinstance(description, nodes.Diagonal):
-        return isinstance(description.values, float)
-    is_ours = type(Op).__module__.startswith("l2l0ops.") and hasattr(Op, "_matvec")
-    return is_ours or isinstance(description, nodes.Stencils)
+class DeviceMap(LinearMap):
+    """It also takes NumPy's vectors, by way of the device, for work that is done only once."""
 
+    def __init__(self, operator: LinearMap, device: Device) -> None:
+        vars(self).update(vars(copy.copy(operator)))
+        vars(self).pop("_types", None)
+        self._device = device
+        self._description = operator.describe()
+        self._notes: list[str] = []
+        leaf = partial(device_products, device=device, notes=self._notes)
+        self._pair = evaluated(self._description, device, leaf)
 
-def _irregular(size: int, dtype: DType) -> Array:
-    """A vector with no symmetry that could hide an imaginary part."""
-    values = np.cos(np.arange(size, dtype=np.float32) ** 1.5)
-    return (values + 1j * values[::-1] + 0.5j if dtype.kind == "c" else values).astype(dtype)
+    def describe(self) -> nodes.Node:
+        return self._description
+
+    def on(self, device: Device) -> LinearMap:
+        return self if device == self._device else LinearMap(self.Op, name=self._name).on(device)
+
+    def part(self, Op: Operator, *, name: str = "Op") -> LinearMap:
+        return DeviceMap(LinearMap(Op, name=name), self._device)
+
+    @property
+    def notes(self) -> list[str]:
+        return self._notes
+
+    def forward(self, x: Array) -> Array:
+        if not is_foreign(x):
+            return to_host(self.forward(self._device.put(x)))
+        if is_complex(x) and not self._types.takes_complex:
+            self.require_complex_linear()
+            return by_parts(self.forward, x)
+        return self._pair.forward(self._device.put(x, np.result_type(dtype_of(x), self.dtype)))
+
+    def adjoint(self, z: Array) -> Array:
+        if not is_foreign(z):
+            return to_host(self.adjoint(self._device.put(z)))
+        if is_complex(z) and self.output_dtype.kind != "c":
+            return by_parts(self.adjoint, z)
+        image = self._pair.adjoint(
+            self._device.put(z, np.result_type(dtype_of(z), self.output_dtype))
+        )
+        return image if self.dtype.kind == "c" else real_part(image)
+
+    def _product(self, method: str, vector: Array) -> Array:
+        product = self._pair.forward if method == "matvec" else self._pair.adjoint
+        return to_host(product(self._device.put(vector)))

@@ -133,6 +133,15 @@ def adjoint_of(node: Node) -> Node:
     return Adjoint(node.dimsd, node.dims, (node,))
 
 
+def factors_of(node: Node) -> list[Node]:
+    """The members of a chain, with those of any chain among them. The last acts first."""
+    if isinstance(node, Chain):
+        return [factor for member in node.members for factor in factors_of(member)]
+    if isinstance(node, Adjoint) and isinstance(node.members[0], Adjoint):
+        return factors_of(node.members[0].members[0])
+    return [node]
+
+
 def is_elementwise(node: Node) -> bool:
     """Whether each element of the result depends only on that element of the input."""
     return all(isinstance(each, Diagonal | Chain | Sum | Adjoint) for each in node.walk())

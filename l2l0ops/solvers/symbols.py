@@ -9,7 +9,7 @@ import scipy.fft
 
 from l2l0ops._arrays import HOST, Array
 from l2l0ops.operators import nodes
-from l2l0ops.operators.description import is_projector
+from l2l0ops.operators.description import is_ours, is_projector
 from l2l0ops.operators.evaluation import Pair, evaluated
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.operators.stencil_algebra import NotAStencil, Row, StencilReader, is_stencil
@@ -77,7 +77,7 @@ def _symbol(node: nodes.Node, whole: LinearMap, dims: _Shape, lengths: _Shape) -
 
 def _stripped(chain: nodes.Chain) -> tuple[float, tuple[nodes.Node, ...]]:
     """The chain without the weights, masks and crops at its ends, and their mean power."""
-    members = list(_factors(chain))
+    members = nodes.factors_of(chain)
     gain = 1.0
     while members and (mean := _mean_gain(members[0])) is not None:
         if _takes_views(members):
@@ -87,14 +87,6 @@ def _stripped(chain: nodes.Chain) -> tuple[float, tuple[nodes.Node, ...]]:
     while members and isinstance(members[-1], nodes.Diagonal):
         gain *= _mean_gain(members.pop()) or 0.0
     return gain, tuple(members)
-
-
-def _factors(node: nodes.Node) -> list[nodes.Node]:
-    if isinstance(node, nodes.Chain):
-        return [factor for member in node.members for factor in _factors(member)]
-    if isinstance(node, nodes.Adjoint) and isinstance(node.members[0], nodes.Adjoint):
-        return _factors(node.members[0].members[0])
-    return [node]
 
 
 def _takes_views(members: list[nodes.Node]) -> bool:
@@ -156,7 +148,7 @@ def _measured(node: nodes.Node, whole: LinearMap, dims: _Shape, lengths: _Shape)
         return _flat(pair, dims)
     # Our own operators cannot change.
     Op = node.Op if isinstance(node, nodes.Opaque) else None
-    is_kept = type(Op).__module__.startswith("l2l0ops.") and math.prod(dims) <= _LARGEST_KEPT
+    is_kept = is_ours(Op) and math.prod(dims) <= _LARGEST_KEPT
     known = _responses.setdefault(Op, {}) if is_kept else {}
     if (dims, lengths) not in known:
         known[dims, lengths] = _of_response(pair, whole.dtype, dims, lengths)
