@@ -55,6 +55,6 @@ from .tomography import Projector as Projector
 from .tomography import fbp as fbp
 from .tomography import preprocessing as preprocessing
 from .tuning.continuation import continuation as continuation
-from .tuning.general.tune import tune as tune
-from .tuning.general.tuned import Tuned as Tuned
 from .tuning.parameters import Parameters as Parameters
+from .tuning.tune import tune as tune
+from .tuning.tuned import Tuned as Tuned

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from l2l0ops._misfit import Misfit, users_stacklevel
 from l2l0ops._validation import refuse_where
 from l2l0ops.imaging.blur_check import BlurFinding, gaussian_found, psf_checked
 from l2l0ops.imaging.blur_fit import gaussian_psf
-from l2l0ops.imaging.candidates import DeblurringSearch, DenoisingSearch
+from l2l0ops.imaging.candidates import deblurring_candidates, denoising_candidates, with_kept_blur
 from l2l0ops.imaging.gauge import typical_weight
 from l2l0ops.imaging.image import Picture
 from l2l0ops.imaging.misfits import explained, range_under
@@ -20,16 +21,17 @@ from l2l0ops.imaging.model import ImageModel
 from l2l0ops.imaging.noise_model import NoiseModel
 from l2l0ops.imaging.observed import Observed
 from l2l0ops.imaging.region import searched_part, typical_part
-from l2l0ops.imaging.risk import SteinRisk
+from l2l0ops.imaging.risk import DeblurringRisk, ImageRisk
 from l2l0ops.imaging.screening import Screening, scale_array, screen
 from l2l0ops.imaging.softness import softened
+from l2l0ops.tuning.candidates import Row, Scales, convex_guess
 from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.memory import restoration_bytes
-from l2l0ops.tuning.model import Bounds, Solution, image_of, is_bounded
+from l2l0ops.tuning.model import Bounds, Image, Solution, image_of, is_bounded
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.priors import priors_in
 from l2l0ops.tuning.problem import Evidence, Problem
-from l2l0ops.tuning.search import Scales
+from l2l0ops.tuning.search import Search
 
 GAUSSIAN = "gaussian"
 BOUNDARIES = ("unknown", "reflect", "periodic", "zero")
@@ -38,6 +40,8 @@ BOUNDARIES = ("unknown", "reflect", "periodic", "zero")
 _SEARCHED_PIXELS = 2**17
 _FEWEST_SEARCHED = 256
 _FEWEST_FRAMES = 4
+# Where the blur is so wide that a deviation exceeds the edges, this share of them stands in.
+_OF_CONTRAST = 0.15
 
 _SET_ASIDE = {
     "outlier_samples": "stand far from their neighbours, and are masked as outliers (if they "
@@ -80,7 +84,7 @@ class Restoration(Problem):
             np.where(self.observed.known, self.recorded, self._in_units(self.observed.values))
         )
 
-    def criterion(self) -> SteinRisk | None:
+    def criterion(self) -> ImageRisk | None:
         observed = self.observed
         if self.screening.is_clean or np.count_nonzero(observed.known) < _FEWEST_SEARCHED:
             return None
@@ -93,7 +97,17 @@ class Restoration(Problem):
         # Whatever lies beyond the image, beyond a part lies more of the image.
         sample = self.model if is_whole else part.model("unknown")[0]
         judged = None if sample.clipping is None else sample.clipping.is_far
-        return SteinRisk(sample, self.settled.noise, judged)
+        if observed.psf is None:
+            return ImageRisk(sample, self.settled.noise, judged)
+        return DeblurringRisk(sample, convex_guess(self.given, self.scales), judged)
+
+    def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
+        table = denoising_candidates if self.observed.psf is None else deblurring_candidates
+        return table(self.given, self.scales, search)
+
+    def concluded(self, search: Search[Chosen, Image]) -> Chosen:
+        is_open = self.given.psf_width and self.given.kept_blur is None
+        return with_kept_blur(search) if is_open else search.best
 
     def image(self, solution: Solution, chosen: Chosen) -> NDArray[np.floating]:
         if self.model.poisson and chosen.brightness_power:
@@ -232,6 +246,7 @@ def restoration_problem(
     nbytes = checked_bytes(blur, observed.weights is not None)
     spread = math.sqrt(model.channels)  # Norms over channels grow by this much.
     unit = screening.noise.deviation / model.gain * spread
+    contrast = screening.contrast * spread
     rules = replace(
         screening.noise.parameters(),
         noise_scales=screening.scales,
@@ -249,8 +264,7 @@ def restoration_problem(
     return Restoration(
         model=model,
         given=overlaid(rules, given),
-        scales=Scales(unit, screening.contrast * spread, 0.55 * spread**2),
-        search=DenoisingSearch if psf is None else DeblurringSearch,
+        scales=Scales(unit, contrast, 0.55 * spread**2, doubt=min(unit, _OF_CONTRAST * contrast)),
         window=window,
         misfits=misfits,
         nbytes=nbytes,

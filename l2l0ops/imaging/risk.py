@@ -1,8 +1,8 @@
-"""An estimate of a restored image's error that needs no true image."""
+"""Stein's estimate of a restored image's error."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -11,51 +11,81 @@ from numpy.typing import NDArray
 from l2l0ops.imaging.model import ImageModel
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.solvers.symbols import symbol_of
-from l2l0ops.tuning.model import Model
+from l2l0ops.tuning.model import Image
+from l2l0ops.tuning.parameters import Chosen
+from l2l0ops.tuning.risk import PERTURBATION, SteinRisk, probe_signs
+from l2l0ops.tuning.schedule import Efforts, is_convex, trial_solution
 
-# In standard deviations. It must be large enough to tip an l2-l0 edge over, as noise would.
-_PERTURBATION = 0.3
 # Frequencies that the blur passes with less than this share of the power count for less.
 _FAINTEST_BAND = 0.01
+# How far a trial may stray, as a share of the square of what deblurring has changed so far.
+_TRUSTED_CONVEX = 0.1
+_TRUSTED_NONCONVEX = 0.3
 
 
-class SteinRisk:
-    """Stein's unbiased estimate of the mean square error, for an operator that keeps the shape.
+class ImageRisk(SteinRisk[Image]):
+    """The metric undoes any blur where it can, so that the estimate is of the image's error.
 
-        risk = (‖Op x − y‖²_M + 2 E[nᵀM Op (∂x/∂y) n] − E[‖n‖²_M]) / N
-
-    The derivative comes from solving again with a little noise added. M undoes the blur where it
-    can, so the estimate follows the error of the image and not that of the data. Only the
-    samples that are ``judged`` count, if that is given.
+    Only the samples that are ``judged`` count, if that is given.
     """
 
-    def __init__(self, model: Model, noise: float, judged: NDArray[np.bool_] | None = None) -> None:
-        y, weights = model.y, np.ones(()) if model.weights is None else model.weights
-        self._known = weights > 0
-        variance = (y if model.poisson else noise**2) / np.where(self._known, weights, np.inf)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], y.shape)
-        if isinstance(model, ImageModel):
-            signs = model.coloured(signs)
-        self._probe = signs * np.sqrt(variance) * self._known
-        change = (_PERTURBATION * self._probe).astype(y.dtype)
-        perturbed = np.maximum(y + change, 0) if model.poisson else y + change
-        other = replace(model, y=perturbed)
-        if isinstance(other, ImageModel):
-            other = replace(other, added_variance=_PERTURBATION**2)
-        self.models: Sequence[Model] = [model, other]
-        self.starts: Sequence[NDArray[Any]] = [y, y + change]
+    def __init__(
+        self, model: ImageModel, noise: float, judged: NDArray[np.bool_] | None = None
+    ) -> None:
+        y = model.y
+        weights = np.ones(()) if model.weights is None else model.weights
+        variance = (y if model.poisson else noise**2) / np.where(weights > 0, weights, np.inf)
+        probe = model.coloured(probe_signs(y.shape)) * np.sqrt(variance)
+        noisier = y + (PERTURBATION * probe).astype(y.dtype)
+        counts = np.maximum(noisier, 0) if model.poisson else noisier
+        self.models = [model, replace(model, y=counts, added_variance=PERTURBATION**2)]
         # A sample with little weight is very noisy, and must not drown the estimate.
-        self._emphasis = np.sqrt(weights / np.mean(weights))
-        if judged is not None:
-            self._emphasis = self._emphasis * judged
+        emphasis = np.sqrt(weights / np.mean(weights)) * (True if judged is None else judged)
         power = sum(symbol_of(LinearMap(model.Op), model.Op.dims))
-        self._metric = 1 / (power / np.max(power) + _FAINTEST_BAND) / np.max(power)
+        gains = (power + _FAINTEST_BAND * np.max(power)) ** -0.5
 
-    def score(self, solutions: Sequence[NDArray[Any]]) -> float:
+        def metric(errors: Image) -> Image:
+            spectrum = scipy.fft.dctn(emphasis * errors.astype(float), norm="ortho")
+            return np.asarray(scipy.fft.idctn(gains * spectrum, norm="ortho"))
+
+        super().__init__(model.predicted, y, probe, metric, [y, noisier])
+
+
+class DeblurringRisk(ImageRisk):
+    """The estimate, plus a charge for straying far from a cautious total variation.
+
+    The estimate trusts the PSF. If that is a little wrong, spikes and ringing fit the data best.
+    They move the image further than total variation moved it from the data, which no real gain
+    does. ``usual`` is total variation at its usual weight.
+    """
+
+    def __init__(
+        self, model: ImageModel, usual: Chosen, judged: NDArray[np.bool_] | None = None
+    ) -> None:
+        super().__init__(model, usual.noise, judged)
+        self._usual = usual
+
+    def losses(self, point: object, solutions: Sequence[Image]) -> NDArray[np.floating]:
+        assert isinstance(point, Chosen)
+        losses = super().losses(point, solutions)
+        if point == self._usual:
+            self.__dict__["_usual_image"] = solutions[0]
+            return losses
         model = self.models[0]
-        fit, other = (model.Op.matvec(x.ravel()).reshape(model.y.shape) for x in solutions)
-        residual, response, probe = (
-            scipy.fft.dctn(self._emphasis * each.astype(float), norm="ortho")
-            for each in (fit - model.y, (other - fit) / _PERTURBATION, self._probe)
-        )
-        return float(np.mean(self._metric * (residual**2 + 2 * probe * response - probe**2)))
+        known = np.broadcast_to(True if model.weights is None else model.weights > 0, model.y.shape)
+        # A wrong PSF draws the weight down in many steps, each of which is small.
+        is_lighter = point.start_weight < self._usual.start_weight
+        cautious = self._usual_image if is_lighter else self.starts[0]
+        moved = np.mean((solutions[0] - cautious)[known] ** 2, dtype=float)
+        restored = np.mean((cautious - model.y)[known] ** 2, dtype=float)
+        return losses + max(float(moved - self._trusted(point) * restored), 0.0)
+
+    def _trusted(self, chosen: Chosen) -> float:
+        # Data that ask for half the usual weight or less hold more than noise beyond the blur.
+        is_doubtful = chosen.start_weight <= self._usual.start_weight / 2
+        return _TRUSTED_CONVEX if is_doubtful or is_convex(chosen) else _TRUSTED_NONCONVEX
+
+    @cached_property
+    def _usual_image(self) -> Image:
+        model = self.models[0]
+        return trial_solution(model, self._usual, model.y, Efforts().first_trial)

@@ -1,7 +1,8 @@
 """The problem of inverting an operator of which nothing is known."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,57 +10,123 @@ from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit
-from l2l0ops.objective.term import as_objective
+from l2l0ops.inversion.candidates import CONVEX, Table, convex_terms
+from l2l0ops.inversion.model import OperatorModel
+from l2l0ops.objective.term import Objective, as_objective
+from l2l0ops.tuning.candidates import Row, Scales, is_complete
+from l2l0ops.tuning.criteria import Judging, judging
 from l2l0ops.tuning.fit_check import Limits, Sign, Symptom
-from l2l0ops.tuning.general.anchored import AnchoredModel
-from l2l0ops.tuning.general.anisotropy import stretch_for, stretched
-from l2l0ops.tuning.general.criteria import require_enough
-from l2l0ops.tuning.general.inversion_search import (
-    SEARCHED,
-    InversionCriterion,
-    InversionSearch,
-    searched_terms,
-)
-from l2l0ops.tuning.general.survey import Survey, sizes_at, survey
-from l2l0ops.tuning.general.unknowns import root_mean_square
+from l2l0ops.tuning.held_out import HeldOut
+from l2l0ops.tuning.job import search_for, searched
 from l2l0ops.tuning.memory import inversion_bytes
 from l2l0ops.tuning.misfits import rests_on_bounds, survives_refitting
-from l2l0ops.tuning.model import Solution, image_of
+from l2l0ops.tuning.model import Image, is_bounded
 from l2l0ops.tuning.noise import noise_deviation
 from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.priors import priors_in
-from l2l0ops.tuning.problem import Evidence, Problem
-from l2l0ops.tuning.schedule import lead_in
-from l2l0ops.tuning.search import Scales, is_complete
+from l2l0ops.tuning.problem import Evidence, ModelCriterion, Problem
+from l2l0ops.tuning.schedule import Effort, Efforts, in_rounds, lead_in, stages
+from l2l0ops.tuning.search import Search
+from l2l0ops.tuning.survey import CORNER, Scale, survey
+from l2l0ops.tuning.terms import by_name, root_mean_square
 
 _LEAST_NOISE = 1e-4  # Of the data's size.
-# If this share of a result's variation, or less, is not in x0, then x0 is a picture of it.
-_LITTLE_CHANGE = 0.5
+_UNPREDICTED = 0.7  # Of the data's variance.
+_TRIAL = Effort(tolerance=0.01, start=0, early=6, last=128)
+_EFFORTS = Efforts(_TRIAL, _TRIAL, Effort(tolerance=0.003, soft=60, start=200, early=20, last=400))
+
+
+class _Criterion:
+    """The criterion that the operator allows, with a model for each of its problems."""
+
+    def __init__(self, model: OperatorModel, judging: Judging) -> None:
+        self.judging = judging
+        self.models = [replace(model, fit=fit) for fit in judging.fits]
+        self.starts = [model.origin] * len(judging.fits)
+        self.losses = judging.criterion.losses
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Inversion(Problem):
-    """``fixed`` is what the user set, and ``smooth`` a solution with a quadratic penalty."""
+    """A user's operator and data.
 
-    model: AnchoredModel
+    Attributes
+    ----------
+    fixed
+        What the user set.
+    smooth
+        A solution with a quadratic penalty.
+    prior_scales
+        Where to look for the weight of each convex prior.
+    may_stretch
+        Whether the spacing is unknown.
+    """
+
+    model: OperatorModel
     fixed: Parameters
-    smooth: NDArray[Any]
+    smooth: Image
+    prior_scales: dict[str, Scale]
+    may_stretch: bool
     plain_name: ClassVar[str] = "Smooth least squares"
+    starts_from_search: ClassVar[bool] = True
 
-    def start(self) -> NDArray[Any]:
+    def start(self) -> Image:
         return self.smooth
 
-    def start_for(self, chosen: Chosen) -> Solution:
-        x: Any = self.smooth
+    def start_for(self, chosen: Chosen) -> Image:
+        x = self.smooth
         for stage in lead_in(chosen, self.scales.strength / self.scales.unit):
             x = stage.solver(self.model).solve(x, niter=stage.niter, tol=0, atol=stage.atol).x
-        return image_of(x)
+        return x
 
-    def criterion(self) -> InversionCriterion:
+    def criterion(self) -> _Criterion:
         settled = self.settled
-        require_enough(as_objective(self.model.data_term(settled.noise, settled.outlier_delta)))
-        return InversionCriterion(self.model, settled, self.fixed)
+        fit = _fit(self.model, settled)
+        # The data term is already divided by the noise.
+        noise = None if self.fixed.noise is None else 1.0
+        penalties = convex_terms(self.model, settled)
+        return _Criterion(
+            self.model, judging(fit, penalties, self.smooth, self.model.origin, noise)
+        )
+
+    def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
+        table = Table(self.model, self.fixed, self.settled, self.prior_scales)
+        return table.rows(search, may_stretch=self.may_stretch)
+
+    def trial(
+        self, criterion: ModelCriterion, index: int, chosen: Chosen, effort: Effort
+    ) -> Iterator[Image]:
+        model = criterion.models[index]
+        x = criterion.starts[index]
+        *early, last = stages(chosen, effort)
+        for stage in early:
+            x = stage.solver(model).solve(x, niter=stage.niter, tol=0, atol=stage.atol).x
+        return in_rounds(last.solver(model), x, last.niter, last.atol)
+
+    def concluded(self, search: Search[Chosen, Image]) -> Chosen:
+        """The same objective, with the error of its predictions as the noise if that is truer.
+
+        The data's roughness overstates the noise if they are rough themselves, and understates
+        it if neighbours share it.
+        """
+        chosen = search.best
+        model = self.model
+        assert isinstance(search.criterion, _Criterion)
+        judging = search.criterion.judging
+        names = [field.name for field in fields(chosen) if field.name.endswith("_weight")]
+        is_free = not any(getattr(self.fixed, name) for name in [*names, "noise"])
+        is_squares = chosen.outlier_delta == np.inf and not model.poisson
+        if not (is_free and is_squares and isinstance(judging.criterion, HeldOut)):
+            return chosen
+        variance = 2 * search.score(chosen)
+        level = np.average(model.y, weights=model.weights)
+        variation = model.standard_residual(np.broadcast_to(level, model.y.shape), chosen.noise)
+        # Rough data that nothing predicts are all noise. Smooth ones are for the check to find.
+        is_all_noise = _UNPREDICTED * np.nanmean(np.abs(variation) ** 2) < variance < 4
+        if not (variance and (variance < 1 or judging.is_by_traces or is_all_noise)):
+            return chosen
+        return chosen.scaled(names, 1 / variance).scaled(["noise"], math.sqrt(variance))
 
     def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
         if rests_on_bounds(evidence):
@@ -88,53 +155,49 @@ class Inversion(Problem):
             "correct Op, subtract that part from y, or give those samples a weight of zero",
         )
 
-    def panels(self, images: dict[str, NDArray[Any]], solution: Solution, chosen: Chosen) -> Panels:
+    def panels(self, images: dict[str, NDArray[Any]], solution: Image, chosen: Chosen) -> Panels:
         panels = super().panels(images, solution, chosen)
-        spacing = tuple(np.divide(panels.spacing, chosen.stretch or 1).tolist())
         residual = panels.residual
         shown = {name: np.abs(x) if np.iscomplexobj(x) else x for name, x in images.items()}
-        residual = residual.real.ravel() if len(spacing) == 1 else residual.real
-        return panels._replace(images=shown, residual=residual, spacing=spacing)
+        residual = residual.real.ravel() if len(panels.spacing) == 1 else residual.real
+        return panels._replace(images=shown, residual=residual)
 
 
 def inversion_problem(
-    model: AnchoredModel, fixed: Parameters, *, may_stretch: bool = False
+    model: OperatorModel, fixed: Parameters, *, may_stretch: bool = False
 ) -> Inversion:
-    """The problem, with its noise and its scales measured, and if ``may_stretch`` its axes."""
-    nbytes = _require_memory(model, fixed)
+    """The problem, with its noise and its scales measured."""
     noise = fixed.noise or (_searched_noise(model) if priors_in(fixed) else _noise(model))
     # Any δ will do, since a survey ignores it.
     rough = overlaid(Chosen(noise=noise, convex_delta=1.0), fixed)
-    if model.x0 is not None and fixed.relative_to_x0 is None:
-        rough = rough.changed(relative_to_x0=_is_near_x0(model, rough))
-    stretch = fixed.stretch
-    if may_stretch and stretch is None and not priors_in(fixed):
-        stretch = stretch_for(model, rough)
-    model = stretched(model, stretch)
-    (scale,), smooth = _survey(model, rough)
-    rules = Parameters(
-        noise=noise,
-        convex_delta=0.1 * scale.size,
-        relative_to_x0=rough.relative_to_x0 or None,
-        stretch=stretch,
-    )
+    nbytes = _require_memory(model, rough, fixed)
+    bounds = model.bounds if is_bounded(model.bounds) else None
+    penalties = convex_terms(model, rough)
+    scales, smooth = survey(_fit(model, rough), penalties, model.x0, bounds, smoothing=1)
+    scale = scales[0]
     return Inversion(
         model=model,
-        given=overlaid(rules, fixed),
+        given=overlaid(Parameters(noise=noise, convex_delta=CORNER * scale.size), fixed),
         scales=Scales(unit=scale.size, contrast=scale.size, strength=scale.slope * scale.size),
-        search=InversionSearch,
+        efforts=_EFFORTS,
         nbytes=nbytes,
         limits=_limits(model, fixed),
         fixed=fixed,
-        smooth=image_of(smooth),
+        smooth=by_name(smooth)[""],
+        prior_scales=dict(zip(CONVEX, scales, strict=True)),
+        may_stretch=may_stretch and not priors_in(fixed),
     )
 
 
-def _require_memory(model: AnchoredModel, fixed: Parameters) -> int:
+def _fit(model: OperatorModel, chosen: Chosen) -> Objective:
+    return as_objective(model.data_term(chosen.noise, chosen.outlier_delta))
+
+
+def _require_memory(model: OperatorModel, rough: Chosen, fixed: Parameters) -> int:
     """Return the bytes that it checked for, which allow for every prior that may be tried."""
     searched = fixed.noise is None or not is_complete(fixed)
-    weights = dict.fromkeys([*SEARCHED, "nonconvex_weight"] if searched else [], 1.0)
-    widest = Chosen(noise=1, convex_delta=1, nonconvex_delta=1, support_delta=1).changed(**weights)
+    weights = dict.fromkeys([*CONVEX, "nonconvex_weight"] if searched else [], 1.0)
+    widest = rough.changed(nonconvex_delta=1, support_delta=1, **weights)
     solving = model.solver(overlaid(widest, fixed)).memory_usage()
     samples, unknowns = model.Op.shape
     nbytes = inversion_bytes(solving, unknowns, samples, searched=searched)
@@ -146,7 +209,7 @@ def _require_memory(model: AnchoredModel, fixed: Parameters) -> int:
     return nbytes
 
 
-def _limits(model: AnchoredModel, fixed: Parameters) -> Limits:
+def _limits(model: OperatorModel, fixed: Parameters) -> Limits:
     if model.poisson or (fixed.outlier_delta or math.inf) < math.inf:
         return Limits()
     # Data that vary little about a level are a picture of something flat.
@@ -155,27 +218,13 @@ def _limits(model: AnchoredModel, fixed: Parameters) -> Limits:
     return Limits(outliers=0.5, unexplained=0.9 if is_searched and not is_flat else math.inf)
 
 
-def _survey(model: AnchoredModel, chosen: Chosen) -> Survey:
-    """With total variation alone."""
-    fit = as_objective(model.data_term(chosen.noise, chosen.outlier_delta))
-    return survey(fit, searched_terms(model, chosen)[:1], model.x0, model.solver_bounds)
-
-
-def _is_near_x0(model: AnchoredModel, rough: Chosen) -> bool:
-    """Whether x0 has the result's detail, as an earlier image has and a background has not."""
-    (change,), smooth = _survey(model, rough.changed(relative_to_x0=True))
-    whole = sizes_at(searched_terms(model, rough)[0], smooth)
-    return change.size < _LITTLE_CHANGE * whole.mean
-
-
-def _searched_noise(model: AnchoredModel) -> float:
+def _searched_noise(model: OperatorModel) -> float:
     """The user's weights count against the noise, so it is worth a search of its own."""
     problem = inversion_problem(model, Parameters(nonconvex_weight=0))
-    search = InversionSearch(problem.criterion(), problem.given, problem.scales, lambda: None)
-    return Chosen.of(search.run()).noise
+    return searched(problem, search_for(problem, problem.criterion(), lambda: None)).noise
 
 
-def _noise(model: AnchoredModel) -> float:
+def _noise(model: OperatorModel) -> float:
     """The most that white noise can be: the roughness of the data where they are smoothest."""
     y = model.y
     size = root_mean_square(y if model.weights is None else y * np.sqrt(model.weights))

@@ -1,5 +1,6 @@
 """Deblurring with no parameters."""
 
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
@@ -7,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from l2l0ops.imaging.arguments import ImageCall
 from l2l0ops.imaging.image import FrameAxis
+from l2l0ops.recipes.arguments import given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
-from l2l0ops.recipes.warm_start import parameters_with
 from l2l0ops.slabs.laziness import keyword_obstacle
 from l2l0ops.slabs.restoration import PERIODIC_OBSTACLE, image_in_slabs, restore_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
@@ -30,6 +31,7 @@ def deblur(
     weights: ArrayLike | None = None,
     poisson: bool = False,
     bounds: Limits | None = None,
+    priors: Iterable[str] | None = None,
     parameters: Any = None,
     start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -78,7 +80,7 @@ def deblur(
     if psf is None:
         raise ValueError("psf must be an array or 'gaussian', got None")
     call = ImageCall(
-        given=parameters_with(start, parameters),
+        given=given_to("deblur", parameters, start, priors),
         channel_axis=channel_axis,
         frame_axis=frame_axis,
         spacing=spacing,

@@ -1,5 +1,6 @@
 """Denoising with no parameters."""
 
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
@@ -7,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from l2l0ops.imaging.arguments import ImageCall
 from l2l0ops.imaging.image import FrameAxis
+from l2l0ops.recipes.arguments import given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
-from l2l0ops.recipes.warm_start import parameters_with
 from l2l0ops.slabs.laziness import keyword_obstacle
 from l2l0ops.slabs.restoration import image_in_slabs, restore_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
@@ -24,6 +25,7 @@ def denoise(
     weights: ArrayLike | None = None,
     poisson: bool = False,
     bounds: Limits | None = None,
+    priors: Iterable[str] | None = None,
     parameters: Any = None,
     start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -59,6 +61,9 @@ def denoise(
     bounds : (lower, upper), optional
         Limits that the result keeps exactly. Each is a number, an array like ``image``, or None.
         Counts are kept non-negative unless ``lower`` is given.
+    priors : sequence of str, optional
+        The only penalties to try, of "tv", "hessian", "sparsity" and "l2l0". The default is all
+        that suit the data.
     parameters : Parameters, dict or xarray.DataArray, optional
         Values to keep as they are, or an earlier output whose values to use again.
     start : array_like or xarray.DataArray, optional
@@ -90,7 +95,7 @@ def denoise(
     """
     job = job_of("denoise", locals())
     call = ImageCall(
-        given=parameters_with(start, parameters),
+        given=given_to("denoise", parameters, start, priors),
         channel_axis=channel_axis,
         frame_axis=frame_axis,
         spacing=spacing,

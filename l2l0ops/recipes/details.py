@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from l2l0ops._misfit import Misfit
 from l2l0ops.objective.term import Objective
-from l2l0ops.recipes.report import draw_report
+from l2l0ops.recipes.report import Trial, draw_report
 from l2l0ops.solvers.result import Result
 from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Parameters
-from l2l0ops.tuning.search import Trial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,6 +1,6 @@
 """Any linear inverse problem, with no parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from typing import Any
 
@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 from l2l0ops._validation import float_array, refuse_where
 from l2l0ops.functions.base import fitted
 from l2l0ops.inversion.labels import Operand
+from l2l0ops.inversion.model import OperatorModel
 from l2l0ops.inversion.problem import inversion_problem
 from l2l0ops.operators.linear_map import LinearMap
+from l2l0ops.recipes.arguments import given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
-from l2l0ops.recipes.warm_start import parameters_with
 from l2l0ops.solvers.bounds.limits import Limits
-from l2l0ops.tuning.general.anchored import AnchoredModel
 from l2l0ops.tuning.samples import checked_weights, masked
 
 
@@ -31,6 +31,7 @@ def invert(
     spacing: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     poisson: bool = False,
+    priors: Iterable[str] | None = None,
     parameters: Any = None,
     start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -41,7 +42,7 @@ def invert(
 
     The candidates are total variation, the Hessian, sparsity and damping, and the l2-l0 forms of
     the first and third. They are judged as in `tune`, which takes any other penalty.
-    ``parameters`` and those after it are as for `denoise`.
+    ``priors`` and those after it are as for `denoise`.
 
     Parameters
     ----------
@@ -85,11 +86,11 @@ def invert(
     True
     """
     job = job_of("invert", locals())
-    given = parameters_with(start, parameters)
+    given = given_to("invert", parameters, start, priors)
     operator = LinearMap(Op)
     operand = Operand.read(operator, y, x0, dims, channel_axis)
     values, weights = _samples(operator, y, weights, poisson)
-    model = AnchoredModel(
+    model = OperatorModel(
         operand.acting_on_plain(operator, values.shape),
         values,
         weights,

@@ -1,14 +1,15 @@
 """Tomography with no parameters."""
 
 import math
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from l2l0ops.recipes.arguments import given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
-from l2l0ops.recipes.warm_start import parameters_with
 from l2l0ops.slabs.laziness import keyword_obstacle
 from l2l0ops.slabs.reconstruction import (
     geometry_obstacle,
@@ -45,6 +46,7 @@ def reconstruct(
     open_beam: str | float | slice = "auto",
     remove_rings: bool = True,
     align: bool = True,
+    priors: Iterable[str] | None = None,
     parameters: Any = None,
     start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -56,7 +58,7 @@ def reconstruct(
     It masks faulty samples, levels the air, aligns the views, removes rings, and chooses the
     penalty that best predicts views that were held out. The data term is robust to outliers.
     What it corrected is in the attribute ``corrections``, and in ``Details.findings``.
-    ``channel_axis``, ``parameters`` and those after it are as for `denoise`.
+    ``channel_axis``, ``priors`` and those after it are as for `denoise`.
 
     Parameters
     ----------
@@ -121,7 +123,7 @@ def reconstruct(
     0.05
     """
     job = job_of("reconstruct", locals())
-    given = parameters_with(start, parameters)
+    given = given_to("reconstruct", parameters, start, priors)
     field = as_field(grid)
     known = Specimen.of(materials, support)
     sinogram, level = with_open_beam(sinogram, checked_open_beam(open_beam))

@@ -2,8 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +11,6 @@ from l2l0ops.solvers.result import Result
 from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Parameters, as_text, given_in
 from l2l0ops.tuning.schedule import is_convex
-from l2l0ops.tuning.search import Trial
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +18,13 @@ if TYPE_CHECKING:
 
 _CUTS = ("middle z", "middle y", "middle x")
 _Entry = TypeVar("_Entry")
+
+
+class Trial(NamedTuple):
+    """Parameters that the search tried, and their estimated error."""
+
+    parameters: Parameters
+    score: float
 
 
 def draw_report(
@@ -140,12 +145,10 @@ def _draw_search(axes: "Axes", trials: Sequence[Trial], chosen: Parameters) -> N
         axes.text(0.5, 0.5, "none was needed", ha="center", transform=axes.transAxes)
         axes.set_axis_off()
         return
-    # A scan's resolution is measured after its last trial.
-    is_tried = any(trial.parameters == chosen for trial in trials)
     points: dict[str, list[tuple[int, float]]] = {}
     for number, trial in enumerate(trials, start=1):
         points.setdefault(_family(trial.parameters), []).append((number, trial.score))
-        if trial.parameters == (chosen if is_tried else replace(chosen, resolution=None)):
+        if trial.parameters == chosen:
             axes.plot(number, trial.score, "ko", markersize=14, fillstyle="none", label="chosen")
     for name, pairs in points.items():
         axes.plot(*zip(*pairs, strict=True), "o", label=name)

@@ -1,6 +1,7 @@
 """Segmentation with no parameters."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -11,26 +12,24 @@ from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._memory import require_memory
 from l2l0ops.imaging.arguments import ImageCall
-from l2l0ops.imaging.candidates import DenoisingSearch
 from l2l0ops.imaging.image import FrameAxis
 from l2l0ops.imaging.problem import Restoration
 from l2l0ops.imaging.regions import borders, label_regions
+from l2l0ops.recipes.arguments import given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
-from l2l0ops.recipes.warm_start import parameters_with
 from l2l0ops.slabs.restoration import SEGMENT_OBSTACLE, image_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tuning.memory import regions_bytes
 from l2l0ops.tuning.parameters import Parameters, overlaid
+from l2l0ops.tuning.schedule import Effort, Efforts
 
 # Texture and shading of up to this share of the image's range are taken to be noise.
 _TEXTURE = 0.05
 
 
-class _Segmenting(DenoisingSearch):
-    """Borders creep across shading for long after the regions are settled."""
-
-    final = DenoisingSearch.final._replace(tolerance=0.01, early=40, last=1500)
+# Borders creep across shading for long after the regions are settled.
+_EFFORTS = Efforts(final=Effort(tolerance=0.01, start=100, early=40, last=1500))
 
 
 def segment(
@@ -42,6 +41,7 @@ def segment(
     weights: ArrayLike | None = None,
     poisson: bool = False,
     bounds: Limits | None = None,
+    priors: Iterable[str] | None = None,
     parameters: Any = None,
     start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -61,7 +61,7 @@ def segment(
         The image, volume or signal.
     channel_axis, frame_axis, spacing, weights, poisson, bounds
         As for `denoise`.
-    parameters, start, checkpoint, show, full_output
+    priors, parameters, start, checkpoint, show, full_output
         As for `denoise`.
 
     Returns
@@ -81,7 +81,7 @@ def segment(
     job = job_of("segment", locals())
     image_in_slabs(image, SEGMENT_OBSTACLE)  # Refuses what cannot fit.
     call = ImageCall(
-        given=parameters_with(start, parameters),
+        given=given_to("segment", parameters, start, priors),
         channel_axis=channel_axis,
         frame_axis=frame_axis,
         spacing=spacing,
@@ -148,4 +148,4 @@ def _with_rules(problem: Restoration) -> Restoration:
         isotropic=False,
         start_weight=start * scales.strength * problem.settled.convex_delta / scales.unit,
     )
-    return replace(problem, given=overlaid(rules, problem.given), search=_Segmenting)
+    return replace(problem, given=overlaid(rules, problem.given), efforts=_EFFORTS)

@@ -1,23 +1,14 @@
 """Going on from an earlier result."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._validation import float_array
-from l2l0ops.tuning.parameters import ATTRIBUTE, Parameters, as_parameters, overlaid
+from l2l0ops.tuning.parameters import Parameters
 from l2l0ops.tuning.problem import Labels, Problem
 from l2l0ops.tuning.samples import is_labelled
-
-
-def parameters_with(start: ArrayLike | None, parameters: object) -> Parameters:
-    """The user's parameters, over any that ``start`` records. Its effort is not carried on."""
-    given = as_parameters(parameters)
-    if ATTRIBUTE not in getattr(start, "attrs", ()):
-        return given
-    return overlaid(replace(as_parameters(start), effort=None), given)
 
 
 def in_the_models_layout(

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
-from l2l0ops.recipes.runner import choose
 from l2l0ops.slabs.cone_plan import PASSES, Slab, cores_of, slab_of, slabs_of
 from l2l0ops.slabs.cone_solving import ConeJob
 from l2l0ops.slabs.graphs import Graph, as_array
@@ -42,6 +41,7 @@ from l2l0ops.tomography.iterative.warm_start import is_dense
 from l2l0ops.tomography.preprocessing.scan import Scan, warn_of_doubts
 from l2l0ops.tomography.slabbing import Window, slices_of
 from l2l0ops.tuning.forecast import announce_slabs
+from l2l0ops.tuning.job import choose
 from l2l0ops.tuning.memory import reconstruction_bytes
 from l2l0ops.tuning.parameters import Chosen, Parameters, given_in
 
@@ -101,7 +101,7 @@ def cone_in_slabs(
         whole=whole,
         vol_geom=wide,
         chosen=chosen,
-        effort=problem.search.final,
+        effort=problem.efforts.final,
         contrast=problem.scales.contrast,
         bounds=problem.tomogram.bounds,
         reach=problem.shared.reach,

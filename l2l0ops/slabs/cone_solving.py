@@ -117,7 +117,7 @@ class ConeJob:
             else:
                 start = tomogram.start(tomogram.model(), self.chosen.noise)
             model = tomogram.model()
-            return image_of(trial_solution(model, self.chosen, start, effort)), model
+            return image_of(trial_solution(model, self.chosen.strengthened(), start, effort)), model
 
     def _tomogram(self, slab: Slab, corners: Corners, tiles: Sequence[Volume]) -> Tomogram:
         scan = gathered(self.whole, slab.window, corners, tiles)

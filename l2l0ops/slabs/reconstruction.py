@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
-from l2l0ops.recipes.runner import choose
 from l2l0ops.slabs.cone import cone_in_slabs, require_slab_memory, slab_bytes
 from l2l0ops.slabs.layout import Layout
 from l2l0ops.slabs.laziness import goes_in_slabs, is_lazy
@@ -38,6 +37,7 @@ from l2l0ops.tomography.preprocessing.scan import Scan, Settings, warn_of_doubts
 from l2l0ops.tomography.preprocessing.tilt import Tilt
 from l2l0ops.tomography.preprocessing.unusable import Unusable
 from l2l0ops.tuning.forecast import announce_slabs
+from l2l0ops.tuning.job import choose
 from l2l0ops.tuning.memory import reconstruction_bytes
 from l2l0ops.tuning.parameters import Parameters, given_in, recorded
 from l2l0ops.tuning.samples import channel_index, is_labelled

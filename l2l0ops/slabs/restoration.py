@@ -21,12 +21,12 @@ from l2l0ops.imaging.problem import (
     Restoration,
     restoration_problem,
 )
-from l2l0ops.recipes.runner import choose
 from l2l0ops.slabs.layout import Layout
 from l2l0ops.slabs.laziness import goes_in_slabs, is_lazy
 from l2l0ops.slabs.solving import record, solved
 from l2l0ops.slabs.volume import Survey, Volume, lazy_weights, without_unknown
 from l2l0ops.tuning.forecast import announce_slabs
+from l2l0ops.tuning.job import choose
 from l2l0ops.tuning.memory import blur_growth, restoration_bytes
 from l2l0ops.tuning.model import Bounds, is_bounded
 from l2l0ops.tuning.parameters import Parameters, given_in, recorded

@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._scheduler import REQUESTS, SOLVED_PREFIX, Request
-from l2l0ops.recipes.runner import solve_as_given
 from l2l0ops.slabs.allocator import return_freed_memory, reuse_freed_memory
 from l2l0ops.slabs.layout import Layout
 from l2l0ops.slabs.volume import Survey, Volume
+from l2l0ops.tuning.job import solve_as_given
 from l2l0ops.tuning.parameters import (
     SLABS_ATTRIBUTE,
     Parameters,

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from l2l0ops._misfit import Misfit
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.tuning.fit_check import Limits, Symptom, range_symptoms, residual_symptoms
-from l2l0ops.tuning.model import Model, Solution, image_of
+from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.priors import priors_in
 from l2l0ops.tuning.problem import Evidence, Problem
@@ -17,7 +17,7 @@ _MOSTLY = 0.5
 
 
 def misfits_of(
-    problem: Problem, chosen: Chosen, solution: Solution, part: Model | None = None
+    problem: Problem, chosen: Chosen, solution: Image, part: Model | None = None
 ) -> tuple[Misfit, ...]:
     """What was known before the solve, and the first failed check that has an explanation.
 
@@ -29,7 +29,7 @@ def misfits_of(
     if symptoms and priors_in(problem.given):
         # What the user's own weights smoothed away is no fault of the data.
         symptoms = _symptoms(model, _refitted(model, predicted), chosen.noise, problem.limits)
-    image = problem.image(solution, chosen) if part is None else image_of(solution)
+    image = problem.image(solution, chosen) if part is None else solution
     symptoms += range_symptoms(image, problem.allowed_range())
     for symptom in symptoms:
         residual = model.standard_residual(predicted, chosen.noise)
@@ -41,7 +41,7 @@ def misfits_of(
 def rests_on_bounds(evidence: Evidence) -> bool:
     """Whether most of the data's remaining pull is on values that the user's bounds hold."""
     model = evidence.model
-    x = image_of(evidence.solution)
+    x = evidence.solution
     lower, upper = model.bounds
     if lower is None and upper is None:
         return False

@@ -1,9 +1,9 @@
 """The family of objectives that the recipes choose from."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pylops
@@ -15,34 +15,14 @@ from l2l0ops.functions.poisson import Poisson
 from l2l0ops.functions.potentials import Hyperbolic
 from l2l0ops.objective.term import Objective, Term, as_objective
 from l2l0ops.tuning.parameters import Chosen
-from l2l0ops.tuning.priors import Prior, priors_in
+from l2l0ops.tuning.priors import Pixels, Prior, priors_in
 from l2l0ops.tuning.stage_solver import StageSolver
 
-#: The image's name among several unknowns.
-IMAGE = "image"
-
-#: The image, or if the model has extras, every unknown by name.
-Solution = NDArray[Any] | dict[str, NDArray[Any]]
+Image = NDArray[Any]
+Solution = Image
 Limit = float | NDArray[Any] | None
 Bounds = tuple[Limit, Limit]
 UNBOUNDED: Bounds = (None, None)
-
-
-class Extra(NamedTuple):
-    """An unknown besides the image, such as the offset of each detector cell. It starts at zero.
-
-    Attributes
-    ----------
-    Op
-        What it adds to the data.
-    penalties
-        Terms whose operators act on it alone.
-    """
-
-    name: str
-    Op: pylops.LinearOperator
-    penalties: tuple[Term, ...] = ()
-    bounds: Bounds = UNBOUNDED
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +51,6 @@ class Model:
     spacing: tuple[float, ...]
     poisson: bool = False
     bounds: Bounds = UNBOUNDED
-    extras: tuple[Extra, ...] = ()
     has_frames: bool = False
 
     def __post_init__(self) -> None:
@@ -115,13 +94,9 @@ class Model:
         """The model that is solved, for a subclass whose Op, y or bounds depend on parameters."""
         return self
 
-    def predicted(self, solution: Solution) -> NDArray[Any]:
-        """The data that a solution would give. Extras that it lacks count as zero."""
-        total = self.Op.matvec(image_of(solution).ravel())
-        for extra in self.extras:
-            if isinstance(solution, dict) and extra.name in solution:
-                total = total + extra.Op.matvec(solution[extra.name].ravel())
-        return np.reshape(total, self.y.shape)
+    def predicted(self, x: Image) -> NDArray[Any]:
+        """The data that an image would give."""
+        return np.reshape(self.Op.matvec(x.ravel()), self.y.shape)
 
     def standard_residual(self, predicted: NDArray[Any], noise: float) -> NDArray[Any]:
         """The residual as it should be white with a deviation of 1, and NaN where masked."""
@@ -134,18 +109,11 @@ class Model:
     def data_term(self, noise: float, outlier_delta: float) -> Term | Objective:
         weights = 1.0 if self.weights is None else self.weights
         if self.poisson:
-            return Term(self.forward, Poisson(self.y), weight=weights)
+            return Term(self.Op, Poisson(self.y), weight=weights)
         if outlier_delta < math.inf:
             factor = (outlier_delta / noise) ** 2  # Small residuals then cost r²/(2 noise²).
-            return Term(self.forward, Hyperbolic(outlier_delta), y=self.y, weight=factor * weights)
-        return Term(self.forward, LeastSquares(), y=self.y, weight=weights / noise**2)
-
-    @property
-    def forward(self) -> pylops.LinearOperator | dict[str, pylops.LinearOperator]:
-        """The operator of a data term: ``Op``, with that of each extra if there are any."""
-        if not self.extras:
-            return self.Op
-        return {IMAGE: self.Op} | {extra.name: extra.Op for extra in self.extras}
+            return Term(self.Op, Hyperbolic(outlier_delta), y=self.y, weight=factor * weights)
+        return Term(self.Op, LeastSquares(), y=self.y, weight=weights / noise**2)
 
     def penalty(self, prior: Prior, chosen: Chosen) -> Term:
         """A row's term on the image. A subclass adds the rows that the table cannot build."""
@@ -153,15 +121,12 @@ class Model:
             raise ValueError(
                 f"this recipe has no {prior.name} prior, so {prior.weight} must be 0 or left out"
             )
-        return prior.term(self, chosen)
+        return prior.term(self.pixels, chosen)
 
     def objective(self, chosen: Chosen) -> Objective:
         """The objective that `Parameters` describes. Terms of zero weight are left out."""
         data = as_objective(self.data_term(chosen.noise, chosen.outlier_delta))
         penalties = [self.penalty(prior, chosen) for prior in priors_in(chosen)]
-        if self.extras:
-            penalties = [_acting_on(IMAGE, term) for term in penalties]
-            penalties += [_acting_on(e.name, term) for e in self.extras for term in e.penalties]
         return Objective([*data.terms, *penalties])
 
     def bounds_with(self, chosen: Chosen) -> Bounds:
@@ -172,27 +137,17 @@ class Model:
         return lower, upper
 
     def solver(self, chosen: Chosen) -> StageSolver:
-        limits = {IMAGE: self.bounds_with(chosen)} | {e.name: e.bounds for e in self.extras}
-        limits = {name: pair for name, pair in limits.items() if is_bounded(pair)}
-        options: dict[str, Any] = {}
-        if limits:
-            options["bounds"] = limits if self.extras else limits[IMAGE]
-        return StageSolver(self.objective(chosen), preconditioner="auto", **options)
+        bounds = self.bounds_with(chosen)
+        limits = bounds if is_bounded(bounds) else None
+        return StageSolver(self.objective(chosen), preconditioner="auto", bounds=limits)
 
-    def completed(self, start: Solution) -> Solution:
-        """``start``, with zeros for the extras that it lacks."""
-        if not self.extras:
-            return image_of(start)
-        given = start if isinstance(start, dict) else {IMAGE: start}
-        return {extra.name: np.zeros(extra.Op.dims, self.dtype) for extra in self.extras} | given
+    @property
+    def pixels(self) -> Pixels:
+        return Pixels(self.Op.dims, self.axes, self.channel_axes, self.sampling, self.dtype)
 
 
-def _acting_on(name: str, term: Term) -> Term:
-    return term if isinstance(term.Op, dict) else replace(term, Op={name: term.Op})
-
-
-def image_of(solution: Solution) -> NDArray[Any]:
-    return solution[IMAGE] if isinstance(solution, dict) else solution
+def image_of(solution: Image) -> Image:
+    return solution
 
 
 def is_bounded(bounds: Bounds) -> bool:

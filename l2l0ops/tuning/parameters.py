@@ -12,20 +12,11 @@ from l2l0ops._validation import non_negative, one_of, positive, real_number
 
 ATTRIBUTE = "l2l0ops_parameters"
 SLABS_ATTRIBUTE = "l2l0ops_slabs"
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 # What a complete choice states even when it is zero. Any other field is left out unless it acts.
 _ALWAYS_STATED = frozenset(
     "convex_weight hessian_weight sparsity_weight nonconvex_weight isotropic start_weight".split()  # noqa: SIM905
 )
-# A record that needs no other field is written as version 1, which every release reads.
-_FIRST_FIELDS = _ALWAYS_STATED | {
-    "noise",
-    "outlier_delta",
-    "convex_delta",
-    "nonconvex_delta",
-    "support_weight",
-    "support_delta",
-}
 _FLAGS = ("isotropic", "nonnegative", "relative_to_x0")
 _SERIES = ("noise_scales", "noise_growth", "noise_spectrum", "psf_width", "levels", "stretch")
 
@@ -92,6 +83,9 @@ class Parameters:
         In `invert`, a factor on the spacing along each axis.
     start_hessian_weight, start_sparsity_weight
         As ``start_weight``. By default that solution has no Hessian, and the same sparsity.
+    strength
+        A factor on every penalty, which the search does not see. Above 1 the result is smoother
+        than the data would choose. The weights are reported without it.
     effort
         Trades time for quality; it is 1 by default. At 0.25 every solve is cut short, and below
         0.5 there is no search. At 4 the tolerances are 16 times tighter.
@@ -134,6 +128,7 @@ class Parameters:
     stretch: tuple[float, ...] | None = None
     start_hessian_weight: float | None = None
     start_sparsity_weight: float | None = None
+    strength: float | None = None
     effort: float | None = None
 
     def __post_init__(self) -> None:
@@ -191,6 +186,7 @@ class Chosen(Parameters):
     stretch: tuple[float, ...] = ()
     start_hessian_weight: float = 0.0
     start_sparsity_weight: float = 0.0
+    strength: float = 0.0
     effort: float = 0.0
 
     def __post_init__(self) -> None:
@@ -206,6 +202,11 @@ class Chosen(Parameters):
 
     def changed(self, **values: Any) -> Self:
         return replace(self, **values)
+
+    def strengthened(self) -> Self:
+        """What is solved: a copy with ``strength`` in its weights."""
+        weights = [field.name for field in fields(self) if field.name.endswith("_weight")]
+        return self.scaled(weights, self.strength or 1).changed(strength=0)
 
     def scaled(self, names: Iterable[str], factor: float) -> Self:
         """A copy with each of these fields multiplied by ``factor``."""
@@ -258,8 +259,7 @@ def as_parameters(source: Any) -> Parameters:
 def as_record(parameters: Parameters) -> str:
     """The JSON that an output keeps in its attributes. Infinity, which JSON lacks, is "inf"."""
     values = {key: "inf" if v == math.inf else v for key, v in given_in(parameters).items()}
-    version = 1 if values.keys() <= _FIRST_FIELDS else _FORMAT_VERSION
-    return json.dumps({"version": version, **values})
+    return json.dumps({"version": _FORMAT_VERSION, **values})
 
 
 def recorded(attrs: dict[Any, Any], parameters: Parameters) -> dict[Any, Any]:

@@ -4,8 +4,9 @@ To add one, give it a row here, and its weight a field in `Parameters` and in `C
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import pylops
 
 from l2l0ops.functions.potentials import GemanMcClure, Hyperbolic
@@ -13,11 +14,18 @@ from l2l0ops.objective.term import Term
 from l2l0ops.operators.differences import Differences, Hessian
 from l2l0ops.tuning.parameters import Chosen, Parameters
 
-if TYPE_CHECKING:
-    from l2l0ops.tuning.model import Model
-
 # Sharper than this, the penalty on values slows the solver and gains nothing.
 SPARSITY_DELTA = 5
+
+
+class Pixels(NamedTuple):
+    """The layout of an image. ``sampling`` is the spacing over the shortest side of a pixel."""
+
+    dims: tuple[int, ...]
+    axes: range
+    channel_axes: range
+    sampling: list[float]
+    dtype: np.dtype[np.inexact]
 
 
 class Prior(NamedTuple):
@@ -27,6 +35,8 @@ class Prior(NamedTuple):
     ----------
     name
         What reports call it.
+    family
+        The word that allows it in a recipe's ``priors``. With none, only the default does.
     weight, delta
         The fields of `Chosen` that hold its weight, and its δ if it has one.
     term
@@ -34,56 +44,61 @@ class Prior(NamedTuple):
     is_on_values
         Whether it judges values, and not shapes. Such a prior only supports the others: it sets
         no tolerance, its δ gets no continuation, and if convex it is in the start as well.
+    is_searched
+        Whether the data decide on it. If not, ``priors`` leaves it alone.
     """
 
     name: str
+    family: str | None
     weight: str
-    delta: str | None
-    term: Callable[["Model", Chosen], Term] | None
-    is_convex: bool
+    delta: str | None = None
+    term: Callable[[Pixels, Chosen], Term] | None = None
+    is_convex: bool = True
     is_on_values: bool = False
+    is_searched: bool = True
 
     def weight_in(self, parameters: Parameters) -> float:
         return float(getattr(parameters, self.weight) or 0.0)
 
 
-def _total_variation(model: "Model", chosen: Chosen) -> Term:
+def _total_variation(pixels: Pixels, chosen: Chosen) -> Term:
     potential = Hyperbolic(chosen.convex_delta)
-    return Term(_gradient(model), potential, weight=chosen.convex_weight, group_axis=_pixel(model))
+    return Term(
+        _gradient(pixels), potential, weight=chosen.convex_weight, group_axis=_pixel(pixels)
+    )
 
 
-def _hessian(model: "Model", chosen: Chosen) -> Term:
-    Op = Hessian(model.Op.dims, axes=model.axes, sampling=model.sampling, dtype=model.dtype)
+def _hessian(pixels: Pixels, chosen: Chosen) -> Term:
+    Op = Hessian(pixels.dims, axes=pixels.axes, sampling=pixels.sampling, dtype=pixels.dtype)
     potential = Hyperbolic(chosen.convex_delta)
-    return Term(Op, potential, weight=chosen.hessian_weight, group_axis=_pixel(model))
+    return Term(Op, potential, weight=chosen.hessian_weight, group_axis=_pixel(pixels))
 
 
-def _sparsity(model: "Model", chosen: Chosen) -> Term:
+def _sparsity(pixels: Pixels, chosen: Chosen) -> Term:
     potential = Hyperbolic(SPARSITY_DELTA * chosen.convex_delta)
-    return Term(_values(model), potential, weight=chosen.sparsity_weight)
+    return Term(_values(pixels), potential, weight=chosen.sparsity_weight)
 
 
-def _edges(model: "Model", chosen: Chosen) -> Term:
+def _edges(pixels: Pixels, chosen: Chosen) -> Term:
     potential = GemanMcClure(chosen.nonconvex_delta)
-    axes = _pixel(model) if chosen.isotropic else _pixel(model)[1:] or None
-    return Term(_gradient(model), potential, weight=chosen.nonconvex_weight, group_axis=axes)
+    axes = _pixel(pixels) if chosen.isotropic else _pixel(pixels)[1:] or None
+    return Term(_gradient(pixels), potential, weight=chosen.nonconvex_weight, group_axis=axes)
 
 
-def _support(model: "Model", chosen: Chosen) -> Term:
-    return Term(_values(model), GemanMcClure(chosen.support_delta), weight=chosen.support_weight)
+def _support(pixels: Pixels, chosen: Chosen) -> Term:
+    return Term(_values(pixels), GemanMcClure(chosen.support_delta), weight=chosen.support_weight)
 
 
-# Saved runs hold the terms in this order, so new rows go last.
 PRIORS = (
-    Prior("total variation", "convex_weight", "convex_delta", _total_variation, is_convex=True),
-    Prior("Hessian", "hessian_weight", "convex_delta", _hessian, is_convex=True),
-    Prior("sparsity", "sparsity_weight", "convex_delta", _sparsity, True, is_on_values=True),
-    Prior("l2-l0", "nonconvex_weight", "nonconvex_delta", _edges, is_convex=False),
-    Prior("support", "support_weight", "support_delta", _support, False, is_on_values=True),
-    Prior("texture", "texture_weight", None, None, is_convex=True),
-    Prior("materials", "levels_weight", None, None, is_convex=False, is_on_values=True),
-    Prior("anchor", "anchor_weight", None, None, is_convex=True, is_on_values=True),
-    Prior("trend", "trend_weight", None, None, is_convex=True, is_on_values=True),
+    Prior("total variation", "tv", "convex_weight", "convex_delta", _total_variation),
+    Prior("Hessian", "hessian", "hessian_weight", "convex_delta", _hessian),
+    Prior("sparsity", "sparsity", "sparsity_weight", "convex_delta", _sparsity, is_on_values=True),
+    Prior("l2-l0", "l2l0", "nonconvex_weight", "nonconvex_delta", _edges, is_convex=False),
+    Prior("support", "sparsity", "support_weight", "support_delta", _support, False, True),
+    Prior("texture", None, "texture_weight"),
+    Prior("materials", None, "levels_weight", is_convex=False, is_on_values=True),
+    Prior("damping", None, "anchor_weight", is_on_values=True),
+    Prior("trend", None, "trend_weight", is_on_values=True, is_searched=False),
 )
 
 
@@ -92,14 +107,14 @@ def priors_in(parameters: Parameters) -> list[Prior]:
     return [prior for prior in PRIORS if prior.weight_in(parameters)]
 
 
-def _gradient(model: "Model") -> pylops.LinearOperator:
-    return Differences(model.Op.dims, axes=model.axes, sampling=model.sampling, dtype=model.dtype)
+def _gradient(pixels: Pixels) -> pylops.LinearOperator:
+    return Differences(pixels.dims, axes=pixels.axes, sampling=pixels.sampling, dtype=pixels.dtype)
 
 
-def _values(model: "Model") -> pylops.LinearOperator:
-    return pylops.Identity(model.Op.dims, dtype=model.dtype)
+def _values(pixels: Pixels) -> pylops.LinearOperator:
+    return pylops.Identity(pixels.dims, dtype=pixels.dtype)
 
 
-def _pixel(model: "Model") -> tuple[int, ...]:
+def _pixel(pixels: Pixels) -> tuple[int, ...]:
     """The axes of a stack of differences that hold one pixel: channels share their edges."""
-    return (0, *(axis + 1 for axis in model.channel_axes))
+    return (0, *(axis + 1 for axis in pixels.channel_axes))

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from types import EllipsisType
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -10,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._misfit import Misfit
+from l2l0ops.tuning.candidates import Row, Scales, first_guess, leading, mixtures
 from l2l0ops.tuning.fit_check import Limits, Symptom
-from l2l0ops.tuning.model import Model, Solution, image_of
+from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Chosen, Parameters
-from l2l0ops.tuning.schedule import Effort
-from l2l0ops.tuning.search import Criterion, Scales, Search
+from l2l0ops.tuning.schedule import Effort, Efforts, trial_solution
+from l2l0ops.tuning.search import Criterion, Search
 
 
 class Labels(Protocol):
@@ -25,12 +27,19 @@ class Labels(Protocol):
         """A plain image in the form that the user expects, with a record of any parameters."""
 
 
+class ModelCriterion(Criterion[Chosen, Image], Protocol):
+    """A criterion whose trials solve each of some models."""
+
+    @property
+    def models(self) -> Sequence[Model]: ...
+
+
 class Evidence(NamedTuple):
     """What a failed check saw. ``residual`` is the model's standard residual."""
 
     model: Model
     chosen: Chosen
-    solution: Solution
+    solution: Image
     residual: NDArray[Any]
 
 
@@ -55,46 +64,69 @@ class Problem(ABC):
         For the check of the fit.
     plain_name
         What the report calls `plain`.
+    starts_from_search
+        Whether the final solve goes on from the best trial. If not, the result depends on the
+        parameters alone.
     """
 
     model: Model
     given: Parameters
     scales: Scales
-    search: type[Search]
+    efforts: Efforts = Efforts()  # noqa: RUF009 (it is immutable)
     window: tuple[slice | EllipsisType, ...] = (...,)
     misfits: tuple[Misfit, ...] = ()
     nbytes: float = 0
     limits: Limits = Limits()  # noqa: RUF009 (it is immutable)
     plain_name: ClassVar[str] = "Input"
+    starts_from_search: ClassVar[bool] = False
 
     @property
     def settled(self) -> Chosen:
         """``given``, with every prior that it leaves open switched off."""
         return Chosen.of(self.given)
 
-    @abstractmethod
-    def start(self) -> Solution:
-        """Where the final solve begins. Extras may be left out."""
+    @property
+    def guess(self) -> Chosen:
+        """The choice without a search."""
+        return first_guess(self.given, self.scales)
 
     @abstractmethod
-    def criterion(self) -> Criterion | None:
+    def start(self) -> Image:
+        """Where the final solve begins."""
+
+    @abstractmethod
+    def criterion(self) -> ModelCriterion | None:
         """What the search scores by, or None if the data are too few or too clean to judge by."""
 
-    def start_for(self, chosen: Chosen) -> Solution:
+    def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
+        """The table that ``search`` goes down. Each row is asked for when its turn comes."""
+        return [leading(self.given, self.scales), *mixtures(self.given, self.scales)]
+
+    def trial(
+        self, criterion: ModelCriterion, index: int, chosen: Chosen, effort: Effort
+    ) -> Iterator[Image]:
+        """Ever better solutions of one of the criterion's models, until the search has enough."""
+        yield trial_solution(criterion.models[index], chosen, criterion.starts[index], effort)
+
+    def concluded(self, search: Search[Chosen, Image]) -> Chosen:
+        """The search's best, with whatever is measured from its solution."""
+        return search.best
+
+    def start_for(self, chosen: Chosen) -> Image:
         """`start`, or a better one that needs the parameters."""
         return self.start()
 
     def effort(self, chosen: Chosen) -> Effort:
         """How long the final solve goes on."""
-        return self.search.final
+        return self.efforts.final
 
     def usual_iterations(self) -> float:
         """How many iterations the final solve tends to cost, for a forecast."""
         return 90
 
-    def start_at(self, image: NDArray[Any], chosen: Chosen) -> Solution:
+    def start_at(self, image: NDArray[Any], chosen: Chosen) -> Image:
         """The start that has an earlier `image` in its window."""
-        start = image_of(self.start_for(chosen)).copy()
+        start = self.start_for(chosen).copy()
         start[self.window] = image
         return start
 
@@ -108,17 +140,17 @@ class Problem(ABC):
 
     def plain(self) -> NDArray[Any]:
         """The image that the user would have without us, for the report."""
-        return image_of(self.start())[self.window].copy()
+        return self.start()[self.window].copy()
 
-    def image(self, solution: Solution, chosen: Chosen) -> NDArray[Any]:
+    def image(self, solution: Image, chosen: Chosen) -> NDArray[Any]:
         """The image that the user gets from a solution."""
-        return np.ascontiguousarray(image_of(solution)[self.window])
+        return np.ascontiguousarray(solution[self.window])
 
-    def findings(self, solution: Solution, chosen: Chosen) -> dict[str, Any]:
+    def findings(self, solution: Image, chosen: Chosen) -> dict[str, Any]:
         """What else was estimated, for `Details` and the attributes of a labelled result."""
         return {}
 
-    def panels(self, images: dict[str, NDArray[Any]], solution: Solution, chosen: Chosen) -> Panels:
+    def panels(self, images: dict[str, NDArray[Any]], solution: Image, chosen: Chosen) -> Panels:
         """What the report shows, given the plain, the convex and the final image by title."""
         model = self.model.under(chosen)
         residual = model.predicted(solution) - model.y

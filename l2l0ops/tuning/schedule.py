@@ -1,17 +1,22 @@
 """The series of solves that takes a recipe from its start to its answer."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
+from l2l0ops.solvers.mm_subspace import MMSubspace
+from l2l0ops.solvers.result import StopReason
 from l2l0ops.tuning.continuation import FACTORS
-from l2l0ops.tuning.model import Model, Solution
+from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen, Parameters
 from l2l0ops.tuning.priors import PRIORS, SPARSITY_DELTA, priors_in
+from l2l0ops.tuning.search import X
 from l2l0ops.tuning.stage_solver import StageSolver
 
 _SOFTER = 8
 _HEAVIER = 4.0
 _MOST_LEAD_IN = 10
+_FIRST_ROUND = 4
 
 
 class Effort(NamedTuple):
@@ -38,9 +43,12 @@ class Effort(NamedTuple):
         )
 
 
-TRIAL = Effort(tolerance=0.02, start=0, early=8, last=40)
-FIRST_TRIAL = TRIAL._replace(last=100)  # It has no warm start.
-FINAL = Effort(tolerance=0.004, start=100, early=20, last=400)
+class Efforts(NamedTuple):
+    """How long to solve: from a cold start, from the best trial so far, and for the answer."""
+
+    first_trial: Effort = Effort(tolerance=0.02, start=0, early=8, last=100)
+    trial: Effort = Effort(tolerance=0.02, start=0, early=8, last=40)
+    final: Effort = Effort(tolerance=0.004, start=100, early=20, last=400)
 
 
 class Stage(NamedTuple):
@@ -76,13 +84,23 @@ def stages(chosen: Chosen, effort: Effort) -> list[Stage]:
     return [stage._replace(least_gain=least_gain) for stage in plan if stage.niter]
 
 
-def trial_solution(model: Model, chosen: Chosen, convex: Solution, effort: Effort) -> Solution:
+def trial_solution(model: Model, chosen: Chosen, x: Image, effort: Effort) -> Image:
     """A rough solution, from a convex one that is near it."""
     model = model.under(chosen)
-    x: Any = model.completed(convex)
     for stage in stages(chosen, effort):
         x = stage.solver(model).solve(x, niter=stage.niter, tol=0, atol=stage.atol).x
     return x
+
+
+def in_rounds(solver: MMSubspace, x: X, niter: int, atol: float) -> Iterator[X]:
+    """The iterates after a few iterations, and then each time that their number has doubled."""
+    solver.setup(x, niter=min(_FIRST_ROUND, niter), tol=0, atol=atol)
+    while True:
+        solver.run()
+        yield solver.finalize().x
+        if solver.reason is not StopReason.NITER or solver.niter >= niter:
+            return
+        solver.niter = min(2 * solver.niter, niter)
 
 
 def lead_in(chosen: Chosen, slope: float) -> list[Stage]:
@@ -95,7 +113,8 @@ def lead_in(chosen: Chosen, slope: float) -> list[Stage]:
     count = int(math.log(slope / own, _HEAVIER)) if 0 < own < slope else 0
     weights = [prior.weight for prior in priors_in(start)]
     factors = [_HEAVIER**k for k in range(min(count, _MOST_LEAD_IN), 0, -1)]
-    return [Stage(start.scaled(weights, f), TRIAL.last, TRIAL.tolerance * f * own) for f in factors]
+    trial = Efforts().trial
+    return [Stage(start.scaled(weights, f), trial.last, trial.tolerance * f * own) for f in factors]
 
 
 def _slope(chosen: Chosen) -> float:

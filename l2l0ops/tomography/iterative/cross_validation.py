@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from functools import cache
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.fft
@@ -11,7 +12,7 @@ from scipy import ndimage
 
 from l2l0ops.tomography.iterative.model import Materials, ScanModel, hardened
 from l2l0ops.tomography.iterative.resolution import PIXEL_BLUR, best_blur, blurred
-from l2l0ops.tuning.model import Model, Solution
+from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen
 
 _ONE_IN = 5
@@ -60,13 +61,6 @@ class MaterialGuide(Protocol):
         """An image of them, from the views that are not held out."""
 
 
-class Verdict(NamedTuple):
-    """The error, and the variance in pixels² by which the scan is softer than its model."""
-
-    error: float
-    blur: float
-
-
 class HeldOutError:
     """The mean square error in the held-out views, with outliers counted in proportion."""
 
@@ -83,37 +77,42 @@ class HeldOutError:
         self._is_patch = is_patch
         self.guide = guide
         self.models: Sequence[Model] = [training]
-        self.starts: Sequence[NDArray[Any]] = [start]
+        self.starts = [start]
         self._held_out, self._outlier_delta = held_out, outlier_delta
         self._wild = 2 * float(ndimage.minimum_filter1d(np.abs(held_out.y), 3).max())
 
-    def score(self, solutions: Sequence[Solution]) -> float:
-        return self._judge(self._held_out.predicted(solutions[0]), 0.0).error
+    def losses(self, chosen: Chosen, solutions: Sequence[Image]) -> NDArray[np.float64]:
+        return self._judged(chosen, solutions[0])[0]
 
-    def under(self, chosen: Chosen, solutions: Sequence[Solution]) -> Verdict:
-        """The verdict on a solution whose model depended on ``chosen``."""
-        seen = self._held_out.under(chosen).predicted(solutions[0])
-        if chosen.hardening and not self._held_out.is_linear:  # All trials answer to the same data.
-            seen = hardened(seen, chosen.hardening)
-        return self._judge(seen, chosen.noise)
+    def blur(self, chosen: Chosen, solution: Image) -> float:
+        """The variance in pixels² by which the scan is softer than its model."""
+        return self._judged(chosen, solution)[1]
 
-    def _judge(self, seen: NDArray[Any], noise: float) -> Verdict:
+    def _judged(self, chosen: Chosen, solution: Image) -> tuple[NDArray[np.float64], float]:
         """Views are compared at the blur that suits them best.
 
         Otherwise the best score would go to an image that overshoots at its edges, or smears them.
         """
+        seen = self._held_out.under(chosen).predicted(solution)
+        if chosen.hardening and not self._held_out.is_linear:  # All trials answer to the same data.
+            seen = hardened(seen, chosen.hardening)
         model = self._held_out
         scale = self._held_out.cells_per_pixel**2
 
+        @cache
+        def errors(variance: float) -> NDArray[np.float64]:
+            return self._errors(blurred(seen, max(variance * scale, -PIXEL_BLUR)))
+
         def error(variance: float) -> float:
-            return self._error(blurred(seen, max(variance * scale, -PIXEL_BLUR)))
+            return float(errors(variance).mean())
 
         known = 1.0 if model.weights is None else float(np.mean(model.weights > 0))
         # A patch's views also hold the errors of all that lies around it, which act as noise.
-        floor = error(0.0) if self._is_patch else known * noise**2
-        return Verdict(*best_blur(error, floor))
+        floor = error(0.0) if self._is_patch else known * chosen.noise**2
+        best, blur = best_blur(error, floor)
+        return errors(best), blur
 
-    def _error(self, seen: NDArray[Any]) -> float:
+    def _errors(self, seen: NDArray[Any]) -> NDArray[np.float64]:
         model = self._held_out
         residual = (seen - model.y).astype(float)
         if self._outlier_delta < math.inf:  # A wild sample would drown all that the others say.
@@ -122,4 +121,6 @@ class HeldOutError:
         residual /= (1 + (residual / self._outlier_delta) ** 2) ** 0.25
         emphasis = np.arange(1, residual.shape[-1] + 1) ** _RAMP_POWER
         spectrum = scipy.fft.dct(residual, norm="ortho")
-        return float(np.mean(emphasis / emphasis.mean() * spectrum**2))
+        return np.square(
+            scipy.fft.idct(np.sqrt(emphasis / emphasis.mean()) * spectrum, norm="ortho")
+        )

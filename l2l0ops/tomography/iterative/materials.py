@@ -5,7 +5,7 @@ by a twentieth spoils it. So all three are found together on a coarse grid, wher
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -202,6 +202,7 @@ class Guide:
 
     whole: "Tomogram"
     training: "Tomogram"
+    _starts: dict[Materials, Image] = field(default_factory=dict, init=False)
 
     def suggest(self, convex: Image, hardening: float | None) -> Materials | None:
         if min(convex.shape[-2:]) < _LEAST_PIXELS:
@@ -211,7 +212,9 @@ class Guide:
         return None if count is None else estimate(self.whole, count, hardening)
 
     def start(self, materials: Materials) -> Image:
-        return first_image(self.training, materials)
+        if materials not in self._starts:
+            self._starts[materials] = first_image(self.training, materials)
+        return self._starts[materials]
 
 
 def estimate(tomogram: "Tomogram", count: int, hardening: float | None) -> Materials | None:

@@ -1,6 +1,7 @@
 """The problem of reconstructing a scan, with its scales taken from the data."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +13,14 @@ from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit
 from l2l0ops.tomography.geometry import read_grid, read_pair
 from l2l0ops.tomography.geometry.pairing import cell_size_at
-from l2l0ops.tomography.iterative.candidates import DenseScanSearch, ScanSearch
+from l2l0ops.tomography.iterative.candidates import (
+    DENSE,
+    FROM_MATERIALS,
+    SPARSE,
+    scan_candidates,
+    with_own_blur,
+    with_wells,
+)
 from l2l0ops.tomography.iterative.cross_validation import HeldOutError
 from l2l0ops.tomography.iterative.cupping import with_cupping
 from l2l0ops.tomography.iterative.diagnosis import explain_misfit
@@ -24,16 +32,17 @@ from l2l0ops.tomography.iterative.tomogram import Tomogram
 from l2l0ops.tomography.iterative.truncation import find_reach, without_exterior
 from l2l0ops.tomography.iterative.warm_start import is_dense, polishing, warm_start
 from l2l0ops.tomography.preprocessing.scan import Remark, Scan
+from l2l0ops.tuning.candidates import Row, Scales
 from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.memory import cone_scratch_bytes, reconstruction_bytes
 from l2l0ops.tuning.misfits import rests_on_bounds
-from l2l0ops.tuning.model import Solution, image_of, is_bounded
+from l2l0ops.tuning.model import Image, Solution, image_of, is_bounded
 from l2l0ops.tuning.noise import line_noise
 from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
-from l2l0ops.tuning.problem import Evidence, Problem
-from l2l0ops.tuning.schedule import Effort
-from l2l0ops.tuning.search import Scales
+from l2l0ops.tuning.problem import Evidence, ModelCriterion, Problem
+from l2l0ops.tuning.schedule import Effort, trial_solution
+from l2l0ops.tuning.search import Search
 
 # As shares of the largest line integral. Pixels cannot fit a scan more closely than the first.
 _LEAST_NOISE, _LEAST_OUTLIER = 0.002, 0.05
@@ -41,6 +50,7 @@ _LEAST_NOISE, _LEAST_OUTLIER = 0.002, 0.05
 _ALIASING = 1.05
 _HELD_BACK = 2.0
 _CORNER = 0.002  # The δ of the total variation, over the contrast.
+_DOUBT = 0.1  # Of the contrast: the steps that few views leave in doubt.
 _STRENGTH, _SPARSITY = 1.2, 0.6
 
 
@@ -81,6 +91,28 @@ class Reconstruction(Problem):
     corrects_hardening: bool = False
     plain_name: ClassVar[str] = "Filtered back-projection"
 
+    @property
+    def guess(self) -> Chosen:
+        guess = super().guess
+        return with_wells(guess, self.given, self.scales) if self.given.levels else guess
+
+    def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
+        return scan_candidates(self.given, self.scales)
+
+    def trial(
+        self, criterion: ModelCriterion, index: int, chosen: Chosen, effort: Effort
+    ) -> Iterator[Image]:
+        assert isinstance(criterion, HeldOutError)
+        guide = criterion.guide
+        if not chosen.levels or guide is None:
+            return super().trial(criterion, index, chosen, effort)
+        start = guide.start(Materials(chosen.levels, chosen.hardening))
+        effort = FROM_MATERIALS._replace(last=self.efforts.trial.last)
+        return iter([trial_solution(criterion.models[0], chosen, start, effort)])
+
+    def concluded(self, search: Search[Chosen, Image]) -> Chosen:
+        return with_own_blur(search) if self.given.resolution is None else search.best
+
     def start(self) -> NDArray[Any]:
         return self.tomogram.start(self.model, self.settled.noise)
 
@@ -94,8 +126,8 @@ class Reconstruction(Problem):
 
     def effort(self, chosen: Chosen) -> Effort:
         if chosen.levels and not self.is_dense:
-            return ScanSearch.from_materials
-        return polishing(self.tomogram, self.search.final) if self.is_dense else self.search.final
+            return FROM_MATERIALS
+        return polishing(self.tomogram, self.efforts.final) if self.is_dense else self.efforts.final
 
     def usual_iterations(self) -> float:
         if not self.is_dense:
@@ -106,9 +138,8 @@ class Reconstruction(Problem):
     def criterion(self) -> HeldOutError | None:
         if not self.peak:
             return None
-        guess = self.search.guess(self.given, self.scales)
         return self.tomogram.cross_validation(
-            guess, self.scales.contrast if self.is_dense else None
+            self.guess, self.scales.contrast if self.is_dense else None
         )
 
     def image(self, solution: Solution, chosen: Chosen) -> NDArray[Any]:
@@ -199,6 +230,7 @@ def reconstruction_problem(
         _STRENGTH * spread**2,
         0.0 if reach else _SPARSITY * spread,  # It would drain the field into the margin.
         width / min(model.spacing),
+        _DOUBT * contrast * spread,
     )
     rules = Parameters(
         noise=noise,
@@ -210,7 +242,7 @@ def reconstruction_problem(
         model=model,
         given=overlaid(rules, given),
         scales=scales,
-        search=DenseScanSearch if dense else ScanSearch,
+        efforts=DENSE if dense else SPARSE,
         window=window,
         misfits=scan.misfits,
         tomogram=tomogram,

@@ -62,7 +62,7 @@ def blurred(values: NDArray[Any], variance: float, axis: int = -1) -> NDArray[An
 
 
 def best_blur(error: Callable[[float], float], floor: float) -> tuple[float, float]:
-    """The least ``error`` for any further variance, and the variance that the image should get.
+    """The further variance with the least ``error``, and the one that the image should get.
 
     That is the largest one which the views cannot tell from the best. ``floor`` is the error
     that noise alone would give.
@@ -76,14 +76,14 @@ def best_blur(error: Callable[[float], float], floor: float) -> tuple[float, flo
         best += step
     least = error(_VARIANCES[best])
     if least < _FLOOR_DOUBT * floor and error(_SHARP) - least < _CHANCE * floor:
-        return least, 0.0
+        return _VARIANCES[best], 0.0
     tolerated = least + _TOLERANCE * max(least - _FLOOR_DOUBT * floor, 0)
     softest = _VARIANCES[best]
     for variance in _VARIANCES[best + 1 :]:
         if variance > _VARIANCES[best] + _MOST_DOUBT or error(variance) > tolerated:
             break
         softest = variance
-    return least, softest - _SHARP
+    return _VARIANCES[best], softest - _SHARP
 
 
 def overshoot_in(image: NDArray[Any]) -> float:

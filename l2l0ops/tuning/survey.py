@@ -15,20 +15,22 @@ from l2l0ops.functions.base import Function
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.potentials import L0, Hyperbolic
 from l2l0ops.objective.term import Objective, Term
-from l2l0ops.tuning.general.unknowns import (
-    AnyBounds,
+from l2l0ops.solvers.bounds.limits import AllLimits
+from l2l0ops.tuning.terms import (
+    Unknowns,
     by_name,
-    minimised,
-    operators_of,
+    names_in,
     random_signs,
     root_mean_square,
     seen_by,
-    value_at,
+    stepped,
+    with_block,
 )
-from l2l0ops.tuning.model import Solution
 
-_FITTING_STEPS = 6
-_SMOOTHING_STEPS = 25
+#: The first δ of a convex penalty, over the mean size of its argument.
+CORNER = 0.1
+_FITTING_STEPS = 3
+_SMOOTHING_STEPS = 8
 _SHARE_OF_STIFFNESS = 0.3
 _NUDGE = 0.05  # Of an unknown's size: the step over which a curvature is measured.
 
@@ -55,7 +57,7 @@ class Survey(NamedTuple):
     """A `Scale` for each penalty, and a smooth solution to start from."""
 
     scales: tuple[Scale, ...]
-    start: Solution
+    start: Unknowns
 
 
 class Sizes(NamedTuple):
@@ -68,8 +70,8 @@ class Sizes(NamedTuple):
 def survey(
     fit: Objective,
     penalties: Sequence[Term],
-    x0: Solution | None,
-    bounds: AnyBounds,
+    x0: Unknowns | None,
+    bounds: AllLimits | None,
     *,
     smoothing: int | None = None,
 ) -> Survey:
@@ -77,15 +79,15 @@ def survey(
     squares = [with_function(term, LeastSquares()) for term in penalties]
     # Penalties of no weight keep the unknowns that the data do not see.
     idle = Objective([*fit.terms, *(replace(term, weight=0.0) for term in squares)])
-    x = minimised(idle, x0, bounds, _FITTING_STEPS).x
+    x = stepped(idle, x0, bounds, _FITTING_STEPS)
     gains = [_stiffness(term, x) for term in squares]
-    curvatures = _balanced(_stiffness(fit, x), gains)
+    curvatures = _balanced(_least_stiffness(fit, x), gains)
 
     pairs = list(zip(squares, curvatures, strict=True))[:smoothing]
     share = _SHARE_OF_STIFFNESS / len(pairs)
     smoothers = [replace(term, weight=share * curvature * term.weight) for term, curvature in pairs]
     smooth = Objective([*fit.terms, *smoothers])
-    x = minimised(smooth, x, bounds, _SMOOTHING_STEPS).x
+    x = stepped(smooth, x, bounds, _SMOOTHING_STEPS)
 
     scales = []
     for term, curvature, by_unknown in zip(penalties, curvatures, gains, strict=True):
@@ -97,14 +99,25 @@ def survey(
     return Survey(tuple(scales), x)
 
 
-def sizes_at(penalty: Term, x: Solution) -> Sizes:
-    count = value_at(with_function(penalty, L0()), x)
-    squares = 2 * value_at(with_function(penalty, LeastSquares()), x)
+def sizes_at(penalty: Term, x: Unknowns) -> Sizes:
+    def value(function: Function) -> float:
+        return with_function(penalty, function).value(seen_by(penalty, x))
+
+    count = value(L0())
+    squares = 2 * value(LeastSquares())
     if not (count and squares):
         return Sizes(0.0, 0.0)
     corner = 1e-3 * math.sqrt(squares / count)
-    total = corner * value_at(with_function(penalty, Hyperbolic(corner)), x)
+    total = corner * value(Hyperbolic(corner))
     return Sizes(total / count, squares / total)
+
+
+def doubt_of(penalty: Term, x: Unknowns, scale: Scale, slope: float) -> float:
+    """The size of an argument that may be real or noise, given the convex solution at ``slope``."""
+    # The convex penalty flattens what is smaller than this, so that is the size of the noise.
+    noise = scale.size * slope / scale.slope
+    edge = sizes_at(penalty, x).edge or scale.size
+    return 4 * float(np.clip(noise, edge / 32, edge / 8))
 
 
 def with_function(penalty: Term, function: Function, factor: float = 1.0) -> Term:
@@ -114,17 +127,24 @@ def with_function(penalty: Term, function: Function, factor: float = 1.0) -> Ter
     return replace(penalty, function=function, weight=factor * ratios, mu=None)
 
 
-def _stiffness(term: Term | Objective, x: Solution) -> dict[str, float]:
+def _least_stiffness(fit: Objective, x: Unknowns) -> dict[str, float]:
+    """That of the softest data term. A far stiffer one is a constraint, and leaves freedom."""
+    least: dict[str, float] = {}
+    for term in fit.terms:
+        for name, stiffness in _stiffness(term, x).items():
+            least[name] = min(stiffness, least.get(name, math.inf))
+    return least
+
+
+def _stiffness(term: Term, x: Unknowns) -> dict[str, float]:
     """The mean diagonal of the Hessian at ``x``, for each unknown that ``term`` responds to."""
     here = by_name(term.gradient(seen_by(term, x)))
-    terms = term.terms if isinstance(term, Objective) else [term]
     found = {}
-    for name in dict.fromkeys(name for each in terms for name in operators_of(each)):
+    for name in names_in(term):
         block = by_name(x)[name]
         nudge = _NUDGE * (root_mean_square(block) or 1.0)
         signs = random_signs(block.shape, block.dtype)
-        moved = block + nudge * signs
-        nudged = x | {name: moved} if isinstance(x, dict) else moved
+        nudged = with_block(x, name, block + nudge * signs)
         there = by_name(term.gradient(seen_by(term, nudged)))
         change = (there[name] - here[name]).real
         if stiffness := abs(float(np.mean(change * signs.real, dtype=float))) / nudge:

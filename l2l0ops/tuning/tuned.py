@@ -11,8 +11,7 @@ from l2l0ops.functions.base import Function
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.solvers.result import Result
-from l2l0ops.tuning.general.unknowns import by_name
-from l2l0ops.tuning.model import Solution
+from l2l0ops.tuning.terms import Unknowns, by_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +61,7 @@ class Tuned:
     True
     """
 
-    x: Solution
+    x: Unknowns
     objective: Objective
     result: Result
     criterion: str

@@ -1,0 +1,178 @@
+"""The candidates that every recipe tries. A problem may add rows of its own.
+
+Total variation is weighed first. Each mixture then shares out its slope, so that one trial of it
+is already near its best. Whatever the user fixed stays as it is in every row.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from l2l0ops.tuning.parameters import Chosen, Parameters, given_in, overlaid
+from l2l0ops.tuning.priors import SPARSITY_DELTA, priors_in
+from l2l0ops.tuning.search import Candidate, Knob, Search
+
+Row = Candidate[Chosen]
+
+#: In octaves. No first guess is a million times off, unless the score has no minimum.
+REACH = 20
+
+
+class Scales(NamedTuple):
+    """Where the search starts, in the image's unit.
+
+    Attributes
+    ----------
+    unit
+        The noise, as the data pass it on to one pixel.
+    contrast
+        The height of a large edge.
+    strength
+        The first slope tried for the total variation, times ``unit``.
+    sparsity
+        The slope of the penalty on values, times ``unit``.
+    width
+        How many pixels a scanned object is across.
+    doubt
+        The height of a step that the data cannot tell from a slope, if it is not ``unit``.
+    """
+
+    unit: float
+    contrast: float
+    strength: float
+    sparsity: float = 0.0
+    width: float = math.inf
+    doubt: float = 0.0
+
+
+class Mixture(NamedTuple):
+    """A penalty, by the shares of the best total variation's slope that its terms get.
+
+    The l2-l0 term charges as much as that total variation for a step of ``height``. This and its
+    ``delta`` are in units of `Scales.doubt`.
+    """
+
+    name: str
+    convex: float
+    hessian: float
+    height: float = 0.0
+    delta: float = 0.0
+    isotropic: bool = True
+
+
+# From the most cautious to the least.
+MIXTURES = (
+    Mixture("smooth", 0.65, 0.2),
+    Mixture("soft edges", 0.3, 0.08, 1.4, 0.28),
+    Mixture("shading", 0.02, 0.25, 1.7, 0.8),
+    Mixture("flat regions", 0.1, 0.0, 2.0, 0.25, isotropic=False),
+)
+
+
+def is_complete(given: Parameters) -> bool:
+    """Whether nothing is left to search for."""
+    needed = {"convex_weight", "hessian_weight", "nonconvex_weight"}
+    if given.nonconvex_weight:
+        needed |= {"nonconvex_delta", "isotropic", "start_weight"}
+    if not priors_in(given):
+        needed.add("sparsity_weight")
+    return needed <= given_in(given).keys()
+
+
+def first_guess(given: Parameters, scales: Scales) -> Chosen:
+    """The choice without a search, for whatever the user left open."""
+    guess = overlaid(convex_guess(given, scales), given)
+    if guess.nonconvex_weight and not guess.nonconvex_delta:
+        return guess.changed(nonconvex_delta=scales.unit)
+    return guess
+
+
+def convex_guess(given: Parameters, scales: Scales) -> Chosen:
+    """The leading convex prior at its usual weight, unless the user fixed that."""
+    guess = Chosen.of(given)
+    usual = guess.convex_delta / scales.unit
+    guess = guess.changed(sparsity_weight=scales.sparsity * SPARSITY_DELTA * usual)
+    if given.support_weight:
+        guess = guess.changed(support_delta=support_delta(scales))
+    guess = overlaid(guess, given).changed(nonconvex_weight=0)
+    if leader := _leader(given):
+        return guess.changed(**dict.fromkeys(leader, scales.strength * usual))
+    weight = given.convex_weight if given.start_weight is None else given.start_weight
+    return guess.changed(convex_weight=weight, start_weight=weight)
+
+
+def support_delta(scales: Scales) -> float:
+    """Values well below this count as empty."""
+    return 0.3 * scales.contrast
+
+
+def leading(given: Parameters, scales: Scales) -> Row:
+    """The row that weighs the first convex prior that is allowed."""
+    knobs = [scaling(_leader(given), reach=REACH)._replace(is_fine=True)]
+    return Candidate("weight", lambda _: convex_guess(given, scales), knobs, leads=True)
+
+
+def mixtures(given: Parameters, scales: Scales) -> list[Row]:
+    """The base as it is, and then each of `MIXTURES`."""
+    rows = [Candidate("convex", partial(_as_given, given))]
+    return rows + [Candidate(each.name, partial(_mixed, given, scales, each)) for each in MIXTURES]
+
+
+def refinement(given: Parameters, names: Sequence[str], factor: float, reach: int = 3) -> Row:
+    """The row that scales some fields of the best so far, if it uses them and they are open."""
+
+    def propose(search: Search) -> Chosen | None:
+        is_open = all(getattr(search.best, n) and getattr(given, n) is None for n in names)
+        return search.best if is_open else None
+
+    return Candidate(" and ".join(names), propose, [scaling(names, factor, reach)])
+
+
+def scaling(names: Sequence[str], factor: float = 2.0, reach: int = 3) -> Knob[Chosen]:
+    """Each step multiplies these fields by ``factor``."""
+    return Knob(lambda chosen, steps: chosen.scaled(names, factor**steps), reach)
+
+
+def variation(name: str, change: Callable[[Chosen], Chosen | None], evidence: float = 1.0) -> Row:
+    """The row that makes one change to the best so far."""
+    return Candidate(name, lambda search: change(search.best), evidence=evidence)
+
+
+def slope_of(base: Chosen, scales: Scales) -> float:
+    """The slope of ``base``'s total variation, or the first guess's if that is zero."""
+    return base.start_weight / base.convex_delta or scales.strength / scales.unit
+
+
+def _leader(given: Parameters) -> tuple[str, ...]:
+    """The weights that the leading row moves. An l2-l0 penalty starts from total variation."""
+    if given.start_weight is not None:
+        return ()
+    if given.convex_weight is None or given.nonconvex_weight != 0:
+        return "convex_weight", "start_weight"
+    if given.convex_weight:
+        return ()
+    return tuple(n for n in ("hessian_weight", "sparsity_weight") if getattr(given, n) is None)[:1]
+
+
+def _as_given(given: Parameters, search: Search) -> Chosen | None:
+    chosen: Chosen = overlaid(search.base, given)
+    return None if given.nonconvex_weight or not priors_in(chosen) else chosen
+
+
+def _mixed(given: Parameters, scales: Scales, mixture: Mixture, search: Search) -> Chosen | None:
+    base: Chosen = search.base
+    if given.nonconvex_weight is not None and bool(given.nonconvex_weight) != bool(mixture.height):
+        return None
+    if not mixture.height and (given.hessian_weight == 0 or not base.start_weight):
+        return None
+    slope = slope_of(base, scales)
+    doubt = scales.doubt or scales.unit
+    mixed = base.changed(
+        convex_weight=mixture.convex * slope * base.convex_delta,
+        hessian_weight=mixture.hessian * slope * base.convex_delta,
+        nonconvex_weight=mixture.height * doubt * slope,
+        nonconvex_delta=mixture.delta * doubt,
+        isotropic=mixture.isotropic,
+    )
+    return overlaid(mixed, given)

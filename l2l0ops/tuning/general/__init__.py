@@ -1,1 +1,0 @@
-"""Tuning that knows nothing of the operator: what `tune` and `invert` share."""

@@ -1,0 +1,69 @@
+"""One way to look into a user's terms, for one unknown or several, on any device."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from l2l0ops._arrays import Device, to_host
+from l2l0ops.objective.term import Objective, Term, as_objective
+from l2l0ops.operators.linear_map import LinearMap
+from l2l0ops.solvers.bounds.limits import AllLimits
+from l2l0ops.solvers.mm_subspace import MMSubspace
+
+#: The unknown as the solver returns it, or several by name.
+Unknowns = NDArray[Any] | dict[str, NDArray[Any]]
+#: The name under which a single unknown goes.
+ONLY = ""
+
+
+def by_name(x: Unknowns) -> dict[str, NDArray[Any]]:
+    """Each unknown, in NumPy."""
+    return {name: to_host(block) for name, block in _named(x).items()}
+
+
+def with_block(x: Unknowns, name: str, block: NDArray[Any]) -> Unknowns:
+    """``x`` with one unknown replaced, on that one's device."""
+    moved = Device.of(_named(x)[name]).put(block)
+    return x | {name: moved} if isinstance(x, dict) else moved
+
+
+def names_in(term: Term | Objective) -> list[str]:
+    """The unknowns that ``term`` acts on."""
+    names = (_named(each.Op) for each in as_objective(term).terms)
+    return list(dict.fromkeys(name for each in names for name in each))
+
+
+def seen_by(term: Term | Objective, x: Unknowns) -> Unknowns:
+    return {name: x[name] for name in names_in(term)} if isinstance(x, dict) else x
+
+
+def operators_of(term: Term, x: Unknowns) -> dict[str, LinearMap]:
+    """The term's operators. They take NumPy's vectors, and work where ``x`` is held."""
+    pairs = _named(term.Op).items()
+    return {name: LinearMap(Op).on(Device.of(_named(x)[name])) for name, Op in pairs}
+
+
+def data_shape(term: Term) -> tuple[int, ...]:
+    return max((LinearMap(Op).dimsd for Op in _named(term.Op).values()), key=len)
+
+
+def random_signs(shape: tuple[int, ...], dtype: np.dtype[np.inexact]) -> NDArray[np.inexact]:
+    return np.random.default_rng(0).choice([-1, 1], shape).astype(dtype)
+
+
+def root_mean_square(values: NDArray[np.inexact]) -> float:
+    return float(np.sqrt(np.mean(np.square(np.abs(values), dtype=float))))
+
+
+def stepped(
+    objective: Objective, x0: Unknowns | None, bounds: AllLimits | None, niter: int
+) -> Unknowns:
+    """The result of a few iterations. With no preconditioner, what no term sees stays as it is."""
+    x: Unknowns = MMSubspace(objective, bounds=bounds).solve(x0, niter=niter, tol=0).x
+    return x
+
+
+def _named(value: Any) -> Mapping[str, Any]:
+    return value if isinstance(value, Mapping) else {ONLY: value}
