@@ -21,7 +21,7 @@ import scipy.signal
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from l2l0ops.imaging.spectrum import Spectrum
+from l2l0ops.tuning.noise.spectrum import Spectrum
 
 Doubles = NDArray[np.float64]
 

@@ -14,7 +14,7 @@ import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from l2l0ops.imaging.spectrum import Spectrum
+from l2l0ops.tuning.noise.spectrum import Spectrum
 
 Singles = NDArray[np.float32]
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops.imaging.blocks import Blocks
-from l2l0ops.imaging.spectrum import KNOTS, cosines
+from l2l0ops.tuning.noise.spectrum import KNOTS, cosines
 
 _FEWEST_BLOCKS = 40
 _MEDIAN_SQUARE = 0.455

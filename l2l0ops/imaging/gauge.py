@@ -10,7 +10,7 @@ from scipy import ndimage
 from l2l0ops.imaging.image import Picture
 from l2l0ops.imaging.noise_model import NoiseModel
 from l2l0ops.imaging.outliers import spikes, spots, strays
-from l2l0ops.tuning.noise import noise_deviation, step_noise
+from l2l0ops.imaging.white import noise_deviation, step_noise
 from l2l0ops.tuning.parameters import Parameters
 
 Levels = tuple[float, float]

@@ -14,10 +14,10 @@ from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.potentials import Hyperbolic
 from l2l0ops.imaging.clipping import Clipping
 from l2l0ops.imaging.collaborative import collaborative_filter
-from l2l0ops.imaging.spectrum import Spectrum, filtered
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.operators.base import ImageOperator
 from l2l0ops.tuning.model import Model
+from l2l0ops.tuning.noise.spectrum import Spectrum, filtered
 from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.priors import Prior
 

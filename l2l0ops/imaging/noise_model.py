@@ -18,8 +18,8 @@ from l2l0ops.imaging.flat_power import FlatPower, knots_of
 from l2l0ops.imaging.growth import EVEN, Growth, measure_growth
 from l2l0ops.imaging.jpeg import jpeg_deviation
 from l2l0ops.imaging.outliers import spikes
-from l2l0ops.imaging.spectrum import KNOTS, Spectrum
-from l2l0ops.tuning.noise import noise_deviation, step_noise
+from l2l0ops.imaging.white import noise_deviation, step_noise
+from l2l0ops.tuning.noise.spectrum import KNOTS, Spectrum
 from l2l0ops.tuning.parameters import Parameters
 
 Floats = NDArray[np.floating]

@@ -13,9 +13,9 @@ from scipy import ndimage
 from l2l0ops.imaging.clipping import Clipping, continued
 from l2l0ops.imaging.envelope import within_envelope
 from l2l0ops.imaging.model import ImageModel
-from l2l0ops.imaging.spectrum import Spectrum
 from l2l0ops.operators.blur import Blur
 from l2l0ops.tuning.model import Bounds
+from l2l0ops.tuning.noise.spectrum import Spectrum
 
 Index = tuple[slice | EllipsisType, ...]
 

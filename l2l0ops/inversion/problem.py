@@ -21,7 +21,7 @@ from l2l0ops.tuning.job import search_for, searched
 from l2l0ops.tuning.memory import inversion_bytes
 from l2l0ops.tuning.misfits import rests_on_bounds, survives_refitting
 from l2l0ops.tuning.model import Image, is_bounded
-from l2l0ops.tuning.noise import noise_deviation
+from l2l0ops.tuning.noise import estimate_noise
 from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.priors import priors_in
@@ -237,9 +237,6 @@ def _noise(model: OperatorModel) -> float:
 
 
 def _roughness(y: NDArray[Any], weights: NDArray[Any] | None) -> float:
-    shape = (-1, *np.atleast_1d(y.squeeze()).shape[-3:])
-    values = y.real.reshape(shape)
-    if weights is not None:
-        weights = weights.reshape(shape)
-        values = np.where(weights > 0, values, np.nan)
-    return noise_deviation(values, weights) * (math.sqrt(2) if np.iscomplexobj(y) else 1.0)
+    precision = None if weights is None else weights.squeeze()
+    level = estimate_noise(y.real.squeeze(), precision, correlation=False).level
+    return level * (math.sqrt(2) if np.iscomplexobj(y) else 1.0)

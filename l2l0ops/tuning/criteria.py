@@ -19,7 +19,7 @@ from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.tuning.data_term import DataTerm, Samples
 from l2l0ops.tuning.held_out import HeldOut, fold_count, folds
-from l2l0ops.tuning.noise import noise_deviation
+from l2l0ops.tuning.noise import estimate_noise
 from l2l0ops.tuning.risk import PERTURBATION, SteinRisk, probe_signs
 from l2l0ops.tuning.terms import Unknowns, operators_of, root_mean_square
 
@@ -143,8 +143,8 @@ def _noise_seen(
     for view in views:
         signal, noise = (np.median(np.abs(view.forward(each.ravel()))) for each in (x, of_noise))
         ratios.append(float(signal / (noise or np.inf)))
-    if x.ndim <= 3 and (level := noise_deviation(of_noise.real[np.newaxis])):
-        ratios.append(noise_deviation(x.real[np.newaxis]) / level)
+    if x.ndim <= 3 and (level := estimate_noise(of_noise.real, correlation=False).level):
+        ratios.append(estimate_noise(x.real, correlation=False).level / level)
     return min(ratios, default=0.0)
 
 

@@ -6,7 +6,7 @@ from skimage import data
 
 import l2l0ops as lo
 from l2l0ops.imaging.collaborative import collaborative_filter
-from l2l0ops.imaging.spectrum import Spectrum, filtered
+from l2l0ops.tuning.noise.spectrum import Spectrum, filtered
 from tests.recipes.pictures import noisy, rms
 
 

@@ -27,7 +27,7 @@ from l2l0ops.tomography.geometry.views import as_proj_geom
 from l2l0ops.tomography.iterative.model import Materials, wells
 from l2l0ops.tomography.preprocessing import bin_detector
 from l2l0ops.tomography.preprocessing.plane import with_columns
-from l2l0ops.tuning.noise import line_noise
+from l2l0ops.tuning.noise import estimate_noise
 
 if TYPE_CHECKING:
     from l2l0ops.tomography.iterative.tomogram import Tomogram
@@ -100,7 +100,7 @@ class _Pilot:
         self.pixel = model.spacing[-1]
         self._sampling = [step / self.pixel for step in model.spacing]
         # In binned views the second differences are mostly the object's own.
-        noise = line_noise(tomogram.scan.values, None) / math.sqrt(factor)
+        noise = estimate_noise(tomogram.scan.values, ndim=1, views=True).level / math.sqrt(factor)
         self._noise = max(noise, _LEAST_NOISE * self.peak)
         self.room = np.ones(self.Op.dims, np.float32)
         if tomogram.outline is not None:

@@ -37,7 +37,7 @@ from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.memory import cone_scratch_bytes, reconstruction_bytes
 from l2l0ops.tuning.misfits import rests_on_bounds
 from l2l0ops.tuning.model import Image, Solution, image_of, is_bounded
-from l2l0ops.tuning.noise import line_noise
+from l2l0ops.tuning.noise import estimate_noise
 from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.problem import Evidence, ModelCriterion, Problem
@@ -219,7 +219,8 @@ def reconstruction_problem(
         scan = scan.with_finding(Remark(note))
         tomogram = replace(tomogram, scan=without_exterior(scan, tomogram.vol_geom, reach))
     model = tomogram.model()
-    noise = given.noise or max(line_noise(scan.values, scan.weights), _LEAST_NOISE * peak) or 1.0
+    measured = estimate_noise(scan.values, scan.weights, ndim=1, views=True, exponential=True)
+    noise = given.noise or max(measured.level, _LEAST_NOISE * peak) or 1.0
     spread = math.sqrt(model.channels)
     width = _width(scan, vol_geom, peak)
     contrast = peak / width or noise / model.gain  # Of a uniform object with the same shadow.

@@ -85,20 +85,6 @@ def _flat_variance(low: NDArray[Any], high: NDArray[Any]) -> float:
     return float(flat[flat <= 2.5 * np.median(flat)].mean())
 
 
-def line_noise(sinogram: NDArray[Any], weights: NDArray[Any] | None) -> float:
-    """The same deviation, from the median second difference along the last axis.
-
-    Views can be far apart, so blocks across them are never flat.
-    """
-    stride = max(1, sinogram.size // 2**20)
-    lines = sinogram.reshape(-1, sinogram.shape[-1])[::stride].astype(float)
-    bends = np.abs(np.diff(lines, 2))
-    if weights is not None:
-        bends *= np.sqrt(weights.reshape(-1, sinogram.shape[-1])[::stride, 1:-1])
-    bends = bends[np.isfinite(bends)]
-    return float(np.median(bends) / _GAUSSIAN_MAD / np.sqrt(6)) if bends.size else 0.0
-
-
 def _blocks(image: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
     windows = sliding_window_view(image, shape, axis=tuple(range(1, image.ndim)))
     positions = np.prod(windows.shape[: image.ndim])

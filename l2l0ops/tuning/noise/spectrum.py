@@ -9,6 +9,11 @@ from numpy.typing import NDArray
 
 #: By the number of axes: how many frequencies are kept along each.
 KNOTS = {1: 4, 2: 4, 3: 3}
+#: Or this many along a single axis, where all frequencies could be measured.
+LINE_KNOTS = 17
+#: No frequency is trusted to hold less than this share of the mean power. Whitening then raises
+#: an error of the model, such as rounding, at most five times.
+FLOOR = 1 / 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +33,14 @@ class Spectrum:
     @classmethod
     def from_values(cls, values: Sequence[float], ndim: int, channels: int) -> "Spectrum":
         """From the flattened knots, as `Parameters` keeps them."""
-        shape = (KNOTS[ndim],) * ndim
-        counts = [KNOTS[ndim] ** ndim * parts for parts in range(1, min(channels, 2) + 1)]
+        side = LINE_KNOTS if ndim == 1 and len(values) == LINE_KNOTS else KNOTS[ndim]
+        counts = [side**ndim * parts for parts in range(1, min(channels, 2) + 1)]
         if len(values) not in counts or min(values) <= 0:
             raise ValueError(
                 f"noise_spectrum must hold {' or '.join(map(str, counts))} positive values for "
                 f"this image, got {len(values)}: was it measured on one of another kind?"
             )
-        return cls(np.reshape(values, (-1, *shape)))
+        return cls(np.reshape(values, (-1, *(side,) * ndim)))
 
     @property
     def ndim(self) -> int:
@@ -43,13 +48,10 @@ class Spectrum:
 
     def power(self, shape: Sequence[int]) -> NDArray[np.float64]:
         """(part, *shape): the power at each frequency of a cosine transform."""
-        logarithm = np.log(self.knots)
-        side = logarithm.shape[-1]
+        side = self.knots.shape[-1]
         to_series = np.linalg.inv(cosines(np.linspace(0, 1, side), side))
-        for length in shape:  # Each pass moves its axis to the end.
-            matrix = cosines((np.arange(length) + 0.5) / length, side) @ to_series
-            logarithm = np.tensordot(logarithm, matrix, (1, 1))
-        return np.exp(logarithm)
+        matrices = [cosines(midpoints(length), side) @ to_series for length in shape]
+        return np.exp(through(matrices, np.log(self.knots)))
 
     def by_component(self, shape: Sequence[int], channels: int) -> NDArray[np.float64]:
         """The same for each term of a cosine transform along the channels."""
@@ -57,17 +59,9 @@ class Spectrum:
         return self.power(shape)[parts]
 
     def in_blocks(self, shape: Sequence[int], channels: int) -> NDArray[np.float64]:
-        """The variance of each cosine coefficient of a small block, by component.
-
-        A short cosine is a wide band, so strong frequencies leak into the weak ones.
-        """
-        power = self.by_component([4 * side for side in shape], channels)
-        for side in shape:  # Each pass moves its axis to the end.
-            frequencies = np.pi * (np.arange(4 * side) + 0.5) / (4 * side)
-            waves = np.exp(1j * np.outer(np.arange(side), frequencies))
-            bands = np.abs(scipy.fft.dct(waves, axis=0, norm="ortho")) ** 2 / (4 * side)
-            power = np.tensordot(power, bands, (1, 1))
-        return power
+        """The variance of each cosine coefficient of a small block, by component."""
+        bands = [bands_of(scipy.fft.dct(np.eye(side), axis=0, norm="ortho")) for side in shape]
+        return through(bands, self.by_component([band.shape[1] for band in bands], channels))
 
     def gains(self, shape: tuple[int, ...], exponent: float) -> NDArray[np.float64]:
         """The factors for `filtered` on a (..., channel, *spatial) array: ½ colours, −½ whitens."""
@@ -82,6 +76,30 @@ def filtered(array: NDArray[np.floating], gains: NDArray[np.floating]) -> NDArra
     coefficients = scipy.fft.dctn(array, axes=axes, norm="ortho")
     coefficients *= gains
     return scipy.fft.idctn(coefficients, axes=axes, norm="ortho", overwrite_x=True)
+
+
+def midpoints(count: int) -> NDArray[np.float64]:
+    """That many frequencies, as shares of the Nyquist frequency."""
+    return (np.arange(count) + 0.5) / count
+
+
+def bands_of(rows: NDArray[np.floating]) -> NDArray[np.float64]:
+    """(row, frequency): the share of each row's power at the `midpoints`.
+
+    A short cosine is a wide band, so strong frequencies leak into the weak ones.
+    """
+    side = rows.shape[1]
+    waves = np.exp(1j * np.pi * np.outer(np.arange(side), midpoints(4 * side)))
+    return np.abs(rows @ waves) ** 2 / (4 * side)
+
+
+def through(
+    matrices: Sequence[NDArray[np.float64]], array: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """A (count, *axes) array, with one matrix applied along each of its axes."""
+    for matrix in matrices:  # Each pass moves its axis to the end.
+        array = np.tensordot(array, matrix, (1, 1))
+    return array
 
 
 def cosines(frequencies: NDArray[np.floating], terms: int) -> NDArray[np.float64]:

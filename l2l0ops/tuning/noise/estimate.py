@@ -1,0 +1,251 @@
+"""The one estimator of the noise, for signals, images, volumes and sinograms.
+
+All is measured in the flattest small blocks of the data. The noise is taken to be white, even and
+alike in all channels, unless a test at the rate `FALSE_ALARM` shows that it is not.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.fft
+from numpy.typing import ArrayLike, NDArray
+
+from l2l0ops.tuning.noise.blocks import (
+    ALIKE,
+    MEDIAN_SIZE,
+    SIGNIFICANT,
+    Blocks,
+    Floats,
+    Level,
+    Samples,
+)
+from l2l0ops.tuning.noise.correlation import fitted_correlation, measured_knots
+from l2l0ops.tuning.noise.growth import fitted_growth
+from l2l0ops.tuning.noise.model import Growth, Noise
+from l2l0ops.tuning.noise.spectrum import FLOOR, KNOTS, Spectrum
+
+_MOST_SAMPLES = 2**21
+
+
+def estimate_noise(
+    data: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    ndim: int | None = None,
+    channels: bool = False,
+    views: bool = False,
+    exponential: bool = False,
+    correlation: bool = True,
+) -> Noise:
+    """Measure the noise of real data, in which NaN or a weight of 0 marks a missing sample.
+
+    Parameters
+    ----------
+    weights
+        Inverse variances, up to a factor. What is measured comes on top of them.
+    ndim
+        The number of axes, at the end, along which the signal is smooth and the noise may be
+        correlated. By default all but the channels', and at most 3.
+    channels
+        Whether the axis before those holds channels.
+    views
+        Whether the first axis holds views of one object, each with noise of its own.
+    exponential
+        Whether a variance that grows does so as an exponential of the signal, or as a line.
+    correlation
+        Whether to look for correlation. Without, the level is that of the highest frequencies.
+    """
+    values = np.atleast_1d(data)
+    ndim = ndim or min(values.ndim - channels, 3)
+    samples = _arranged(values, weights, ndim, channels, views)
+    by_channel = [_channel(samples, index) for index in range(samples.values.shape[1])]
+    blocks = [_blocks(each) for each in by_channel]
+
+    growths = [fitted_growth(each, exponential=exponential, is_white=True) for each in blocks]
+    levels = [_white_level(*each) for each in zip(by_channel, blocks, growths, strict=True)]
+    white = _combined(ndim, growths, levels)
+    is_hidden = any(each.hides(level) for each, level in zip(blocks, levels, strict=True))
+    white = replace(white, is_hidden=is_hidden)
+    if not (correlation and white.level):
+        return white
+
+    # Under correlated noise, texture only shows against that noise's own spectrum.
+    growths = [fitted_growth(each, exponential=exponential, is_white=False) for each in blocks]
+    levels = [_white_level(*each) for each in zip(by_channel, blocks, growths, strict=True)]
+    return _with_correlation(samples, _combined(ndim, growths, levels), white, views)
+
+
+def _arranged(
+    data: NDArray[np.number], weights: ArrayLike | None, ndim: int, channels: bool, views: bool
+) -> Samples:
+    """A part of the data that is large enough, as (plane, channel, *axes)."""
+    shape = (data.shape[-ndim - 1] if channels else 1, *data.shape[-ndim:])
+    run = min(len(data), 3) if views and data.ndim > ndim + channels else 1
+    step = math.ceil(data.size / _MOST_SAMPLES)
+    planes = math.prod(data.shape[: -ndim - channels])
+    between = planes // len(data) if run > 1 else 0
+    # Each plane that is taken comes with the same one of the next views.
+    taken = np.arange(0, planes - (run - 1) * between, step) + between * np.arange(run)[:, None]
+
+    def part(array: ArrayLike) -> Floats:
+        lead = data.shape[: -ndim - channels] or (1,)
+        whole = np.broadcast_to(array, data.shape).reshape(*lead, *shape)
+        return whole[np.unravel_index(taken, lead)].astype(np.result_type(whole, np.float32))
+
+    values = part(data)
+    values[~np.isfinite(values)] = np.nan
+    precision = None if weights is None else part(weights)
+    if precision is not None:
+        values[~(precision > 0)] = np.nan
+        precision[~(precision > 0)] = 1
+    # Where views lie close, their differences hold all of the noise and little of the signal.
+    differences = [_difference(values, precision, order) for order in range(run)]
+    return min(differences, key=_roughness) if run > 1 else differences[0]
+
+
+def _difference(runs: Floats, weights: Floats | None, order: int) -> Samples:
+    """The difference of that order along the first axis, scaled to keep the noise's variance."""
+    if order == 0:
+        first = runs[0]
+        return Samples(first, None if weights is None else weights[0], first)
+    taps = np.diff(np.eye(order + 1), order)[:, 0]
+    taps /= np.linalg.norm(taps)
+    used = slice(order + 1)
+    return Samples(
+        np.tensordot(taps, runs[used], 1),
+        None if weights is None else 1 / np.tensordot(taps**2, 1 / weights[used], 1),
+        np.tensordot(taps**2, runs[used], 1),
+    )
+
+
+def _roughness(samples: Samples) -> float:
+    blocks = Blocks.cut(_planes(samples))
+    return float(np.median(blocks.power.mean(axis=1))) if blocks.are_enough else math.inf
+
+
+def _channel(samples: Samples, index: int) -> Samples:
+    return samples.changed(lambda array: array[:, index])
+
+
+def _planes(samples: Samples) -> Samples:
+    return samples.changed(lambda array: array.reshape(-1, *array.shape[2:]))
+
+
+def _in_a_line(samples: Samples) -> Samples:
+    known = np.isfinite(samples.values)
+    return samples.changed(lambda array: array[known][np.newaxis])
+
+
+def _blocks(samples: Samples) -> Blocks:
+    """Where missing samples leave too few blocks whole, the known ones are put in a line."""
+    blocks = Blocks.cut(samples)
+    if blocks.are_enough or not np.isfinite(samples.values).any():
+        return blocks
+    return Blocks.cut(_in_a_line(samples))
+
+
+def _white_level(samples: Samples, blocks: Blocks, growth: Growth | None) -> Level:
+    """By the blocks or by the median, whichever bounds it lower."""
+    by_median = _median_level(samples, growth)
+    if not blocks.are_enough:
+        return by_median
+    by_blocks = (blocks if growth is None else blocks.over(growth(blocks.signal))).level()
+    if not by_median.variance and blocks.texture_share(by_blocks) > 1 - 1 / ALIKE:
+        return by_median  # A drawing: most of it is constant, and the rest is edges.
+    return by_median if 0 < ALIKE * by_median.variance < by_blocks.variance else by_blocks
+
+
+def _median_level(samples: Samples, growth: Growth | None) -> Level:
+    """From the median step, for when edges or outliers leave no block flat."""
+    line = _in_a_line(samples).changed(lambda array: array[0].astype(float))
+    variances = np.ones_like(line.values) if line.weights is None else 1 / line.weights
+    if growth is not None:
+        variances = variances * growth(line.signal)
+    nowhere = np.zeros(0, np.intp)
+    steps = np.diff(line.values)
+    if 2 * np.count_nonzero(steps) <= len(steps):
+        return Level(0.0, 0.0, nowhere)
+    is_varied = np.convolve(steps != 0, [1, 1, 1])[1:-1] > 0  # A constant run holds no noise.
+    squares = (steps**2 / (variances[1:] + variances[:-1]))[is_varied]
+    error = math.sqrt(2 / (0.37 * len(squares)))  # The median is 37% as efficient as the mean.
+    return Level(float(np.median(squares)) / MEDIAN_SIZE**2, error, nowhere)
+
+
+def _differ(more: Level, less: Level) -> bool:
+    margin = math.exp(SIGNIFICANT * math.hypot(more.error, less.error))
+    return more.variance > ALIKE * margin * less.variance
+
+
+def _combined(ndim: int, growths: list[Growth | None], levels: list[Level]) -> Noise:
+    """The white noise of all channels, from that of each."""
+    noisy = sorted((each for each in levels if each.variance), key=lambda each: each.variance)
+    if not noisy:
+        return Noise(0.0, ndim)
+    level = math.exp(np.mean([math.log(each.variance) for each in noisy]) / 2)
+    scales: tuple[float, ...] = ()
+    if _differ(noisy[-1], noisy[0]):
+        scales = tuple(math.sqrt(each.variance or noisy[0].variance) / level for each in levels)
+    if not any(growths):
+        return Noise(level, ndim, scales=scales)
+    scaled = tuple(
+        Growth() if each is None else replace(each, low=each.low / scale, high=each.high / scale)
+        for each, scale in zip(growths, scales or [1.0] * len(growths), strict=True)
+    )
+    return Noise(level, ndim, scaled, scales=scales)
+
+
+def _with_correlation(samples: Samples, noise: Noise, white: Noise, views: bool) -> Noise:
+    """``noise`` with a spectrum, or ``white`` if there is no evidence for one."""
+    evened = [_planes(each) for each in _parts(samples, noise)]
+    parts = [Blocks.cut(each) for each in evened]
+    if not all(part.are_enough for part in parts):
+        return white
+    found = [fitted_correlation(part) for part in parts]
+    levels = [part.level() for part in parts]
+    is_shared = _differ(levels[0], levels[-1]) and parts[0].texture_share(levels[0]) < 1 - 1 / ALIKE
+    if found[0] is None and not is_shared:
+        return white
+
+    shape = (KNOTS[noise.ndim],) * noise.ndim
+    knots = np.array(
+        [
+            np.full(shape, level.variance) if each is None else each.knots
+            for each, level in zip(found, levels, strict=True)
+        ]
+    )
+    count = samples.values.shape[1]
+    if views and noise.ndim == count == 1 and samples.signal is not samples.values:
+        whole = measured_knots(Blocks.cut(evened[0], trend=-1))
+        knots = knots if whole is None else whole[np.newaxis]
+    knots = np.maximum(knots, FLOOR * _mean_power(np.maximum(knots, np.finfo(float).tiny), count))
+    variance = _mean_power(knots, count)
+    # What stands on a white floor may be the signal's own grain, unless views say otherwise.
+    if found[0] and not views and found[0].floor > ALIKE * _rounding(samples.values):
+        grain = math.sqrt(max(variance - white.level**2, 0)) if found[0].is_even else 0.0
+        return replace(white, grain=grain)
+    return replace(noise, level=math.sqrt(variance), spectrum=Spectrum(knots / variance))
+
+
+def _parts(samples: Samples, noise: Noise) -> list[Samples]:
+    """The channels' mean and what they differ by, with weights that make the noise even."""
+    scales = np.reshape(noise.scales or 1.0, (-1,) + (1,) * noise.ndim)
+    values, signal = samples.values, samples.signal
+    if noise.scales:
+        values, signal = values / scales, signal / scales
+    weights = replace(noise, scales=()).weights(signal, samples.weights)
+    if values.shape[1] == 1:
+        return [Samples(values, weights, signal)]
+    if weights is not None:
+        weights = np.broadcast_to(1 / np.mean(1 / weights, axis=1, keepdims=True), values.shape)
+    mixed = Samples(scipy.fft.dct(values, axis=1, norm="ortho"), weights, signal)
+    return [mixed.changed(lambda array: array[:, :1]), mixed.changed(lambda array: array[:, 1:])]
+
+
+def _mean_power(knots: NDArray[np.float64], channels: int) -> float:
+    return float(Spectrum(knots).by_component((32,) * (knots.ndim - 1), channels).mean())
+
+
+def _rounding(values: Floats) -> float:
+    """The variance that rounding to whole numbers has added, if it has."""
+    return 1 / 12 if np.array_equal(values, np.round(values), equal_nan=True) else 0.0

@@ -1,0 +1,77 @@
+"""Whether the variance follows the signal, and how.
+
+The variance is measured in ranges of the signal, and a line or an exponential is fitted through
+those values. It is adopted if a likelihood ratio test prefers it to a constant.
+"""
+
+import math
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import chdtri
+
+from l2l0ops.tuning.noise.blocks import FALSE_ALARM, Blocks, Doubles
+from l2l0ops.tuning.noise.model import Growth
+from l2l0ops.tuning.noise.spectrum import FLOOR
+
+_RANGES = 10
+_BANDS = 4
+# Texture that is too faint to show leaves any variance this uncertain.
+_LEAST_ERROR = 0.1
+
+
+def fitted_growth(blocks: Blocks, *, exponential: bool, is_white: bool) -> Growth | None:
+    """With a mean of 1 over the blocks, or None if the variance may well be even."""
+    if not blocks.are_enough:
+        return None
+    strong = None
+    if not is_white:
+        spectrum = blocks.spectra(1 / 4)[0]
+        strong = max(int(np.count_nonzero(spectrum > FLOOR * spectrum.mean())), _BANDS)
+        blocks = blocks.whitened(spectrum)
+    # Equal ranges, so that a small bright object has some of its own.
+    edges = np.linspace(blocks.signal.min(), blocks.signal.max(), _RANGES + 1)
+    ranges = np.digitize(blocks.signal, edges[1:-1])
+    parts = [blocks.where(ranges == index) for index in range(_RANGES)]
+    measured = [_measured(part, strong) for part in parts if part.are_enough]
+    points = [point for point in measured if point]
+    if len(points) < 2:
+        return None
+    signal, logarithm, error = np.transpose(points)
+    mean = np.average(logarithm, weights=error**-2)
+
+    def curve(ends: Doubles) -> Growth:
+        at_low, at_high = np.exp(ends).tolist()
+        return Growth(float(signal[0]), at_low, float(signal[-1]), at_high, exponential)
+
+    def residuals(ends: Doubles) -> Doubles:
+        return (np.log(curve(ends)(signal)) + mean - logarithm) / error
+
+    fit = least_squares(residuals, logarithm[[0, -1]] - mean)
+    misfit = 2 * fit.cost
+    gain = np.sum(residuals(np.zeros(2)) ** 2) - misfit
+    # Points that scatter about the curve by more than their errors are trusted that much less.
+    if gain < chdtri(1, FALSE_ALARM) * max(misfit / max(len(points) - 2, 1), 1):
+        return None
+    growth = curve(fit.x)
+    return growth.times(1 / float(growth(blocks.signal).mean()))
+
+
+def _measured(blocks: Blocks, strong: int | None) -> tuple[float, float, float] | None:
+    """The signal, the logarithm of the variance, and its error. None if texture may be all.
+
+    Whitened blocks come with the number of frequencies at which their noise is ``strong``.
+    """
+    level = blocks.level()
+    if not level.variance:
+        return None
+    if strong is None:
+        share = blocks.texture_share(level)
+    else:  # Texture may then lie at any frequency, but noise would raise all of them alike.
+        power = blocks.power[level.flat, -strong:].mean(axis=0)
+        bands = [band.mean() for band in np.array_split(power, _BANDS)]
+        share = 1 - min(bands) / max(bands)
+    if share >= 1:
+        return None
+    error = math.hypot(level.error, math.log(1 - share), _LEAST_ERROR)
+    return float(blocks.signal[level.flat].mean()), math.log(level.variance), error
