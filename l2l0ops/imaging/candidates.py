@@ -4,11 +4,24 @@ from collections.abc import Iterator
 
 from l2l0ops.imaging.risk import ImageRisk
 from l2l0ops.imaging.softness import share_to_keep
-from l2l0ops.tuning.candidates import Row, Scales, leading, mixtures, refinement
+from l2l0ops.tuning.candidates import Mixture, Row, Scales, leading, mixtures, refinement
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen, Parameters
 from l2l0ops.tuning.search import Candidate, Knob, Search
 
+_DENOISING = (
+    Mixture("smooth", 0.65, 0.2),
+    Mixture("shading", 0.02, 0.25, 1.7, 0.8, evidence=0),
+    Mixture("soft edges", 0.25, 0.05, 1.4, 0.28, evidence=0),
+    Mixture("flat regions", 0.1, 0, 1.8, 0.21, isotropic=False, evidence=0),
+)
+_DEBLURRING = (
+    Mixture("smooth", 0.65, 0.2),
+    Mixture("shading", 0.02, 0.25, 1.7, 0.9, evidence=0),
+    Mixture("edges and shading", 0.3, 0.12, 1.2, 0.8, evidence=0),
+    Mixture("soft edges", 0.35, 0, 2.3, 0.55, evidence=0),
+    Mixture("flat regions", 0.1, 0, 2.4, 0.32, isotropic=False, evidence=0),
+)
 _LOCAL_WEIGHTS = ("convex_weight", "hessian_weight", "nonconvex_weight")
 # The texture prior's weight, and what is left of the others. Each is nearer to those alone.
 _BLENDS = ((20, 1.0), (4, 0.8), (1.5, 0.6), (0.5, 0.8))
@@ -20,7 +33,7 @@ def denoising_candidates(
     given: Parameters, scales: Scales, search: Search[Chosen, Image]
 ) -> Iterator[Row]:
     yield leading(given, scales)
-    yield from mixtures(given, scales)
+    yield from mixtures(given, scales, _DENOISING)
     if _may_have_texture(given, search):
         yield _texture(search.best)
     if not search.best.texture_weight:
@@ -34,7 +47,7 @@ def deblurring_candidates(
 ) -> Iterator[Row]:
     """The data hardly see how sharp an edge is, so fine steps would follow the estimate's noise."""
     yield leading(given, scales)
-    yield from mixtures(given, scales)
+    yield from mixtures(given, scales, _DEBLURRING)
     yield refinement(given, ["nonconvex_weight", "nonconvex_delta"], 1.6)
 
 

@@ -10,7 +10,7 @@ from functools import partial
 
 from l2l0ops.inversion.model import OperatorModel
 from l2l0ops.objective.term import Term
-from l2l0ops.tuning.candidates import REACH, Row, Scales, mixtures, refinement, scaling
+from l2l0ops.tuning.candidates import REACH, Mixture, Row, Scales, mixtures, refinement, scaling
 from l2l0ops.tuning.model import Image
 from l2l0ops.tuning.parameters import Chosen, Parameters, given_in, overlaid
 from l2l0ops.tuning.priors import PRIORS, SPARSITY_DELTA
@@ -19,6 +19,7 @@ from l2l0ops.tuning.survey import CORNER, Scale, doubt_of
 
 #: The convex priors that are weighed, by the names of their weights.
 CONVEX = ("convex_weight", "hessian_weight", "sparsity_weight", "anchor_weight")
+_MIXTURES = (Mixture("edges", 0.4, 0, 1.0, 0.25),)
 _TREND_SHARE = 0.1
 _STRETCH = 3.0
 # What the l2-l0 stages are given, and the convex solution that they start from is not.
@@ -78,11 +79,11 @@ class Table:
         scale = self._scales["convex_weight"]
         slope = base.start_weight / base.convex_delta
         doubt = doubt_of(gradient, convex, scale, slope or scale.slope)
-        rows = mixtures(given, Scales(1.0, doubt, scale.slope, doubt=doubt))
+        rows = mixtures(given, Scales(1.0, doubt, scale.slope, doubt=doubt), _MIXTURES)
         if not fixed.support_weight:
             yield rows[0]
         if base.start_weight or fixed.nonconvex_weight:
-            yield from rows[2:]
+            yield from rows[1:]
             yield refinement(fixed, ["nonconvex_weight", "nonconvex_delta"], 2.0)
             yield refinement(fixed, ["nonconvex_weight"], 2.0)
         is_ruled_out = (

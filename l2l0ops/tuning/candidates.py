@@ -1,4 +1,4 @@
-"""The candidates that every recipe tries. A problem may add rows of its own.
+"""The rows from which a recipe makes its table of candidates.
 
 Total variation is weighed first. Each mixture then shares out its slope, so that one trial of it
 is already near its best. Whatever the user fixed stays as it is in every row.
@@ -59,15 +59,7 @@ class Mixture(NamedTuple):
     height: float = 0.0
     delta: float = 0.0
     isotropic: bool = True
-
-
-# From the most cautious to the least.
-MIXTURES = (
-    Mixture("smooth", 0.65, 0.2),
-    Mixture("soft edges", 0.3, 0.08, 1.4, 0.28),
-    Mixture("shading", 0.02, 0.25, 1.7, 0.8),
-    Mixture("flat regions", 0.1, 0.0, 2.0, 0.25, isotropic=False),
-)
+    evidence: float = 1.0
 
 
 def is_complete(given: Parameters) -> bool:
@@ -113,10 +105,12 @@ def leading(given: Parameters, scales: Scales) -> Row:
     return Candidate("weight", lambda _: convex_guess(given, scales), knobs, leads=True)
 
 
-def mixtures(given: Parameters, scales: Scales) -> list[Row]:
-    """The base as it is, and then each of `MIXTURES`."""
-    rows = [Candidate("convex", partial(_as_given, given))]
-    return rows + [Candidate(each.name, partial(_mixed, given, scales, each)) for each in MIXTURES]
+def mixtures(given: Parameters, scales: Scales, table: Sequence[Mixture]) -> list[Row]:
+    """The base as it is, and then each of ``table``, which goes from cautious to bold."""
+    return [
+        Candidate("convex", partial(_as_given, given)),
+        *(Candidate(m.name, partial(_mixed, given, scales, m), evidence=m.evidence) for m in table),
+    ]
 
 
 def refinement(given: Parameters, names: Sequence[str], factor: float, reach: int = 3) -> Row:
@@ -126,7 +120,8 @@ def refinement(given: Parameters, names: Sequence[str], factor: float, reach: in
         is_open = all(getattr(search.best, n) and getattr(given, n) is None for n in names)
         return search.best if is_open else None
 
-    return Candidate(" and ".join(names), propose, [scaling(names, factor, reach)])
+    # It changes no kind of penalty, so any gain will do.
+    return Candidate(" and ".join(names), propose, [scaling(names, factor, reach)], evidence=0)
 
 
 def scaling(names: Sequence[str], factor: float = 2.0, reach: int = 3) -> Knob[Chosen]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._misfit import Misfit
-from l2l0ops.tuning.candidates import Row, Scales, first_guess, leading, mixtures
+from l2l0ops.tuning.candidates import Row, Scales, first_guess
 from l2l0ops.tuning.fit_check import Limits, Symptom
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.panels import Panels
@@ -98,9 +98,9 @@ class Problem(ABC):
     def criterion(self) -> ModelCriterion | None:
         """What the search scores by, or None if the data are too few or too clean to judge by."""
 
+    @abstractmethod
     def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
         """The table that ``search`` goes down. Each row is asked for when its turn comes."""
-        return [leading(self.given, self.scales), *mixtures(self.given, self.scales)]
 
     def trial(
         self, criterion: ModelCriterion, index: int, chosen: Chosen, effort: Effort

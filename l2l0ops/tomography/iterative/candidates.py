@@ -12,11 +12,13 @@ from l2l0ops.tomography.iterative.resolution import (
     resolution_of,
 )
 from l2l0ops.tuning.candidates import (
+    Mixture,
     Row,
     Scales,
     convex_guess,
     leading,
     mixtures,
+    refinement,
     scaling,
     slope_of,
     support_delta,
@@ -25,7 +27,7 @@ from l2l0ops.tuning.candidates import (
 from l2l0ops.tuning.model import Image
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.schedule import Effort, Efforts
-from l2l0ops.tuning.search import Candidate, Knob, Search
+from l2l0ops.tuning.search import Candidate, Search
 
 SPARSE = Efforts(
     first_trial=Effort(tolerance=0.02, soft=35, start=0, early=0, last=40),
@@ -50,6 +52,13 @@ _LEAST_BLUR, _WIDER = 0.9, 1.45
 _SURELY_SOFT = 0.45  # A variance in pixels² that the errors of few views do not reach.
 # In standard errors: what a change to the model, and not just to the penalty, must gain.
 _CLEAR = 3.0
+# Views hardly see a pixel that l2-l0 pushes to one side of an edge, so bolder rows need more proof.
+_MIXTURES = (
+    Mixture("smooth", 0.65, 0.25),
+    Mixture("edges", 0.8, 0, 0.8, 0.4),
+    Mixture("even regions", 0.3, 0.15, 1.2, 0.2),
+    Mixture("flat regions", 0.1, 0, 3.2, 0.4, isotropic=False, evidence=_CLEAR),
+)
 
 
 def scan_candidates(given: Parameters, scales: Scales) -> Iterator[Row]:
@@ -60,22 +69,17 @@ def scan_candidates(given: Parameters, scales: Scales) -> Iterator[Row]:
         yield Candidate("materials", lambda _: with_wells(heavier, given, scales), [knob], True)
     else:
         yield leading(given, scales)
-        yield from mixtures(given, scales)
+        yield from mixtures(given, scales, _MIXTURES)
         if given.support_weight is None and given.nonconvex_weight != 0:
-            more = Knob[Chosen](
-                lambda p, steps: p.scaled(["support_weight"], 3 ** max(steps, 0)), 1
-            )
-            yield Candidate("support", partial(_with_support, scales), [more])
+            yield Candidate("support", partial(_with_support, scales), evidence=_CLEAR)
+            yield refinement(given, ["support_weight"], 3.0, reach=1)
         if given.nonnegative is None:
-            yield variation("non-negative", lambda best: best.changed(nonnegative=True))
-        knob = scaling(["convex_weight", "start_weight", "levels_weight"])
-        yield Candidate(
-            "materials", partial(_few_materials, given, scales), [knob], evidence=_CLEAR
-        )
+            yield variation("non-negative", lambda best: best.changed(nonnegative=True), _CLEAR)
+        yield Candidate("materials", partial(_few_materials, given, scales))
+        yield refinement(given, ["convex_weight", "start_weight", "levels_weight"], 2.0)
     if given.resolution is None:
-        wider = Knob[Chosen](lambda p, steps: p.scaled(["resolution"], _WIDER ** max(steps, 0)), 4)
-        blurred = variation("resolution", lambda best: best.changed(resolution=_LEAST_BLUR))
-        yield blurred._replace(knobs=[wider])
+        yield variation("resolution", lambda best: best.changed(resolution=_LEAST_BLUR))
+        yield refinement(given, ["resolution"], _WIDER, reach=4)
 
 
 def with_wells(base: Chosen, given: Parameters, scales: Scales) -> Chosen:
