@@ -67,6 +67,19 @@ class Loss:
 
         return Majorant(_total(self.weight * value), flat(slope), bend)
 
+    def curvatures(self, z: Array) -> Array:
+        """The majorant's curvature in each element of z. Of a full matrix, the mean of those."""
+        bend = self.majorant(z).bend
+        if self.function.separable:
+            return bend(np.ones(z.size)).real
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], z.size)
+        return np.full(z.size, np.mean(signs * bend(signs).real))
+
+    @property
+    def element_weights(self) -> Array | float:
+        """The weights in a form that broadcasts to ``dimsd``."""
+        return self.weight if self.groups is None else self.groups.spread(self.weight)
+
     def on(self, device: Device) -> "Loss":
         """The same loss, with its arrays on ``device``."""
         if device.is_host:
@@ -142,6 +155,10 @@ class BlockLoss:
             concat([block.slope for block, _ in blocks]),
             lambda v: concat([block.bend(v[span]) for block, span in blocks]),
         )
+
+    def curvatures(self, z: Array) -> Array:
+        pairs = zip(self.losses, self._spans, strict=True)
+        return np.concatenate([loss.curvatures(z[span]) for loss, span in pairs])
 
     def on(self, device: Device) -> "BlockLoss":
         return BlockLoss([loss.on(device) for loss in self.losses])

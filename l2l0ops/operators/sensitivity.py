@@ -7,20 +7,27 @@ matrices, and for stacks and blocks of them. What is left is probed: for random 
 """
 
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 import scipy.ndimage
 import scipy.sparse
+import scipy.special
 from numpy.typing import ArrayLike
 
 from l2l0ops._arrays import HOST, Array, to_host
+from l2l0ops._validation import integer
 from l2l0ops.operators import nodes
 from l2l0ops.operators.adapters import Matrix, Operator
 from l2l0ops.operators.evaluation import Pair, Product, evaluated, filtering
 from l2l0ops.operators.linear_map import LinearMap
+from l2l0ops.operators.reuse import key_of, recalled
 
 # The standard deviation of a probed value is at most √(2/8) of it, before any smoothing.
 PROBES = 8
+# An FFT leaves noise where a result should be zero, of a few roundings of the largest.
+_ROUNDINGS = 64
+_FALSE_ALARM = 1e-4
 
 
 def sensitivity(
@@ -30,13 +37,21 @@ def sensitivity(
 
     It is zero where the data see nothing. ``weights`` is a number, or an array that is flat or
     broadcasts to ``Op.dimsd``. Parts that can be read cost no product and are exact, but for a
-    blur's reflecting border. Each other part costs ``probes`` products with its adjoint.
+    blur's reflecting border. Each other part costs ``probes`` products with its adjoint,
+    which are paid once for the same weights while the operator is being reused.
     """
     operator = Op if isinstance(Op, LinearMap) else LinearMap(Op)
+    integer("probes", probes, minimum=2)
     weights = to_host(weights)  # type: ignore[arg-type]
     if weights.shape != operator.shape[:1]:
         weights = np.broadcast_to(weights, operator.dimsd).ravel()
-    return squared(operator, probes).adjoint(weights.astype(float)).reshape(operator.dims)
+    mean = float(weights.mean(dtype=float)) or 1.0
+    shares = weights.astype(float) / mean
+
+    def find() -> Array:
+        return squared(operator, probes).adjoint(shares).reshape(operator.dims)
+
+    return mean * recalled(operator.Op, ("sensitivity", probes, key_of(shares)), find)
 
 
 def squared(operator: LinearMap, probes: int = PROBES) -> Pair:
@@ -97,11 +112,9 @@ def _mixes(node: nodes.Node) -> bool:
 
 
 def _without_rounding(product: Product) -> Product:
-    """An FFT leaves noise where the result should be zero."""
-
     def cleaned(vector: Array) -> Array:
         result = product(vector)
-        return np.where(result > 64 * np.finfo(float).eps * result.max(), result, 0.0)
+        return np.where(result > _ROUNDINGS * np.finfo(float).eps * result.max(), result, 0.0)
 
     return cleaned
 
@@ -110,50 +123,54 @@ class _Probed:
     """Estimates the products with the squared entries of one part of an operator."""
 
     def __init__(self, node: nodes.Node, whole: LinearMap, probes: int) -> None:
-        def products(leaf: nodes.Opaque) -> Pair:
-            operator = whole if leaf.Op is whole.products else whole.part(leaf.Op)
-            return Pair(operator.forward, operator.adjoint)
-
         self.shape = (node.rows, node.columns)
         self._node = node
-        self._pair = evaluated(node, HOST, products)
+        self._pair = evaluated(node, HOST, whole.leaf)
         self._whole = whole
         self._probes = probes
 
     def matvec(self, x: Array, /) -> Array:
-        return self._mean_square(self._pair.forward, x, self._whole.dtype, self._node.dimsd)
+        return self._mean_square(self._pair.forward, x, self._node.dimsd, is_complex=False)
 
     def rmatvec(self, z: Array, /) -> Array:
-        return self._mean_square(self._pair.adjoint, z, self._whole.output_dtype, self._node.dims)
+        # An adjoint that keeps only the real part would hide half of each entry from real signs.
+        is_complex = self._whole.output_dtype.kind == "c" and self._whole.dtype.kind != "c"
+        return self._mean_square(self._pair.adjoint, z, self._node.dims, is_complex)
 
     def _mean_square(
-        self, product: Product, weights: Array, dtype: np.dtype, shape: tuple[int, ...]
+        self, product: Product, weights: Array, shape: tuple[int, ...], is_complex: bool
     ) -> Array:
         rng = np.random.default_rng(0)
+        precision = np.finfo(self._whole.dtype)
         unit = float(weights.max(initial=0)) or 1.0  # Keeps single precision in range.
-        roots = np.sqrt(weights / unit)
+        roots = np.sqrt(weights / unit).astype(precision.dtype)
+        if len(shape) == 1:  # A flat part may well act on the image of the whole.
+            shapes = self._whole.dims, self._whole.dimsd
+            shape = next((each for each in shapes if prod(each) == shape[0]), shape)
         halves = np.zeros((2, *shape))
         for count in range(self._probes):
-            signs = _signs(rng, roots.size)
-            if dtype.kind == "c":
-                signs = signs + 1j * _signs(rng, roots.size)
-            response = product((roots * signs).astype(dtype)).reshape(shape)
+            probe = _with_signs(rng, roots)
+            if is_complex:
+                probe = probe + 1j * _with_signs(rng, roots)
+            response = product(probe).reshape(shape)
             # With complex signs, each part of a complex response has the variance that is sought.
-            parts = 2 if dtype.kind == response.dtype.kind == "c" else 1
+            parts = 2 if is_complex and response.dtype.kind == "c" else 1
             halves[count % 2] += np.abs(response).astype(float) ** 2 / parts
-        return unit / self._probes * _smoothed(*halves).ravel()
+        halves[:, halves.sum(axis=0) < (_ROUNDINGS * precision.eps) ** 2 * halves.max()] = 0
+        return unit / self._probes * _smoothed(halves[0], halves[1], self._probes).ravel()
 
 
-def _signs(rng: np.random.Generator, size: int) -> Array:
-    """Nearly ±1. Were they exactly so, two equal entries could cancel and pass for none."""
-    return rng.choice([-1.0, 1.0], size) * rng.uniform(0.99, 1.01, size)
+def _with_signs(rng: np.random.Generator, values: Array) -> Array:
+    """Times nearly ±1. Were it exactly so, two equal entries could cancel and pass for none."""
+    signs = rng.choice([-1.0, 1.0], values.size) * rng.uniform(0.99, 1.01, values.size)
+    return (signs * values).astype(values.dtype)
 
 
-def _smoothed(first: Array, second: Array) -> Array:
+def _smoothed(first: Array, second: Array, probes: int) -> Array:
     """The sum of two independent estimates, averaged over the width that suits them.
 
-    That is the width at which each best predicts the other, by the likelihood of a variance. So an
-    even sensitivity loses the probes' noise, and a step or a lone weak element is kept.
+    That is the width at which each best predicts the other, by the likelihood of a variance. No
+    value moves further than its χ² noise allows, so a step or a lone weak element is kept.
     """
     is_seen = (first > 0) & (second > 0)
     if not is_seen.any():
@@ -176,5 +193,7 @@ def _smoothed(first: Array, second: Array) -> Array:
     while widths[-1] < max(first.shape):
         widths.append(3 * widths[-1])
     total = first + second
-    total[is_seen] = averaged(total, min(widths, key=loss))
+    quantiles = scipy.special.chdtri(probes, [_FALSE_ALARM, 1 - _FALSE_ALARM]) / probes
+    least, most = (total[is_seen] / each for each in quantiles)
+    total[is_seen] = np.clip(averaged(total, min(widths, key=loss)), least, most)
     return total

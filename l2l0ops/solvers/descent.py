@@ -10,6 +10,7 @@ import numpy as np
 from l2l0ops._arrays import Array, is_foreign, to_host
 from l2l0ops._misfit import users_stacklevel
 from l2l0ops.solvers import diagnosis
+from l2l0ops.solvers.accuracy import Accuracy
 from l2l0ops.solvers.drift import Drift
 from l2l0ops.solvers.gradient_norm import GradientNorm
 from l2l0ops.solvers.iteration import Iteration, slots_needed
@@ -43,6 +44,7 @@ class Descent:
         self.progress = Progress()
         self.reason: StopReason | None = None
         self.cause: str | None = None
+        self.accuracy = Accuracy(state)
         self._gradient_norm = gradient_norm
         self._tol = tol
         self._least_norm = atol * math.sqrt(state.backend.length(state.x))
@@ -54,28 +56,27 @@ class Descent:
         return len(self.costs) - 1
 
     def start(self, x0: Array | None) -> None:
-        projection = self.iteration.projection
         self.costs = [math.nan]
         self.norms = [math.nan]
-        if x0 is not None:
-            # The gradient at zero is the yardstick, so a better start never tightens the rule.
-            if projection is not None:
-                projection.confine()
-            self.state.restart(is_zero=projection is None)
-            self.state.measure()
-            self.progress.reference = self._gradient_norm()
-        self.move_to(self.state.x if x0 is None else x0)
-        if not 0 < self.progress.reference < math.inf:
+        if x0 is not None and self._tol:
+            self.progress.reference = self._norm_at_zero()
+        self.move_to(x0)
+        if (x0 is None or self._tol) and not 0 < self.progress.reference < math.inf:
             self.progress.reference = self.norms[0]
             self._judge()
 
-    def move_to(self, x: Array) -> None:
-        """Go on from a point of the user's choosing, or the nearest within the bounds."""
-        self.state.move_to(x)
+    def move_to(self, x: Array | None) -> None:
+        """Go on from a point of the user's choosing, or the nearest within the bounds.
+
+        None stands for zero, where a new run is.
+        """
+        if x is not None:
+            self.state.move_to(x)
         if (projection := self.iteration.projection) is not None:
             projection.confine()
             projection.forget()
-        self.costs[-1], self.norms[-1] = self._evaluate_afresh()
+        is_zero = x is None and projection is None
+        self.costs[-1], self.norms[-1] = self._evaluate_afresh(is_zero=is_zero)
         self.progress = Progress(self.progress.reference)
         self._judge()
 
@@ -124,6 +125,7 @@ class Descent:
             self.iteration.preconditioner,
             self.iteration.projection,
             self._gradient_norm,
+            self.accuracy,
         ):
             if helper is not None:
                 arrays |= helper.arrays()
@@ -135,6 +137,8 @@ class Descent:
         self.costs = arrays["costs"].tolist()
         self.norms = arrays["norms"].tolist()
         self.progress = Progress(*arrays["progress"].tolist())
+        if self._tol and not self.progress.reference:  # The run began without tol.
+            self.progress.reference = self._norm_at_zero() or self.norms[0]
         self._drift.covariance = arrays["drift"]
         for name, array in arrays.items():
             kind, _, key = name.partition(".")
@@ -146,6 +150,7 @@ class Descent:
             self.iteration.preconditioner,
             self.iteration.projection,
             self._gradient_norm,
+            self.accuracy,
         ):
             if helper is not None:
                 helper.resume(arrays)
@@ -155,23 +160,37 @@ class Descent:
         self._checked_norm(self.state.measure())
         self._judge()
 
+    def _norm_at_zero(self) -> float:
+        """The yardstick of ``tol``, with which a better start never tightens the rule."""
+        projection = self.iteration.projection
+        if projection is not None:
+            projection.confine()
+        self.state.restart(is_zero=projection is None)
+        self.state.measure()
+        return self._gradient_norm()
+
     def _judge(self) -> None:
         self.reason = self._convergence(self.norms[-1])
         if self.reason is None and self.progress.has_stalled:
             self.reason = StopReason.STALLED
 
     def _convergence(self, norm: float) -> StopReason | None:
-        return self.progress.convergence(norm, self._tol, self._least_norm)
+        reason = self.progress.convergence(norm, self._tol, self._least_norm)
+        if reason is not StopReason.TOL or not norm:
+            return reason
+        references = self._gradient_norm.in_own_units(self.progress.reference)
+        is_accurate = self.accuracy.confirms(self._gradient_norm.gradient, self._tol, references)
+        return reason if is_accurate else None
 
-    def _refresh(self) -> None:
+    def _refresh(self, *, is_zero: bool = False) -> None:
         """Work out afresh whatever is kept by recurrence."""
-        self.state.restart()
+        self.state.restart(is_zero=is_zero)
         self._drift.reset()
         for slot in range(1, 1 + self.iteration.rule.kept_steps if self.count else 1):
             self.state.follow(slot)
 
-    def _evaluate_afresh(self) -> tuple[float, float]:
-        self._refresh()
+    def _evaluate_afresh(self, *, is_zero: bool = False) -> tuple[float, float]:
+        self._refresh(is_zero=is_zero)
         cost = self.state.measure()
         return cost, self._checked_norm(cost)
 

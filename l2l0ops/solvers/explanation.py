@@ -26,5 +26,5 @@ def explanation(iteration: Iteration, choice: object) -> str:
     elif any(isinstance(part.operator, DistributedMap) for part in state.parts):
         preconditioner = "none, as the solve is distributed; give an operator of your own"
     else:
-        preconditioner = "none, as every operator acts on neighbouring pixels only"
+        preconditioner = "none, as every operator acts alike on neighbouring pixels only"
     return "\n".join([*lines, f"Preconditioner: {preconditioner}."])

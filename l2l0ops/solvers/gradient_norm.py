@@ -45,6 +45,15 @@ class GradientNorm:
         squares = [state.backend.dot(block, block) for block in blocks]
         return (float(self._weights @ squares) + arriving * float(np.min(self._weights))) ** 0.5
 
+    @property
+    def gradient(self) -> Array:
+        """The vector whose norm was last taken."""
+        return self._state.gradient if self._projection is None else self._projection.gradient
+
+    def in_own_units(self, norm: float) -> list[float]:
+        """For each unknown, the norm of its own gradient that would count for ``norm``."""
+        return [norm] if self._weights is None else (norm / np.sqrt(self._weights)).tolist()
+
     def arrays(self) -> dict[str, Array]:
         return {} if self._weights is None else {"norm_weights": self._weights}
 

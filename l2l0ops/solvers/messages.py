@@ -6,8 +6,11 @@ from l2l0ops.solvers.result import StopReason
 
 def outcome(run: Descent, reason: StopReason) -> str:
     count = f"{run.count} iteration{'' if run.count == 1 else 's'}"
-    share = run.norms[-1] / run.progress.reference if run.progress.reference else 0.0
-    gradient = f"The gradient is {share:.1e} of its size at zero."
+    reference = run.progress.reference or run.norms[0]
+    place = "zero" if run.progress.reference else "the start"
+    gradient = f"The gradient is {run.norms[-1] / (reference or 1):.1e} of its size at {place}."
+    if run.accuracy.has_objected:
+        gradient += " The terms see some elements so weakly that these may still be far off."
     cause = f" Likely cause: {run.cause}." if run.cause else ""
     match reason:
         case StopReason.TOL | StopReason.ATOL:
@@ -28,7 +31,9 @@ def outcome(run: Descent, reason: StopReason) -> str:
 
 def _advice(run: Descent) -> str:
     advice = "To go on, solve again from this result, or with a larger niter."
-    if run.iteration.preconditioner is None and run.state.has_recurrences:
+    if run.iteration.preconditioner is None and (
+        run.state.has_recurrences or run.accuracy.has_objected
+    ):
         advice += ' preconditioner="auto" may need fewer iterations.'
     return advice
 

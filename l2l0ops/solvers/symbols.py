@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,6 +13,7 @@ from l2l0ops.operators import nodes
 from l2l0ops.operators.description import is_ours, is_projector
 from l2l0ops.operators.evaluation import Pair, evaluated
 from l2l0ops.operators.linear_map import LinearMap
+from l2l0ops.operators.reuse import recalled
 from l2l0ops.operators.stencil_algebra import NotAStencil, Row, StencilReader, is_stencil
 
 _Shape = tuple[int, ...]
@@ -45,14 +47,20 @@ def symbol_of(operator: LinearMap, dims: _Shape, lengths: _Shape | None = None) 
     arrays, which may be shared.
     """
     node = operator.describe()
-    if is_stencil(node) or is_convolution(node):
-        return _symbol(node, operator, dims, lengths or dims)
-    return [_flat(Pair(operator.forward, operator.adjoint), dims)]
+
+    def find() -> list[Array]:
+        if is_stencil(node) or is_convolution(node):
+            return _symbol(node, operator, dims, lengths or dims)
+        return [_flat(Pair(operator.forward, operator.adjoint), dims)]
+
+    return recalled(operator.Op, ("symbol", dims, lengths or dims), find)
 
 
 def measured_symbol(operator: LinearMap, dims: _Shape, lengths: _Shape) -> list[Array]:
     """The symbol that any operator would have, if it acted everywhere as in the middle."""
-    return [_of_response(Pair(operator.forward, operator.adjoint), operator.dtype, dims, lengths)]
+    pair = Pair(operator.forward, operator.adjoint)
+    find = partial(_of_response, pair, operator.dtype, dims, lengths)
+    return [recalled(operator.Op, ("measured symbol", dims, lengths), find)]
 
 
 def _symbol(node: nodes.Node, whole: LinearMap, dims: _Shape, lengths: _Shape) -> list[Array]:
@@ -139,11 +147,7 @@ def _of_row(row: Row, gains: list[float], lengths: _Shape) -> Array:
 
 
 def _measured(node: nodes.Node, whole: LinearMap, dims: _Shape, lengths: _Shape) -> Array:
-    def products(leaf: nodes.Opaque) -> Pair:
-        operator = whole.part(leaf.Op)
-        return Pair(operator.forward, operator.adjoint)
-
-    pair = evaluated(node, HOST, products)
+    pair = evaluated(node, HOST, whole.leaf)
     if not is_convolution(node):
         return _flat(pair, dims)
     # Our own operators cannot change.

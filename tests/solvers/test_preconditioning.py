@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import l2l0ops as lo
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.solvers.cosine_filter import cosine_filter
-from l2l0ops.solvers.preconditioners.cosine import row_magnitudes
+from l2l0ops.solvers.diagonal import row_magnitudes
 from l2l0ops.solvers.symbols import symbol_of
 from l2l0ops.tomography.phantom import shepp_logan
 from tests.states import state_at

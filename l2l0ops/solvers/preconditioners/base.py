@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from l2l0ops._arrays import Array
 from l2l0ops.objective.state import ObjectiveState
 
+_RESCALING_PERIOD = 8
+
 
 class Preconditioner(ABC):
     """A symmetric positive definite operator, which may change during a run."""
@@ -32,3 +34,8 @@ class Preconditioner(ABC):
 def is_time_to_adapt(iteration: int) -> bool:
     """Each change costs the steps some conjugacy, so changes come at 0, 1, 2, 4 and so on."""
     return iteration & (iteration - 1) == 0
+
+
+def is_time_to_rescale(iteration: int) -> bool:
+    """Edges keep moving, so the scales that follow them go on changing."""
+    return is_time_to_adapt(iteration) or iteration % _RESCALING_PERIOD == 0

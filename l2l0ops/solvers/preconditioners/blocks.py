@@ -10,7 +10,10 @@ from l2l0ops.objective.state import ObjectiveState
 from l2l0ops.operators.joint import Unknown, members_of
 from l2l0ops.solvers.preconditioners.base import Preconditioner, is_time_to_adapt
 from l2l0ops.solvers.preconditioners.cosine import CosinePreconditioner
+from l2l0ops.solvers.preconditioners.jacobi import Jacobi
 from l2l0ops.solvers.preconditioners.probing import Probing
+
+Automatic = CosinePreconditioner | Jacobi | Probing
 
 
 class BlockScales:
@@ -41,7 +44,7 @@ class Blockwise(Preconditioner):
         self,
         state: ObjectiveState,
         scales: BlockScales,
-        own: Sequence[CosinePreconditioner | Probing | None],
+        own: Sequence[Automatic | None],
     ) -> None:
         self._state = state
         self._scales = scales
@@ -71,8 +74,8 @@ class Blockwise(Preconditioner):
         for index, (_, own) in enumerate(self._blocks):
             if own is not None:
                 own.update(state, iteration, held)
-            chosen = own.chosen if isinstance(own, Probing) else own
-            self._factors[index] = self._steps[index] if chosen is None else chosen.unit
+            unit = None if own is None else own.unit
+            self._factors[index] = self._steps[index] if unit is None else unit
 
     def arrays(self) -> dict[str, Array]:
         arrays = {"block_steps": self._steps}

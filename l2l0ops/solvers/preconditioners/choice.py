@@ -7,15 +7,15 @@ from l2l0ops.objective.part import Part
 from l2l0ops.objective.state import ObjectiveState
 from l2l0ops.operators.adapters import Operator
 from l2l0ops.operators.distributed import DistributedMap
-from l2l0ops.operators.joint import Unknown, members_of
+from l2l0ops.operators.joint import Unknown
 from l2l0ops.operators.stencil_algebra import is_stencil
+from l2l0ops.solvers.diagonal import is_uneven, operators_on
 from l2l0ops.solvers.preconditioners.base import Preconditioner
-from l2l0ops.solvers.preconditioners.blocks import BlockScales, Blockwise
+from l2l0ops.solvers.preconditioners.blocks import Automatic, BlockScales, Blockwise
 from l2l0ops.solvers.preconditioners.cosine import CosinePreconditioner
+from l2l0ops.solvers.preconditioners.jacobi import Jacobi
 from l2l0ops.solvers.preconditioners.probing import Probing
 from l2l0ops.solvers.symbols import is_convolution
-
-_Automatic = CosinePreconditioner | Probing
 
 
 def is_preconditioned(
@@ -37,7 +37,7 @@ def make_preconditioner(
     """``scales`` are those of the unknowns, if there are several."""
     if choice is not None and not isinstance(choice, str):
         return _Given(choice, state)
-    own: list[_Automatic | None] = []
+    own: list[Automatic | None] = []
     for unknown in state.unknowns:
         kind = _automatic(state.parts, state.unknowns, unknown) if choice else None
         own.append(None if kind is None else kind(state, unknown))
@@ -48,14 +48,16 @@ def make_preconditioner(
 
 def _automatic(
     parts: Sequence[Part], unknowns: Sequence[Unknown], unknown: Unknown
-) -> type[_Automatic] | None:
-    operators = [members_of(part.operator, unknowns).get(unknown) for part in parts]
-    if any(isinstance(operator, DistributedMap) for operator in operators):
+) -> type[Automatic] | None:
+    operators = operators_on(unknown, parts, unknowns)
+    if any(isinstance(operator, DistributedMap) for operator in operators.values()):
         return None
-    descriptions = [operator.describe() for operator in operators if operator is not None]
+    descriptions = [operator.describe() for operator in operators.values()]
     if any(map(is_convolution, descriptions)):
         return CosinePreconditioner
-    return None if all(map(is_stencil, descriptions)) else Probing
+    if not all(map(is_stencil, descriptions)):
+        return Probing
+    return Jacobi if any(is_uneven(*each) for each in operators.items()) else None
 
 
 class _Given(Preconditioner):

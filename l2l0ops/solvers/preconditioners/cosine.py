@@ -1,24 +1,27 @@
 """The preconditioner for blurs and projectors."""
 
-from collections.abc import Collection, Mapping, Sequence
-from math import prod
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from l2l0ops._arrays import Array, Device, flat, reshaped, to_host
+from l2l0ops._arrays import Array, flat, reshaped, to_host
 from l2l0ops.functions.elementary import maximum
 from l2l0ops.objective.part import Part
 from l2l0ops.objective.state import ObjectiveState
 from l2l0ops.operators import nodes
 from l2l0ops.operators.description import is_projector
-from l2l0ops.operators.evaluation import padded
-from l2l0ops.operators.joint import Unknown, members_of
+from l2l0ops.operators.joint import Unknown
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.operators.stencil_algebra import is_stencil
 from l2l0ops.solvers.cosine_filter import cosine_filter, transform_lengths
-from l2l0ops.solvers.preconditioners.base import Preconditioner, is_time_to_adapt
-from l2l0ops.solvers.preconditioners.coverage import Coverage, coverage_of
+from l2l0ops.solvers.diagonal import image_shape, operators_on, row_magnitudes, stencil_parts
+from l2l0ops.solvers.preconditioners.base import (
+    Preconditioner,
+    is_time_to_adapt,
+    is_time_to_rescale,
+)
+from l2l0ops.solvers.preconditioners.coverage import Coverage, common_gain, coverage_of
 from l2l0ops.solvers.symbols import is_convolution, measured_symbol, symbol_of
 
 # A penalty is stiff in flat regions and slack at edges, and the edges are what converges last.
@@ -27,7 +30,6 @@ _SHARE_OF_PENALTIES = 0.5
 _LARGEST_CONDITION = 1e5
 # Bounds spoil a strong filter, in proportion to the share of the pixels that they hold.
 _FLOOR_IF_ALL_HELD = 1e-2
-_RESCALING_PERIOD = 8
 # For unseen pixels: the lowest frequency, in half periods for their depth; and the share of the
 # second filter, which overlaps with the first.
 _PINNED_WAVE = 0.7
@@ -47,7 +49,8 @@ class CosinePreconditioner(Preconditioner):
 
     A convolution cannot know that an edge is slacker than a flat region. So each pixel is also
     scaled by the inverse root of its stiffness, half before the filter and half after. Pixels that
-    the data do not see get a second filter, which inverts the penalties alone.
+    the data do not see get a second filter, which inverts the penalties alone. A gain that all
+    terms share is taken out first.
 
     Parameters
     ----------
@@ -68,18 +71,13 @@ class CosinePreconditioner(Preconditioner):
         self._unknown = unknown
         self._device = state.backend.device
         self._real = np.finfo(state.dtype).dtype
-        every = {part: members_of(part.operator, state.unknowns) for part in state.parts}
-        operators = {
-            part: members[unknown] for part, members in every.items() if unknown in members
-        }
+        operators = operators_on(unknown, state.parts, state.unknowns)
         described = {part: operator.describe() for part, operator in operators.items()}
         self._parts = list(operators)
         self._dims = image_shape(unknown, described.values())
-        self._stencils = [
-            part
-            for part in operators
-            if all(is_stencil(m.describe()) for m in every[part].values())
-        ]
+        self._stencils = stencil_parts(state, unknown)
+        gain, self._means_without_gain = common_gain(operators, self._dims)
+        self._inverse_gain = None if gain is None else self._device.put(1 / gain, self._real)
 
         # A blur's inverse would amplify the edge that padding makes. A projector's is mild.
         leaves = [leaf for node in described.values() for leaf in node.walk()]
@@ -98,7 +96,7 @@ class CosinePreconditioner(Preconditioner):
             for part, symbol in zip(self._parts, self._symbols, strict=True)
         ]
         self._is_blur = [share == 1 for share in self._shares]
-        self._coverage = None if may_pad else self._find_coverage(operators)
+        self._coverage = None if may_pad else self._find_coverage(operators, gain)
         self._unseen: _Unseen | None = None
         self._unseen_stiffness = 1.0
         self._held = 0.0
@@ -113,11 +111,11 @@ class CosinePreconditioner(Preconditioner):
         return mean**0.5 / self._largest
 
     def apply(self, vector: Array) -> Array:
-        image = reshaped(vector, self._dims)
+        image = self._without_gain(reshaped(vector, self._dims))
         filtered = cosine_filter(image, self._inverse, self._scales)
         if self._unseen is not None:
             filtered += self._unseen_factor * cosine_filter(image, *self._unseen)
-        return flat(filtered)
+        return flat(self._without_gain(filtered))
 
     def explanation(self) -> str:
         scaling = ", and a scale for each pixel from the penalties" if self._stencils else ""
@@ -129,8 +127,8 @@ class CosinePreconditioner(Preconditioner):
         if is_due := is_time_to_adapt(iteration) or not self._curvatures.size:
             self._held = held
             means = state.mean_curvatures()
-            self._adapt(np.array([means[part] for part in self._parts]))
-        if self._stencils and (is_due or iteration % _RESCALING_PERIOD == 0):
+            self._adapt(np.array([means[part] for part in self._parts]) * self._means_without_gain)
+        if self._stencils and (is_due or is_time_to_rescale(iteration)):
             self._rescale(state)
 
     def arrays(self) -> dict[str, Array]:
@@ -145,10 +143,14 @@ class CosinePreconditioner(Preconditioner):
             scales = arrays["scales"]
             self._scales = self._device.put(scales.reshape(self._dims)) if scales.ndim else 1.0
 
+    def _without_gain(self, image: Array) -> Array:
+        return image if self._inverse_gain is None else self._inverse_gain * image
+
     def _rescale(self, state: ObjectiveState) -> None:
         xp = self._device.xp
         self._scales = 1.0  # Frees a volume for the next line.
         stiffness = row_magnitudes(state, self._unknown, self._dims, self._stencils)
+        stiffness = self._without_gain(self._without_gain(stiffness))
         with np.errstate(all="ignore"):
             if self._unseen is not None:
                 window = self._unseen.window
@@ -162,14 +164,16 @@ class CosinePreconditioner(Preconditioner):
                 stiffness = root(stiffness)
             self._scales = stiffness
 
-    def _find_coverage(self, operators: Mapping[Part, LinearMap]) -> Coverage | None:
+    def _find_coverage(
+        self, operators: Mapping[Part, LinearMap], gain: Array | None
+    ) -> Coverage | None:
         blurs = {}
         for part, symbol, is_blur in zip(operators, self._symbols, self._is_blur, strict=True):
             if is_blur:
                 blurs[part] = operators[part]
                 if not all(term.flat[0] >= 0.25 * term.max() for term in symbol):
                     return None  # The response to a constant would say nothing of it.
-        return coverage_of(blurs, self._dims) if blurs and not all(self._is_blur) else None
+        return coverage_of(blurs, self._dims, gain) if blurs and not all(self._is_blur) else None
 
     def _adapt(self, curvatures: Array) -> None:
         self._curvatures = curvatures
@@ -210,33 +214,3 @@ class CosinePreconditioner(Preconditioner):
     @property
     def _unseen_factor(self) -> float:
         return _SHARE_OF_SECOND_FILTER / (self.unit * self._largest * self._unseen_stiffness)
-
-
-def image_shape(unknown: Unknown, descriptions: Collection[nodes.Node]) -> tuple[int, ...]:
-    """The unknown's shape, or if that is flat, the shape in which its operators see it."""
-    shapes: Sequence[tuple[int, ...]] = [
-        node.dims
-        for each in descriptions
-        for node in each.walk()
-        if node.columns == prod(unknown.dims)
-    ]
-    return next((shape for shape in [unknown.dims, *shapes] if len(shape) > 1), unknown.dims)
-
-
-def row_magnitudes(
-    state: ObjectiveState, unknown: Unknown, dims: tuple[int, ...], parts: Collection[Part]
-) -> Array:
-    """For each pixel, the sum of the magnitudes in its row of A(x), over stencils' ``parts``.
-
-    The signs in a row of differences alternate, so one product with a chessboard gives it.
-    """
-    board = _chessboard(dims, state.dtype, state.backend.device)
-    board = padded(unknown.stretch(board), [unknown.span], (state.size,))
-    bent = unknown.values(state.bend(board, parts))
-    del board
-    return reshaped(abs(bent), dims)
-
-
-def _chessboard(dims: tuple[int, ...], dtype: np.dtype, device: Device) -> Array:
-    signs = np.ix_(*(1.0 - 2.0 * (np.arange(length) % 2) for length in dims))
-    return prod((device.put(each, dtype) for each in signs[1:]), start=device.put(signs[0], dtype))
