@@ -1,17 +1,27 @@
 """The model of a user's own operator, with an image that the unknown is expected to be near."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pylops
+from scipy import ndimage
 
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.inversion.trend import Trend
 from l2l0ops.objective.term import Objective, Term
+from l2l0ops.operators.sensitivity import sensitivity
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.priors import Prior
+
+_Value = TypeVar("_Value")
+
+# A weight that is off by a factor of two hardly matters, nor does a twentieth of the unknown.
+_UNEVEN = 2.0
+_FEW = 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,15 +36,28 @@ class OperatorModel(Model):
 
     x0: Image | None = None
     fit: Objective | None = None
-    # Each new term tries its operator out, which costs products.
-    _terms: dict[tuple[float, float], Term | Objective] = field(default_factory=dict)
+    # What costs products is worked out once, also for the models of a criterion.
+    _kept: dict[object, Any] = field(default_factory=dict)
 
-    @cached_property
+    @property
     def dtype(self) -> np.dtype[np.inexact]:
         """The type of the image, which may be real where the data are complex."""
-        dtype = (self.fit or next(iter(self._terms.values()), None) or self._squares).dtype
+        dtype = self._once("dtype", lambda: Term(self.Op, LeastSquares(), y=self.y).dtype)
         is_complex = self.x0 is not None and self.x0.dtype.kind == "c"
         return np.result_type(dtype, np.complex64) if is_complex else dtype
+
+    @property
+    def gains(self) -> Image:
+        """How strongly the data see each element, over the root mean square of that.
+
+        An element that they do not see at all is judged like its nearest neighbour.
+        """
+        return self._once("gains", self._gains)
+
+    @property
+    def is_uneven(self) -> bool:
+        low, high = np.quantile(self.gains, [_FEW, 1 - _FEW])
+        return bool(high > _UNEVEN * low)
 
     @property
     def origin(self) -> Image:
@@ -42,22 +65,13 @@ class OperatorModel(Model):
         x0 = np.zeros(self.Op.dims) if self.x0 is None else self.x0.reshape(self.Op.dims)
         return x0.astype(self.dtype)
 
-    @property
-    def _squares(self) -> Term:
-        return Term(self.Op, LeastSquares(), y=self.y)
-
     @cached_property
     def _trend(self) -> Trend:
         return Trend(self.origin, self.axes, self.dtype)
 
     def data_term(self, noise: float, outlier_delta: float) -> Term | Objective:
-        if self.fit is None and (noise, outlier_delta) not in self._terms:
-            self._terms.clear()
-            self._terms[noise, outlier_delta] = super().data_term(noise, outlier_delta)
-        return self.fit or self._terms[noise, outlier_delta]
-
-    def under(self, chosen: Chosen) -> "OperatorModel":
-        return self
+        make = partial(super().data_term, noise, outlier_delta)
+        return self.fit or self._once((noise, outlier_delta), make)
 
     def penalty(self, prior: Prior, chosen: Chosen) -> Term:
         if prior.weight == "anchor_weight":
@@ -71,9 +85,28 @@ class OperatorModel(Model):
             assert prior.term is not None
             sampling = self._stretched(chosen.stretch)
             term = prior.term(self.pixels._replace(sampling=sampling), chosen)
+        if chosen.by_sensitivity and prior.weight != "trend_weight":
+            gains = np.broadcast_to(self.gains, term.Op.dimsd)
+            term = replace(term, Op=pylops.Diagonal(gains, dtype=term.Op.dtype) @ term.Op)
         if self.x0 is None or not (prior.is_on_values or chosen.relative_to_x0):
             return term
         return replace(term, y=term.Op.matvec(self.origin.ravel()))
+
+    def _gains(self) -> Image:
+        squares = sensitivity(self.Op, 1.0 if self.weights is None else self.weights)
+        is_unseen = squares <= 0
+        if is_unseen.any() and not is_unseen.all():
+            nearest = ndimage.distance_transform_edt(
+                is_unseen, return_distances=False, return_indices=True
+            )
+            squares = squares[tuple(nearest)]
+        return np.sqrt(squares / (squares.mean() or 1)).astype(np.finfo(self.dtype).dtype)
+
+    def _once(self, key: object, make: Callable[[], _Value]) -> _Value:
+        if key not in self._kept:
+            self._kept[key] = make()
+        kept: _Value = self._kept[key]
+        return kept
 
     def _stretched(self, stretch: tuple[float, ...]) -> list[float]:
         if stretch and len(stretch) != len(self.spacing):

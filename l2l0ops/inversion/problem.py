@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit
-from l2l0ops.inversion.candidates import CONVEX, Table, convex_terms
+from l2l0ops.inversion.candidates import candidates
+from l2l0ops.inversion.convex import CONVEX, ConvexPenalties, convex_terms
 from l2l0ops.inversion.model import OperatorModel
 from l2l0ops.objective.term import Objective, as_objective
 from l2l0ops.tuning.candidates import Row, Scales, is_complete
@@ -33,8 +34,11 @@ from l2l0ops.tuning.terms import by_name, root_mean_square
 
 _LEAST_NOISE = 1e-4  # Of the data's size.
 _UNPREDICTED = 0.7  # Of the data's variance.
+import os
+
+_SETTLED = float(os.environ.get("SETTLED", 1e-5))
 _TRIAL = Effort(tolerance=0.01, start=0, early=6, last=128)
-_EFFORTS = Efforts(_TRIAL, _TRIAL, Effort(tolerance=0.003, soft=60, start=200, early=20, last=400))
+_EFFORTS = Efforts(_TRIAL, _TRIAL, Effort(tolerance=0.003, start=100, early=20, last=400))
 
 
 class _Criterion:
@@ -85,14 +89,20 @@ class Inversion(Problem):
         fit = _fit(self.model, settled)
         # The data term is already divided by the noise.
         noise = None if self.fixed.noise is None else 1.0
-        penalties = convex_terms(self.model, settled)
+        penalties = list(convex_terms(self.model, settled).values())
         return _Criterion(
             self.model, judging(fit, penalties, self.smooth, self.model.origin, noise)
         )
 
     def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
-        table = Table(self.model, self.fixed, self.settled, self.prior_scales)
-        return table.rows(search, may_stretch=self.may_stretch)
+        convex = ConvexPenalties(
+            self.fixed, self.settled, self.prior_scales, self.model.x0 is not None
+        )
+        return candidates(self.model, convex, search, self.may_stretch)
+
+    def effort(self, chosen: Chosen) -> Effort:
+        total = self.scales.unit * self.smooth.size
+        return self.efforts.final._replace(settled=_SETTLED * total)
 
     def trial(
         self, criterion: ModelCriterion, index: int, chosen: Chosen, effort: Effort
@@ -172,7 +182,7 @@ def inversion_problem(
     rough = overlaid(Chosen(noise=noise, convex_delta=1.0), fixed)
     nbytes = _require_memory(model, rough, fixed)
     bounds = model.bounds if is_bounded(model.bounds) else None
-    penalties = convex_terms(model, rough)
+    penalties = list(convex_terms(model, rough).values())
     scales, smooth = survey(_fit(model, rough), penalties, model.x0, bounds, smoothing=1)
     scale = scales[0]
     return Inversion(

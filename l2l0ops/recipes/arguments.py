@@ -16,7 +16,10 @@ USED_BY = {
     ),
     **dict.fromkeys(["psf_width", "kept_blur"], ("deblur",)),
     **dict.fromkeys(["resolution", "hardening", "levels", "levels_weight"], ("reconstruct",)),
-    **dict.fromkeys(["anchor_weight", "trend_weight", "relative_to_x0", "stretch"], ("invert",)),
+    **dict.fromkeys(
+        ["anchor_weight", "trend_weight", "relative_to_x0", "by_sensitivity", "stretch"],
+        ("invert",),
+    ),
 }
 
 

@@ -150,9 +150,8 @@ class _Runner:
         if earlier is not None:
             self._latest = problem.start_at(earlier, chosen)
             plan = plan[-1:]
-        elif "best" in progress.arrays:
-            self._latest = progress.arrays["best"]
-            plan = plan[-1:]
+        elif "start" in progress.arrays:
+            self._latest = progress.arrays["start"]
         elif progress.warm_start is not None:
             self._latest = progress.warm_start
         else:
@@ -181,7 +180,6 @@ class _Runner:
         criterion.starts = [arrays.get(f"trial{k}", x) for k, x in enumerate(criterion.starts)]
         try:
             chosen = searched(problem, search)
-            best = search.solutions(search.best)[0] if problem.starts_from_search else None
         except KeyboardInterrupt:
             progress.save()
             if criterion.starts[0].shape == problem.model.Op.dims:
@@ -189,10 +187,8 @@ class _Runner:
             raise
         self.trials = search.trials
         progress.forget_arrays()
-        if best is not None:
-            arrays["best"] = best
-            if not is_convex(chosen):
-                arrays["convex"] = criterion.starts[0]
+        if problem.starts_from_search:
+            arrays["start"] = criterion.starts[0]
         return chosen
 
     def _run_stage(self, model: Model, plan: list[Stage], index: int) -> Result:

@@ -17,7 +17,7 @@ _FORMAT_VERSION = 3
 _ALWAYS_STATED = frozenset(
     "convex_weight hessian_weight sparsity_weight nonconvex_weight isotropic start_weight".split()  # noqa: SIM905
 )
-_FLAGS = ("isotropic", "nonnegative", "relative_to_x0")
+_FLAGS = ("isotropic", "nonnegative", "relative_to_x0", "by_sensitivity")
 _SERIES = ("noise_scales", "noise_growth", "noise_spectrum", "psf_width", "levels", "stretch")
 
 
@@ -79,6 +79,8 @@ class Parameters:
         of the same sum without any detail that is finer than x0's own.
     relative_to_x0
         In `invert`, whether the priors on shapes see x − x0, as those on values always do.
+    by_sensitivity
+        In `invert`, whether each prior's argument is scaled by how strongly the data see it.
     stretch
         In `invert`, a factor on the spacing along each axis.
     start_hessian_weight, start_sparsity_weight
@@ -125,6 +127,7 @@ class Parameters:
     anchor_weight: float | None = None
     trend_weight: float | None = None
     relative_to_x0: bool | None = None
+    by_sensitivity: bool | None = None
     stretch: tuple[float, ...] | None = None
     start_hessian_weight: float | None = None
     start_sparsity_weight: float | None = None
@@ -183,6 +186,7 @@ class Chosen(Parameters):
     anchor_weight: float = 0.0
     trend_weight: float = 0.0
     relative_to_x0: bool = False
+    by_sensitivity: bool = False
     stretch: tuple[float, ...] = ()
     start_hessian_weight: float = 0.0
     start_sparsity_weight: float = 0.0

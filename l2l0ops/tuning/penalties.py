@@ -7,24 +7,17 @@ units, and from any guesses.
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from l2l0ops.functions.base import Function, Potential
 from l2l0ops.functions.potentials import GemanMcClure, Hyperbolic
 from l2l0ops.objective.term import Term
-from l2l0ops.tuning.survey import CORNER, Scale, with_function
+from l2l0ops.tuning.survey import CORNER, Edges, Scale, with_function
 
 # Where a potential's derivative is looked at, in units of its δ or of the image.
 _ARGUMENTS = np.geomspace(1e-12, 1e12, 2401)
-
-
-class Edges(NamedTuple):
-    """A penalty in its l2-l0 form, as `GemanMcClure`: the cost of any large argument, and δ."""
-
-    cost: float
-    delta: float
 
 
 @dataclass(frozen=True)
@@ -44,6 +37,9 @@ class Setting:
     octaves: tuple[float, ...]
     roundness: float
     edges: tuple[Edges | None, ...]
+
+    def convex(self) -> "Setting":
+        return replace(self, edges=(None,) * len(self.edges))
 
     def heavier(self, by: float, index: int | None = None) -> "Setting":
         """One penalty, or all, heavier by so many octaves."""

@@ -26,6 +26,10 @@ _Judged = TypeVar("_Judged", contravariant=True)
 # Neighbouring samples share their errors, so they are pooled. This many groups are nearly
 # independent, and still give a standard error to within an eighth.
 _GROUPS = 32
+# As a share of the score. Going on from another's solution gains this much at any weight.
+_ROUGHNESS = 2e-4
+# No knob makes up for a score that is so many times the best.
+_HOPELESS = 1.5
 
 
 class Criterion(Protocol[_Judged, X]):
@@ -130,9 +134,12 @@ class Search(Generic[Point, X]):
             if point is None:
                 continue
             self._try(point, row)
-            for knob in row.knobs:
-                point = self._walked(point, knob, row)
             rival = winners.get(row.leads)
+            if rival is None or self.score(point) - self.score(rival) < (_HOPELESS - 1) * abs(
+                self.score(rival)
+            ):
+                for knob in row.knobs:
+                    point = self._walked(point, knob, row)
             if rival is None or self.gain(point, rival) > row.evidence:
                 winners[row.leads] = self.best = point
                 if row.leads:
@@ -145,7 +152,11 @@ class Search(Generic[Point, X]):
 
     def gain(self, point: Point, rival: Point) -> float:
         """By how many standard errors ``point`` is the better of two that have been tried."""
-        return standard_gain(self.trials[rival] - self.trials[point])
+        return standard_gain(
+            self.trials[rival]
+            - self.trials[point]
+            - _ROUGHNESS * abs(self.score(rival)) * (point != rival)
+        )
 
     def solutions(self, point: Point) -> list[X]:
         """The rough solutions at a point. Few are kept, so it may be solved again."""

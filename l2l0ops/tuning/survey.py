@@ -53,6 +53,13 @@ class Scale(NamedTuple):
     gain: float
 
 
+class Edges(NamedTuple):
+    """A penalty in its l2-l0 form, as `GemanMcClure`: the cost of any large argument, and δ."""
+
+    cost: float
+    delta: float
+
+
 class Survey(NamedTuple):
     """A `Scale` for each penalty, and a smooth solution to start from."""
 
@@ -112,12 +119,14 @@ def sizes_at(penalty: Term, x: Unknowns) -> Sizes:
     return Sizes(total / count, squares / total)
 
 
-def doubt_of(penalty: Term, x: Unknowns, scale: Scale, slope: float) -> float:
-    """The size of an argument that may be real or noise, given the convex solution at ``slope``."""
+def first_edges(penalty: Term, x: Unknowns, scale: Scale, slope: float) -> Edges:
+    """Where to look for a penalty's l2-l0 form, given the convex solution at ``slope``."""
     # The convex penalty flattens what is smaller than this, so that is the size of the noise.
     noise = scale.size * slope / scale.slope
     edge = sizes_at(penalty, x).edge or scale.size
-    return 4 * float(np.clip(noise, edge / 32, edge / 8))
+    delta = float(np.clip(noise, edge / 32, edge / 8))
+    # Its steepest pull is then about twice the convex penalty's.
+    return Edges(4 * slope * delta, delta)
 
 
 def with_function(penalty: Term, function: Function, factor: float = 1.0) -> Term:

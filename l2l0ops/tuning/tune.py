@@ -20,15 +20,15 @@ from l2l0ops.solvers.result import Result
 from l2l0ops.tuning.candidates import REACH
 from l2l0ops.tuning.continuation import FACTORS
 from l2l0ops.tuning.criteria import judging
-from l2l0ops.tuning.penalties import Edges, Setting, is_nonconvex
+from l2l0ops.tuning.penalties import Setting, is_nonconvex
 from l2l0ops.tuning.schedule import Effort, in_rounds
 from l2l0ops.tuning.search import Candidate, Knob, Search, in_step
-from l2l0ops.tuning.survey import doubt_of, survey
+from l2l0ops.tuning.survey import Edges, first_edges, survey
 from l2l0ops.tuning.terms import Unknowns, data_shape, stepped
 from l2l0ops.tuning.tuned import Tuned, trial_of
 
 _TRIAL = Effort(tolerance=0.01, start=0, early=6, last=128)
-_FINAL = Effort(tolerance=0.002, start=0, early=0, last=600)
+_FINAL = Effort(tolerance=0.002, start=100, early=20, last=600)
 
 
 def tune(
@@ -83,7 +83,7 @@ def tune(
         search = Search(tuning.judging.criterion, tuning.trial, bar.update)
         best = search.run(tuning.candidates())
     _warn_if_undecided([search.score(setting) for setting in search.trials])
-    result = tuning.solved(best, search.solutions(best)[0], show=show)
+    result = tuning.solved(best, search.criterion.starts[0], show=show)
     trials = {each: trial_of(tuning.terms(each), search.score(each)) for each in search.trials}
     return Tuned(
         x=result.x,
@@ -129,6 +129,8 @@ class _Tuning:
             if is_nonconvex(penalty):
                 knobs = [Knob(partial(_moved, index, wider), 5) for wider in (True, False)]
                 yield Candidate("l2-l0", partial(self._with_edges, index), knobs)
+                for _ in range(2):
+                    yield Candidate("δ", partial(_narrower, index), evidence=-1)
 
     def terms(self, setting: Setting, wider: float = 1.0) -> list[Term]:
         return setting.terms(self._penalties, self._scales, wider)
@@ -138,17 +140,32 @@ class _Tuning:
         return in_step([self._rounds(fit, setting, x) for fit, x in pairs])
 
     def solved(self, setting: Setting, x: Unknowns, *, show: bool) -> Result:
-        solver = self._solver(Objective([*self._fit.terms, *self.terms(setting)]))
         atol = _FINAL.tolerance * self._pull(setting)
+        if any(setting.edges):
+            x = (
+                self._solver_for(self._fit, setting.convex())
+                .solve(x, niter=_FINAL.start, tol=0, atol=atol)
+                .x
+            )
+        solver, x = self._continued(self._fit, setting, x, _FINAL)
         return solver.solve(x, niter=_FINAL.last, tol=0, atol=atol, show=show)
 
     def _rounds(self, fit: Objective, setting: Setting, x: Unknowns) -> Iterator[Unknowns]:
-        atol = _TRIAL.tolerance * self._pull(setting)
+        solver, x = self._continued(fit, setting, x, _TRIAL)
+        return in_rounds(solver, x, _TRIAL.last, _TRIAL.tolerance * self._pull(setting))
+
+    def _continued(
+        self, fit: Objective, setting: Setting, x: Unknowns, effort: Effort
+    ) -> tuple[MMSubspace, Unknowns]:
+        """The solver of the last stage, and its start after any stages with a wider δ."""
+        atol = effort.tolerance * self._pull(setting)
         for wider in FACTORS[:-1] if any(setting.edges) else ():
-            solver = self._solver(Objective([*fit.terms, *self.terms(setting, wider)]))
-            x = solver.solve(x, niter=_TRIAL.early, tol=0, atol=atol).x
-        solver = self._solver(Objective([*fit.terms, *self.terms(setting)]))
-        return in_rounds(solver, x, _TRIAL.last, atol)
+            solver = self._solver_for(fit, setting, wider)
+            x = solver.solve(x, niter=effort.early, tol=0, atol=atol).x
+        return self._solver_for(fit, setting), x
+
+    def _solver_for(self, fit: Objective, setting: Setting, wider: float = 1.0) -> MMSubspace:
+        return self._solver(Objective([*fit.terms, *self.terms(setting, wider)]))
 
     def _pull(self, setting: Setting) -> float:
         """That of the weakest penalty, which is the last to be felt."""
@@ -157,13 +174,17 @@ class _Tuning:
     def _with_edges(self, index: int, search: Search[Setting, Unknowns]) -> Setting:
         scale = self._scales[index]
         slope = search.best.slope(index, scale)
-        delta = doubt_of(self._penalties[index], search.criterion.starts[0], scale, slope) / 4
-        # Its steepest pull is then about twice the convex penalty's.
-        return search.best.with_edges(index, Edges(4 * slope * delta, delta))
+        edges = first_edges(self._penalties[index], search.criterion.starts[0], scale, slope)
+        return search.best.with_edges(index, edges)
 
 
 def _heavier(index: int, setting: Setting, steps: float) -> Setting:
     return setting.heavier(2 * steps, index)
+
+
+def _narrower(index: int, search: Search[Setting, Unknowns]) -> Setting | None:
+    edges = search.best.edges[index]
+    return edges and search.best.with_edges(index, edges._replace(delta=edges.delta / 2))
 
 
 def _moved(index: int, is_wider: bool, setting: Setting, steps: float) -> Setting:
