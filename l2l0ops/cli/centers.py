@@ -32,7 +32,7 @@ def centers(text: str) -> list[float]:
     return [round(first + n * step, 6) for n in range(count)]
 
 
-def sheet(slices: "NDArray[np.float32]", columns: list[float], title: str) -> "Figure":
+def sheet(slices: "NDArray[np.float32]", captions: list[str], title: str) -> "Figure":
     """All slices in one grey scale, and cropped to the same busy part."""
     import numpy as np
     from matplotlib.figure import Figure
@@ -47,10 +47,10 @@ def sheet(slices: "NDArray[np.float32]", columns: list[float], title: str) -> "F
     down = math.ceil(len(slices) / across)
     figure = Figure(figsize=(3.5 * across, 3.75 * down + 0.3), layout="constrained")
     low, high = np.percentile(slices, [0.5, 99.5])
-    for place, (image, column) in enumerate(zip(slices, columns, strict=True)):
+    for place, (image, caption) in enumerate(zip(slices, captions, strict=True)):
         axes = figure.add_subplot(down, across, place + 1)
         axes.imshow(image, cmap="gray", vmin=low, vmax=high)
-        axes.set_title(f"--center {column:g}")
+        axes.set_title(caption)
         axes.set_axis_off()
     figure.suptitle(title, parse_math=False)
     return figure

@@ -21,6 +21,15 @@ def _setting(text: str) -> tuple[str, float | bool]:
         ) from None
 
 
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(each) for each in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a number or a list, such as 2 or 0.25,1,4; got {text!r}"
+        ) from None
+
+
 def _bounds(text: str) -> tuple[float | None, float | None]:
     try:
         lower, upper = (float(side) if side else None for side in text.split(":"))
@@ -84,6 +93,19 @@ def add_recipe_options(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("parameters, which are otherwise chosen from the data")
     group.add_argument("--noise", type=float, metavar="SIGMA", help="the noise's deviation")
+    group.add_argument(
+        "--strength",
+        type=_numbers,
+        metavar="S",
+        help="a factor on every penalty: above 1 is smoother than the data would choose. A list, "
+        "such as 0.25,1,4, draws one slice at each, side by side",
+    )
+    group.add_argument(
+        "--priors",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="NAMES",
+        help="the only penalties to try, such as tv,hessian; also sparsity and l2l0",
+    )
     group.add_argument("--parameters", metavar="FILE", help="use those of an earlier output")
     group.add_argument(
         "--set",
@@ -188,12 +210,13 @@ class Run:
 def given_parameters(args: argparse.Namespace) -> Any:
     """The `Parameters` that the flags fix."""
     from l2l0ops import io
+    from l2l0ops.recipes.arguments import with_only
     from l2l0ops.tuning.parameters import as_parameters, overlaid
 
     earlier = as_parameters(io.open_image(args.parameters) if args.parameters else None)
-    return overlaid(
-        earlier, as_parameters(dict([("noise", args.noise), ("effort", args.effort), *args.set]))
-    )
+    flags = {"noise": args.noise, "effort": args.effort, "strength": (args.strength or [None])[0]}
+    given = overlaid(earlier, as_parameters(flags | dict(args.set)))
+    return given if args.priors is None else with_only(given, args.priors)
 
 
 def print_parameters(source: Any, how: str) -> None:

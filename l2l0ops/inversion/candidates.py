@@ -9,7 +9,7 @@ from functools import partial
 
 from l2l0ops.inversion.convex import DAMPING, HESSIAN, SPARSITY, TV, ConvexPenalties, convex_terms
 from l2l0ops.inversion.model import OperatorModel
-from l2l0ops.tuning.candidates import REACH, Row, refinement, variation
+from l2l0ops.tuning.candidates import NARROWINGS, REACH, Row, refinement, variation
 from l2l0ops.tuning.model import Image
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.priors import priors_in
@@ -20,11 +20,14 @@ from l2l0ops.tuning.survey import first_edges
 _STRETCH = 3.0
 # Beside its l2-l0 form, this share of the total variation stays, and keeps specks away.
 _CONVEX_SHARE = 0.4
-_NARROWINGS = 2
 
 
 def candidates(
-    model: OperatorModel, convex: ConvexPenalties, search: Search[Chosen, Image], may_stretch: bool
+    model: OperatorModel,
+    convex: ConvexPenalties,
+    search: Search[Chosen, Image],
+    may_stretch: bool,
+    evidence: float,
 ) -> Iterator[Row]:
     fixed = convex.fixed
     coarse = Knob[Chosen](lambda chosen, steps: convex.heavier(chosen, 4**steps), REACH // 2)
@@ -46,7 +49,7 @@ def candidates(
             if getattr(search.base, name):
                 yield _leading(name, _changed, _share_of(convex, name))
     if fixed.convex_delta is None:
-        rounder = Knob[Chosen](lambda chosen, steps: convex.rounder(chosen, 4**steps), 2)
+        rounder = Knob[Chosen](lambda chosen, steps: convex.rounder(chosen, 4**-steps), 2)
         yield _leading("δ", _changed, rounder)
     fine = Knob[Chosen](lambda chosen, steps: convex.heavier(chosen, 2**steps), REACH)
     yield _leading("weight", _changed, fine, evidence=0)
@@ -60,11 +63,12 @@ def candidates(
         slope = convex.slope(base, name) or scale.slope
         edges = first_edges(terms[name], search.criterion.starts[0], scale, slope)
         guess = _nonconvex_start(base, name).changed(**{weight: edges.cost, delta: edges.delta})
-        yield Candidate(weight, partial(lambda point, _: point, overlaid(guess, fixed)))
+        yield Candidate(
+            weight, partial(lambda point, _: point, overlaid(guess, fixed)), evidence=evidence
+        )
         yield refinement(fixed, [weight, delta], 2.0, reach=5)
         yield refinement(fixed, [weight], 2.0, reach=4)
-        # The score is mostly that of the edges, and hardly shows whether noise stays between them.
-        for _ in range(_NARROWINGS if getattr(fixed, delta) is None else 0):
+        for _ in range(NARROWINGS if getattr(fixed, delta) is None else 0):
             yield variation(delta, partial(_narrower, delta), evidence=-1)
 
 

@@ -60,10 +60,8 @@ class Operand:
             source.attrs = {}  # They describe the data, whose unit is not that of x.
         blank = np.broadcast_to(0, shape)
         channel = channel_index(blank if source is None else source, channel_axis)
-        if not 1 <= len(shape) - (channel is not None) <= 3:
-            raise ValueError(
-                f"x must have 1 to 3 axes besides any channel_axis, but has the shape {shape}"
-            )
+        if len(shape) == 1 and channel is not None:
+            raise ValueError(f"x must have an axis besides channel_axis, but has the shape {shape}")
         return cls(shape, channel, source)
 
     def spacing(self, spacing: ArrayLike | None) -> tuple[float, ...]:

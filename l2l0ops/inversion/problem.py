@@ -98,7 +98,9 @@ class Inversion(Problem):
         convex = ConvexPenalties(
             self.fixed, self.settled, self.prior_scales, self.model.x0 is not None
         )
-        return candidates(self.model, convex, search, self.may_stretch)
+        return candidates(
+            self.model, convex, search, self.may_stretch, search.criterion.judging.evidence
+        )
 
     def effort(self, chosen: Chosen) -> Effort:
         total = self.scales.unit * self.smooth.size
@@ -168,9 +170,12 @@ class Inversion(Problem):
     def panels(self, images: dict[str, NDArray[Any]], solution: Image, chosen: Chosen) -> Panels:
         panels = super().panels(images, solution, chosen)
         residual = panels.residual
+        middle = tuple(n // 2 for n in self.model.Op.dims[self.model.axes.start : -3])
+        index = (slice(None),) * self.model.axes.start + middle  # Of a volume in time, one volume.
+        images = {name: x[index] for name, x in images.items()}
         shown = {name: np.abs(x) if np.iscomplexobj(x) else x for name, x in images.items()}
         residual = residual.real.ravel() if len(panels.spacing) == 1 else residual.real
-        return panels._replace(images=shown, residual=residual)
+        return panels._replace(images=shown, residual=residual, spacing=panels.spacing[-3:])
 
 
 def inversion_problem(

@@ -36,10 +36,10 @@ def given_to(
                 f"{recipe} does not use the parameter {name}, which is for "
                 f"{' and '.join(USED_BY[name])}; leave it out"
             )
-    return given if priors is None else _with_only(given, priors)
+    return given if priors is None else with_only(given, priors)
 
 
-def _with_only(given: Parameters, priors: Iterable[str] | str) -> Parameters:
+def with_only(given: Parameters, priors: Iterable[str] | str) -> Parameters:
     """``given``, with a weight of zero for every prior that is not named."""
     known = list(dict.fromkeys(prior.family for prior in PRIORS if prior.family))
     names = [priors] if isinstance(priors, str) else list(priors)

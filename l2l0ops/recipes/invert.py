@@ -57,7 +57,7 @@ def invert(
     bounds : (lower, upper), optional
         Exact bounds on a real x. Each is a number, an array like x, or None.
     dims : sequence of int, optional
-        The shape of x, with one to three axes besides any channels. The default is ``Op.dims``,
+        The shape of x, with any number of axes. The default is ``Op.dims``,
         or the shape of ``x0`` if that is flat.
     channel_axis, spacing
         As for `denoise`. They describe x. Without ``spacing``, an axis along which x varies much

@@ -47,6 +47,14 @@ class Judging(NamedTuple):
     fits: list[Objective]
     is_by_traces: bool = False
 
+    @property
+    def evidence(self) -> float:
+        """The standard errors that an l2-l0 penalty must gain.
+
+        It also sharpens what held-out samples hardly see. Stein's estimate sees all of x.
+        """
+        return 1.0 if isinstance(self.criterion, HeldOut) else 0.0
+
 
 def judging(
     fit: Objective,

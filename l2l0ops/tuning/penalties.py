@@ -81,7 +81,7 @@ def _convex_form(penalty: Term, scale: Scale, slope: float, roundness: float) ->
     if is_nonconvex(penalty):
         function = Hyperbolic(function.delta if _has_delta(function) else 1.0)
     if not _has_delta(function):
-        return with_function(penalty, function, slope / _pull(function, scale.size))
+        return with_function(penalty, function, slope / (scale.cost or _pull(function, scale.size)))
     delta = CORNER * scale.size * 2**roundness
     weight = slope / _pull(replace(function, delta=delta), scale.size)
     return with_function(penalty, _with_delta(function, delta), weight)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from l2l0ops.functions.base import Function
+from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.potentials import L0, Hyperbolic
 from l2l0ops.objective.term import Objective, Term
@@ -46,11 +47,14 @@ class Scale(NamedTuple):
         The pull on an argument of that size that makes the penalty as stiff as the data.
     gain
         How a pull on the argument passes on to one element of the unknown.
+    cost
+        What the penalty's own function charges, over the total size of its argument.
     """
 
     size: float
     slope: float
     gain: float
+    cost: float
 
 
 class Edges(NamedTuple):
@@ -68,8 +72,9 @@ class Survey(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """Of a penalty's argument: its mean size, and the size at which most of its total lies."""
+    """Of a penalty's argument: its total and mean size, and the size at which most of that lies."""
 
+    total: float
     mean: float
     edge: float
 
@@ -87,8 +92,8 @@ def survey(
     # Penalties of no weight keep the unknowns that the data do not see.
     idle = Objective([*fit.terms, *(replace(term, weight=0.0) for term in squares)])
     x = stepped(idle, x0, bounds, _FITTING_STEPS)
-    gains = [_stiffness(term, x) for term in squares]
-    curvatures = _balanced(_least_stiffness(fit, x), gains)
+    gains = [stiffness_of(term, x) for term in squares]
+    curvatures = _balanced(stiffness_of(fit, x), gains)
 
     pairs = list(zip(squares, curvatures, strict=True))[:smoothing]
     share = _SHARE_OF_STIFFNESS / len(pairs)
@@ -101,8 +106,10 @@ def survey(
         gain = math.sqrt(min(by_unknown.values()))
         # Data that a constant explains leave nothing to measure, and then any size will do.
         level = max(root_mean_square(by_name(x)[name]) for name in by_unknown) * gain
-        size = max(sizes_at(term, x).mean, 1e-5 * level) or 1.0
-        scales.append(Scale(size, curvature * size, gain))
+        sizes = sizes_at(term, x)
+        size = max(sizes.mean, 1e-5 * level) or 1.0
+        cost = with_function(term, term.function).value(seen_by(term, x)) / (sizes.total or 1)
+        scales.append(Scale(size, curvature * size, gain, cost))
     return Survey(tuple(scales), x)
 
 
@@ -113,10 +120,10 @@ def sizes_at(penalty: Term, x: Unknowns) -> Sizes:
     count = value(L0())
     squares = 2 * value(LeastSquares())
     if not (count and squares):
-        return Sizes(0.0, 0.0)
+        return Sizes(0.0, 0.0, 0.0)
     corner = 1e-3 * math.sqrt(squares / count)
     total = corner * value(Hyperbolic(corner))
-    return Sizes(total / count, squares / total)
+    return Sizes(total, total / count, squares / total)
 
 
 def first_edges(penalty: Term, x: Unknowns, scale: Scale, slope: float) -> Edges:
@@ -129,23 +136,14 @@ def first_edges(penalty: Term, x: Unknowns, scale: Scale, slope: float) -> Edges
     return Edges(4 * slope * delta, delta)
 
 
-def with_function(penalty: Term, function: Function, factor: float = 1.0) -> Term:
+def with_function(penalty: Term, function: Function | Blocks, factor: float = 1.0) -> Term:
     """``penalty`` with another function. Of its own weights, only the ratios are kept."""
     weight = penalty.weight
     ratios = weight / np.mean(weight) if np.ndim(weight) and np.any(weight) else 1.0
     return replace(penalty, function=function, weight=factor * ratios, mu=None)
 
 
-def _least_stiffness(fit: Objective, x: Unknowns) -> dict[str, float]:
-    """That of the softest data term. A far stiffer one is a constraint, and leaves freedom."""
-    least: dict[str, float] = {}
-    for term in fit.terms:
-        for name, stiffness in _stiffness(term, x).items():
-            least[name] = min(stiffness, least.get(name, math.inf))
-    return least
-
-
-def _stiffness(term: Term, x: Unknowns) -> dict[str, float]:
+def stiffness_of(term: Term | Objective, x: Unknowns) -> dict[str, float]:
     """The mean diagonal of the Hessian at ``x``, for each unknown that ``term`` responds to."""
     here = by_name(term.gradient(seen_by(term, x)))
     found = {}
@@ -155,7 +153,7 @@ def _stiffness(term: Term, x: Unknowns) -> dict[str, float]:
         signs = random_signs(block.shape, block.dtype)
         nudged = with_block(x, name, block + nudge * signs)
         there = by_name(term.gradient(seen_by(term, nudged)))
-        change = (there[name] - here[name]).real
+        change = (there[name] - here[name]).real.reshape(block.shape)
         if stiffness := abs(float(np.mean(change * signs.real, dtype=float))) / nudge:
             found[name] = stiffness
     return found

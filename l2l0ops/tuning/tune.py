@@ -1,8 +1,7 @@
 """Choose the weights and δ of the user's own penalties."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from tqdm import tqdm
@@ -15,20 +14,10 @@ from l2l0ops.functions.potentials import not_differentiable
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.operators.description import stacked_operators
 from l2l0ops.solvers.bounds.limits import AllLimits
-from l2l0ops.solvers.mm_subspace import MMSubspace
-from l2l0ops.solvers.result import Result
-from l2l0ops.tuning.candidates import REACH
-from l2l0ops.tuning.continuation import FACTORS
-from l2l0ops.tuning.criteria import judging
-from l2l0ops.tuning.penalties import Setting, is_nonconvex
-from l2l0ops.tuning.schedule import Effort, in_rounds
-from l2l0ops.tuning.search import Candidate, Knob, Search, in_step
-from l2l0ops.tuning.survey import Edges, first_edges, survey
-from l2l0ops.tuning.terms import Unknowns, data_shape, stepped
+from l2l0ops.tuning.search import Search
+from l2l0ops.tuning.terms import Unknowns, data_shape
+from l2l0ops.tuning.tunable import Tunable
 from l2l0ops.tuning.tuned import Tuned, trial_of
-
-_TRIAL = Effort(tolerance=0.01, start=0, early=6, last=128)
-_FINAL = Effort(tolerance=0.002, start=100, early=20, last=600)
 
 
 def tune(
@@ -78,121 +67,21 @@ def tune(
     data = Objective(_terms("fit", fit))
     terms = _terms("penalties", penalties)
     _check_terms(data, terms)
-    tuning = _Tuning(data, terms, x0, bounds)
+    problem = Tunable(data, terms, x0, bounds)
     with tqdm(desc="Choosing parameters", unit=" trials", disable=not show) as bar:
-        search = Search(tuning.judging.criterion, tuning.trial, bar.update)
-        best = search.run(tuning.candidates())
+        search = Search(problem.judging.criterion, problem.trial, bar.update)
+        best = search.run(problem.candidates())
     _warn_if_undecided([search.score(setting) for setting in search.trials])
-    result = tuning.solved(best, search.criterion.starts[0], show=show)
-    trials = {each: trial_of(tuning.terms(each), search.score(each)) for each in search.trials}
+    result = problem.solved(best, search.criterion.starts[0], show=show)
+    trials = {each: trial_of(problem.penalties(each), search.score(each)) for each in search.trials}
     return Tuned(
         x=result.x,
-        objective=Objective([*data.terms, *tuning.terms(best)]),
+        objective=Objective([*data.terms, *problem.penalties(best)]),
         result=result,
-        criterion=tuning.judging.criterion.name,
+        criterion=problem.judging.criterion.name,
         trials=tuple(trials.values()),
         chosen=trials[best],
     )
-
-
-class _Tuning:
-    """The user's terms as a problem for the search."""
-
-    def __init__(
-        self,
-        fit: Objective,
-        penalties: Sequence[Term],
-        x0: Unknowns | None,
-        bounds: AllLimits | None,
-    ) -> None:
-        self._fit = fit
-        self._penalties = penalties
-        self._scales, smooth = survey(fit, penalties, x0, bounds)
-        origin = stepped(Objective([*fit.terms, *penalties]), x0, bounds, 0)
-        self.judging = judging(fit, penalties, smooth, origin)
-        # A preconditioner would move what no term sees away from x0.
-        preconditioner = "auto" if x0 is None else None
-        self._solver = partial(MMSubspace, bounds=bounds, preconditioner=preconditioner)
-
-    def candidates(self) -> Iterator[Candidate[Setting]]:
-        """All penalties as convex ones, and then each l2-l0 one in its own form."""
-        count = len(self._penalties)
-        knobs = [Knob[Setting](lambda setting, steps: setting.heavier(2 * steps), REACH // 2)]
-        for index in reversed(range(count if count > 1 else 0)):
-            knobs.append(Knob(partial(_heavier, index), REACH // 2))
-        knobs.append(Knob(lambda setting, steps: setting.rounder(2 * steps)))
-        knobs.append(Knob(Setting.heavier, REACH, is_fine=True))
-        first = Setting((0.0,) * count, 0.0, (None,) * count)
-        yield Candidate("weight", lambda _: first, knobs, leads=True)
-        yield Candidate("convex", lambda search: search.base)
-        for index, penalty in enumerate(self._penalties):
-            if is_nonconvex(penalty):
-                knobs = [Knob(partial(_moved, index, wider), 5) for wider in (True, False)]
-                yield Candidate("l2-l0", partial(self._with_edges, index), knobs)
-                for _ in range(2):
-                    yield Candidate("δ", partial(_narrower, index), evidence=-1)
-
-    def terms(self, setting: Setting, wider: float = 1.0) -> list[Term]:
-        return setting.terms(self._penalties, self._scales, wider)
-
-    def trial(self, setting: Setting) -> Iterator[list[Unknowns]]:
-        pairs = zip(self.judging.fits, self.judging.criterion.starts, strict=True)
-        return in_step([self._rounds(fit, setting, x) for fit, x in pairs])
-
-    def solved(self, setting: Setting, x: Unknowns, *, show: bool) -> Result:
-        atol = _FINAL.tolerance * self._pull(setting)
-        if any(setting.edges):
-            x = (
-                self._solver_for(self._fit, setting.convex())
-                .solve(x, niter=_FINAL.start, tol=0, atol=atol)
-                .x
-            )
-        solver, x = self._continued(self._fit, setting, x, _FINAL)
-        return solver.solve(x, niter=_FINAL.last, tol=0, atol=atol, show=show)
-
-    def _rounds(self, fit: Objective, setting: Setting, x: Unknowns) -> Iterator[Unknowns]:
-        solver, x = self._continued(fit, setting, x, _TRIAL)
-        return in_rounds(solver, x, _TRIAL.last, _TRIAL.tolerance * self._pull(setting))
-
-    def _continued(
-        self, fit: Objective, setting: Setting, x: Unknowns, effort: Effort
-    ) -> tuple[MMSubspace, Unknowns]:
-        """The solver of the last stage, and its start after any stages with a wider δ."""
-        atol = effort.tolerance * self._pull(setting)
-        for wider in FACTORS[:-1] if any(setting.edges) else ():
-            solver = self._solver_for(fit, setting, wider)
-            x = solver.solve(x, niter=effort.early, tol=0, atol=atol).x
-        return self._solver_for(fit, setting), x
-
-    def _solver_for(self, fit: Objective, setting: Setting, wider: float = 1.0) -> MMSubspace:
-        return self._solver(Objective([*fit.terms, *self.terms(setting, wider)]))
-
-    def _pull(self, setting: Setting) -> float:
-        """That of the weakest penalty, which is the last to be felt."""
-        return min(setting.slope(k, scale) * scale.gain for k, scale in enumerate(self._scales))
-
-    def _with_edges(self, index: int, search: Search[Setting, Unknowns]) -> Setting:
-        scale = self._scales[index]
-        slope = search.best.slope(index, scale)
-        edges = first_edges(self._penalties[index], search.criterion.starts[0], scale, slope)
-        return search.best.with_edges(index, edges)
-
-
-def _heavier(index: int, setting: Setting, steps: float) -> Setting:
-    return setting.heavier(2 * steps, index)
-
-
-def _narrower(index: int, search: Search[Setting, Unknowns]) -> Setting | None:
-    edges = search.best.edges[index]
-    return edges and search.best.with_edges(index, edges._replace(delta=edges.delta / 2))
-
-
-def _moved(index: int, is_wider: bool, setting: Setting, steps: float) -> Setting:
-    """An l2-l0 penalty that costs more. If it is wider too, its steepest pull stays."""
-    edges = setting.edges[index]
-    assert edges is not None
-    factor = 2**steps
-    return setting.with_edges(index, Edges(edges.cost * factor, edges.delta * factor**is_wider))
 
 
 def _terms(name: str, given: Term | Objective | Iterable[Term]) -> list[Term]:
