@@ -200,7 +200,8 @@ def _try_centers(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) ->
         stack = xr.DataArray(slices, dims=("z", "y", "x"), attrs={"centers": args.centers})
         io.write_image(args.output, stack, force=args.force)
     title = f"{Path(args.scan).name}, row {scan['row'].values[row]}"
-    write_figure(preview, sheet(slices, args.centers, title), force=True)
+    captions = [f"--center {column:g}" for column in args.centers]
+    write_figure(preview, sheet(slices, captions, title), force=True)
 
 
 def _energies(args: argparse.Namespace, scan: "xr.Dataset") -> "NDArray[np.float64]":

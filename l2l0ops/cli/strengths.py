@@ -31,9 +31,7 @@ def compare_strengths(
         positive("--strength", strength)
     slices = []
     for strength in args.strength:
-        image, details = recipe(
-            parameters=replace(parameters, strength=strength), full_output=True
-        )
+        image, details = recipe(parameters=replace(parameters, strength=strength), full_output=True)
         parameters = details.parameters
         image = image.mean("channel") if "channel" in image.dims else image
         slices.append(image.values[tuple(length // 2 for length in image.shape[:-2])])

@@ -34,9 +34,8 @@ from l2l0ops.tuning.terms import by_name, root_mean_square
 
 _LEAST_NOISE = 1e-4  # Of the data's size.
 _UNPREDICTED = 0.7  # Of the data's variance.
-import os
-
-_SETTLED = float(os.environ.get("SETTLED", 1e-5))
+# An iteration that gains less than this share of the penalty's cost changes nothing that shows.
+_SETTLED = 1e-5
 _TRIAL = Effort(tolerance=0.01, start=0, early=6, last=128)
 _EFFORTS = Efforts(_TRIAL, _TRIAL, Effort(tolerance=0.003, start=100, early=20, last=400))
 

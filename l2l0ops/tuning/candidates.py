@@ -17,8 +17,8 @@ Row = Candidate[Chosen]
 
 #: In octaves. No first guess is a million times off, unless the score has no minimum.
 REACH = 20
-#: How often an l2-l0 δ is halved while the samples allow it. Their score is mostly that of the edges,
-#: and hardly shows whether noise stays between them.
+#: How often an l2-l0 δ is halved while the samples allow it. Their score is mostly that of the
+#: edges, and hardly shows whether noise stays between them.
 NARROWINGS = 2
 
 

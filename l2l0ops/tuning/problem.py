@@ -65,8 +65,8 @@ class Problem(ABC):
     plain_name
         What the report calls `plain`.
     starts_from_search
-        Whether the final solve goes on from the best convex trial. If not, the result depends on the
-        parameters alone.
+        Whether the final solve goes on from the best convex trial. If not, the result depends on
+        the parameters alone.
     """
 
     model: Model

@@ -27,7 +27,7 @@ def simulated(proj_geom, vol_geom, noise=0.02):
 def posed(sinogram, proj_geom, vol_geom, weights=None):
     scan = read_measurement(sinogram, None, None, proj_geom, weights, None)
     problem = reconstruction_problem(scan, vol_geom, lo.Parameters())
-    return problem, problem.search.guess(problem.given, problem.scales)
+    return problem, problem.guess
 
 
 @pytest.mark.parametrize(

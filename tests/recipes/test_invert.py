@@ -229,7 +229,7 @@ def test_too_little_noise_is_named():
     [
         ({"y": np.zeros(7)}, r"y must have shape \(110,\)"),
         ({"dims": (3, 5)}, "dims must hold the 160 elements"),
-        ({"dims": (2, 2, 2, 20)}, "1 to 3 axes"),
+        ({"channel_axis": 0}, "an axis besides channel_axis"),
         ({"x0": np.zeros(9)}, r"x0 must have shape \(160,\)"),
         ({"poisson": True}, "must hold counts"),
         ({"weights": np.arange(110) < 9}, "too few to tune on: 9 samples"),

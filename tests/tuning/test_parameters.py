@@ -18,7 +18,7 @@ def test_the_record_is_strict_json_and_exact():
     given = lo.Parameters(noise=np.float32(0.1), outlier_delta=math.inf, isotropic=np.False_)
     record = json.loads(as_record(given), parse_constant=pytest.fail)
     noise = float(np.float32(0.1))
-    assert record == {"version": 1, "noise": noise, "outlier_delta": "inf", "isotropic": False}
+    assert record == {"version": 3, "noise": noise, "outlier_delta": "inf", "isotropic": False}
     assert as_parameters(output(as_record(given))) == given
 
 
@@ -34,7 +34,7 @@ def test_the_record_is_strict_json_and_exact():
         (0.5, "parameters must be Parameters"),
         (xr.DataArray(0), "no attribute l2l0ops_parameters"),
         (output("{"), "damaged"),
-        (output('{"version": 3}'), "has version 3"),
+        (output('{"version": 4}'), "has version 4"),
     ],
 )
 def test_refusals(source, message):

@@ -1,75 +1,111 @@
-import math
-from types import SimpleNamespace
+"""The search, with formulas in place of a solver and a criterion."""
 
+import numpy as np
 import pytest
+from scipy import stats
 
-import l2l0ops as lo
-from l2l0ops.imaging.candidates import DeblurringSearch, DenoisingSearch
-from l2l0ops.tuning.parameters import given_in
-from l2l0ops.tuning.search import Scales
-from tests.recipes.pictures import flat, noisy, rms
+from l2l0ops.tuning.search import Candidate, Knob, Search, in_step, pooled, standard_gain
 
-TRUTH = flat(32, 32)
-
-
-def searched(kind, score):
-    """The choice and the trials, with a formula in place of the solver and the criterion."""
-
-    class Formula(kind):
-        def _score(self, parameters, *, is_start=False):
-            return self.trials.setdefault(parameters, score(parameters))
-
-    class Nothing:
-        starts = ()
-        models = (SimpleNamespace(y=TRUTH, axes=(0, 1)),)
-
-    given = lo.Parameters(noise=1, outlier_delta=math.inf, convex_delta=0.03)
-    search = Formula(Nothing, given, Scales(1, 20, 0.55), lambda: None)
-    return search.run(), search.trials
+SAMPLES = 64_000
+NOISE = np.random.default_rng(0).normal(size=SAMPLES)
+LINE = Knob(lambda point, steps: point + steps, reach=20, is_fine=True)
 
 
-@pytest.mark.parametrize("kind", [DenoisingSearch, DeblurringSearch])
-@pytest.mark.parametrize("best", [1e-3, 0.02, 0.7])
-def test_the_answer_is_convex_when_that_is_better(kind, best):
-    def score(p):
-        return 1 + math.log(p.convex_weight / best) ** 2 + 9 * bool(p.nonconvex_weight)
+class Formula:
+    """A point's solution is the point itself. Every point meets the same noise."""
 
-    chosen, trials = searched(kind, score)
-    assert chosen.nonconvex_weight == 0
-    assert abs(math.log2(chosen.convex_weight / best)) <= 0.26
-    assert trials[chosen] == min(trials.values())
+    def __init__(self, losses):
+        self.starts = [None]
+        self.solved = []
+        self._losses = losses
 
+    def losses(self, point, solutions):
+        return self._losses(solutions[0])
 
-@pytest.mark.parametrize("kind", [DenoisingSearch, DeblurringSearch])
-def test_a_score_with_no_minimum_ends(kind):
-    chosen, trials = searched(kind, lambda p: 1 / (1 + p.nonconvex_weight))
-    assert chosen.nonconvex_weight == max(p.nonconvex_weight for p in trials)
-    assert len(trials) < 20
+    def solve(self, point):
+        self.solved.append(point)
+        yield [point]
 
 
-@pytest.mark.parametrize(
-    "given",
-    [
-        {"noise": 12.0},
-        {"nonconvex_weight": 0.0},
-        {"nonconvex_weight": 2.5},
-        {"nonconvex_delta": 3.0, "isotropic": True},
-        {"convex_weight": 0.0, "hessian_weight": 0.001},
-        {"convex_weight": 0.02, "nonconvex_weight": 0.0},
-        {"convex_weight": 0.0, "nonconvex_weight": 0.0},
-        {"start_weight": 0.04, "convex_delta": 0.5, "outlier_delta": 40.0},
-    ],
-    ids=str,
-)
-def test_what_the_user_sets_is_left_alone_and_the_rest_is_chosen(given):
-    image, details = lo.denoise(noisy(TRUTH), parameters=given, full_output=True)
-    assert given.items() <= given_in(details.parameters).items()
-    assert details.trials
-    assert rms(image, TRUTH) < 8.5
+def searched(losses, table, trials=()):
+    formula = Formula(losses)
+    search = Search(formula, formula.solve)
+    search.trials.update(trials)
+    search.run(table)
+    return search
 
 
-def test_the_choice_is_near_the_truly_best_trial():
-    truth = flat(64, 64)
-    image, details = lo.denoise(noisy(truth, 20), full_output=True)
-    errors = [rms(lo.denoise(noisy(truth, 20), parameters=p), truth) for p, _ in details.trials]
-    assert rms(image, truth) ** 2 < min(errors) ** 2 + 0.02 * 20**2 < max(errors) ** 2
+def row(point, *knobs, **options):
+    return Candidate(str(point), lambda _: point, knobs, **options)
+
+
+def test_the_gain_is_students_paired_statistic(rng):
+    first, second = rng.normal(size=(2, 32))
+    assert standard_gain(first - second) == pytest.approx(stats.ttest_rel(first, second).statistic)
+
+
+@pytest.mark.parametrize("count", [5, 32, 1001])
+def test_pooling_keeps_the_mean(count, rng):
+    losses = rng.random(count)
+    assert pooled(losses).mean() == pytest.approx(losses.mean())
+
+
+@pytest.mark.parametrize("best", [-7.4, 0.0, 2.55, 11.0])
+def test_differences_of_a_tenth_of_a_per_cent_are_followed(best):
+    """The score itself is uncertain by 0.6%."""
+    search = searched(lambda k: NOISE**2 + 0.002 * (k - best) ** 2, [row(0, LINE, leads=True)])
+    assert abs(search.best - best) <= 0.25
+    assert search.criterion.starts == [search.best]
+    assert not search.unfinished
+
+
+def test_a_candidate_that_is_no_better_wins_only_by_chance():
+    """One standard error leaves it one chance in six."""
+
+    def wins(seed):
+        errors = np.random.default_rng(seed).normal(0, 0.3, (2, 3200))
+        table = [row(0, leads=True), row(0), row(1)]
+        return searched(lambda k: (NOISE[:3200] + errors[k]) ** 2, table).best
+
+    assert 0.1 < np.mean([wins(seed) for seed in range(1, 301)]) < 0.22
+
+
+def test_a_score_with_no_minimum_ends_and_says_so():
+    search = searched(lambda k: np.full(40, 0.9**k), [row(0, LINE, leads=True)])
+    assert search.best == 20
+    assert search.unfinished == ["0"]
+
+
+def test_a_hopeless_candidate_gets_one_trial():
+    table = [row(0, leads=True), row(100, LINE, leads=True)]
+    assert list(searched(lambda k: np.full(40, 1.0 + k), table).trials) == [0, 100]
+
+
+def test_saved_trials_are_not_solved_again():
+    def losses(k):
+        return NOISE**2 + (k - 3) ** 2
+
+    table = [row(0, LINE, leads=True), row(2.5), row(3.2)]
+    whole = searched(losses, table)
+    saved = list(whole.trials.items())[:4]
+    resumed = searched(losses, table, saved)
+    assert resumed.best == whole.best
+    assert resumed.criterion.solved == list(whole.trials)[4:]
+
+
+def test_a_poor_trial_is_dropped_early_and_a_promising_one_goes_on():
+    rounds = {}
+
+    def solve(limit):
+        for count in range(1, 9):
+            rounds[limit] = count
+            yield [limit + 4.0**-count]
+
+    search = Search(Formula(lambda value: np.full(40, value) + 1e-3 * NOISE[:40]), solve)
+    assert search.run([row(1.0, leads=True), row(2.0, leads=True), row(0.99, leads=True)]) == 0.99
+    assert rounds[2.0] == 2
+    assert rounds[0.99] > 3
+
+
+def test_solves_that_end_early_keep_their_last_solution():
+    assert list(in_step([iter([1]), iter([2, 3])])) == [[1, 2], [1, 3]]

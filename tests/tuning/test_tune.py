@@ -117,7 +117,7 @@ def test_noise_from_the_commonest_seed_does_not_mislead_steins_estimate():
                 lo.Differences(truth.shape), trial.functions[0], weight=trial.weights[0]
             )
             error = np.mean((lo.MMSubspace(fit + light).solve(y, niter=100).x - truth) ** 2)
-            assert 2 * trial.score == pytest.approx(0.05**2 + error, rel=0.15)
+            assert 0.05**2 + trial.score == pytest.approx(0.05**2 + error, rel=0.15)
     assert tuned.criterion == "Stein's estimate"
 
 
