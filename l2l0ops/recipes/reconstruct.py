@@ -18,11 +18,10 @@ from l2l0ops.slabs.reconstruction import (
     scan_in_slabs,
 )
 from l2l0ops.solvers.bounds.limits import Limits
-from l2l0ops.tomography.iterative.bounds import bounded, varies
 from l2l0ops.tomography.iterative.field import Field, as_field
 from l2l0ops.tomography.iterative.labels import ScanLabels
 from l2l0ops.tomography.iterative.problem import reconstruction_problem
-from l2l0ops.tomography.iterative.specimen import Specimen, with_specimen
+from l2l0ops.tomography.iterative.specimen import Specimen
 from l2l0ops.tomography.preprocessing.air import checked_open_beam, with_open_beam
 from l2l0ops.tomography.preprocessing.flat_field import flat_fielded
 from l2l0ops.tomography.preprocessing.pipeline import prepare
@@ -125,11 +124,11 @@ def reconstruct(
     job = job_of("reconstruct", locals())
     given = given_to("reconstruct", parameters, start, priors)
     field = as_field(grid)
-    known = Specimen.of(materials, support)
+    known = Specimen.of(materials, support, bounds)
     sinogram, level = with_open_beam(sinogram, checked_open_beam(open_beam))
     settings = Settings(level, remove_rings, align, outliers=given.outlier_delta != math.inf)
     obstacle = geometry_obstacle(sinogram, geometry, field)
-    obstacle = "its bounds are arrays" if varies(bounds) else obstacle
+    obstacle = "its bounds are arrays" if known.has_array_bounds else obstacle
     obstacle = knowledge_obstacle(sinogram, geometry, known, given) or obstacle
     if scan_in_slabs(sinogram, obstacle or keyword_obstacle(checkpoint, full_output, start)):
         return reconstruct_in_slabs(
@@ -151,8 +150,7 @@ def reconstruct(
     scan = read_measurement(sinogram, angles, center, geometry, weights, channel_axis)
     scan = prepare(scan, settings)
     warn_of_doubts(scan)
-    problem = reconstruction_problem(scan, field, given)
-    problem = with_specimen(bounded(problem, bounds), known)
+    problem = reconstruction_problem(scan, field, given, known)
     labels = ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
     return run(
         problem,

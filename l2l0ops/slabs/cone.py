@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from l2l0ops._misfit import with_misfits
 from l2l0ops._scheduler import require_task_memory
@@ -29,14 +28,15 @@ from l2l0ops.slabs.volume import Survey, Volume
 from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tomography.coverage import crossed_slices, resized
 from l2l0ops.tomography.geometry import read_grid, read_pair, read_views
-from l2l0ops.tomography.iterative.bounds import bounded
 from l2l0ops.tomography.iterative.field import Field, grid_of, warn_if_cropped
 from l2l0ops.tomography.iterative.labels import ScanLabels
 from l2l0ops.tomography.iterative.problem import (
     Reconstruction,
     reconstruction_problem,
 )
+from l2l0ops.tomography.iterative.specimen import Specimen
 from l2l0ops.tomography.iterative.tomogram import Tomogram
+from l2l0ops.tomography.iterative.truncation import slices_beyond
 from l2l0ops.tomography.iterative.warm_start import is_dense
 from l2l0ops.tomography.preprocessing.scan import Scan, warn_of_doubts
 from l2l0ops.tomography.slabbing import Window, slices_of
@@ -76,17 +76,18 @@ def cone_in_slabs(
     layout = replace(volume.layout, length=read_grid(vol_geom).shape[0])
     tiles = Tiles(volume, whole, reading, _views_in_a_tile(vol_geom, whole, layout))
 
-    problem = _sample(tiles, whole, vol_geom, _busy_slice(band, rows, whole, vol_geom), given)
+    middle = _busy_slice(band, rows, whole, vol_geom)
+    problem = _sample(tiles, whole, vol_geom, middle, given, bounds)
     if field == Field():
         warn_if_cropped(band, problem.peak)
-    problem = bounded(replace(problem, misfits=(*band.misfits, *problem.misfits)), bounds)
+    problem = replace(problem, misfits=(*band.misfits, *problem.misfits))
     is_long = energy[[0, -1]] > 1.5 * problem.settled.noise**2 * survey.used[[0, -1]]
-    before, after = _slices_beyond(vol_geom, whole) * is_long * isinstance(field, Field)
-    margin = problem.shared.margin
+    before, after = is_long * slices_beyond(*read_pair(vol_geom, whole.proj_geom))
+    margin = max(problem.extension.before[-2:])
     wide = resized(vol_geom, (before, margin, margin), (after, margin, margin))
     dense = is_dense(Tomogram(whole, wide))
     cores = cores_of(layout, int(before), int(after))
-    slabs = slabs_of(wide, whole.proj_geom, cores, may_share=dense and not problem.shared.reach)
+    slabs = slabs_of(wide, whole.proj_geom, cores, may_share=dense and not problem.extension.radius)
     largest = _largest_bytes(slabs, tiles, whole, wide)
     require_slab_memory(largest, layout)
     # A pass from the last one's result is about half as long as a solve from the start.
@@ -104,7 +105,7 @@ def cone_in_slabs(
         effort=problem.efforts.final,
         contrast=problem.scales.contrast,
         bounds=problem.tomogram.bounds,
-        reach=problem.shared.reach,
+        reach=problem.extension.radius,
         is_dense=dense,
     )
     settings = {
@@ -148,6 +149,7 @@ def _sample(
     vol_geom: dict[str, Any],
     middle: int,
     given: Parameters,
+    bounds: Limits | None,
 ) -> Reconstruction:
     """The problem of a few slices about ``middle``, on which the parameters are chosen."""
     import dask
@@ -162,7 +164,9 @@ def _sample(
     blocks = dask.compute(*(tiles.array.blocks[key[1:]] for key in keys))
     # The grid is already in the scan's own frame, and the tiles have lost their rings.
     scan = replace(gathered(whole, window, corners, blocks), is_mirrored=False, attrs={})
-    return reconstruction_problem(scan, slices_of(vol_geom, crossed), given)
+    return reconstruction_problem(
+        scan, slices_of(vol_geom, crossed), given, Specimen(bounds=bounds)
+    )
 
 
 def _views_in_a_tile(vol_geom: dict[str, Any], whole: Scan, layout: Layout) -> int:
@@ -170,13 +174,6 @@ def _views_in_a_tile(vol_geom: dict[str, Any], whole: Scan, layout: Layout) -> i
     grid, views = read_pair(vol_geom, whole.proj_geom)
     seen = len(Window.onto(grid, views, layout.core(len(layout) // 2), corners=False).views)
     return len(views) if seen > 0.8 * len(views) else max(seen // 4, 16)
-
-
-def _slices_beyond(vol_geom: dict[str, Any], whole: Scan) -> NDArray[np.intp]:
-    """How many slices the rays cross below the grid, and above it."""
-    grid, views = read_pair(vol_geom, whole.proj_geom)
-    seen = crossed_slices(grid, views, range(views.cells[0]))
-    return np.clip([-seen.start, seen.stop - grid.shape[0]], 0, max(views.cells))
 
 
 def _shares(slabs: Sequence[Slab]) -> bool:

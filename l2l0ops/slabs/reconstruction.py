@@ -20,15 +20,14 @@ from l2l0ops.slabs.solving import record, solved
 from l2l0ops.slabs.tiles import Reading
 from l2l0ops.slabs.volume import Survey, Volume, lazy_weights, without_unknown
 from l2l0ops.solvers.bounds.limits import Limits, checked_bounds
-from l2l0ops.tomography.iterative.bounds import bounded
 from l2l0ops.tomography.iterative.field import Field
 from l2l0ops.tomography.iterative.labels import ScanLabels
 from l2l0ops.tomography.iterative.problem import (
     Reconstruction,
-    Shared,
     reconstruction_problem,
 )
-from l2l0ops.tomography.iterative.specimen import Specimen, with_specimen
+from l2l0ops.tomography.iterative.specimen import Specimen
+from l2l0ops.tomography.iterative.truncation import Extension
 from l2l0ops.tomography.preprocessing.air import Air
 from l2l0ops.tomography.preprocessing.motion import is_moving
 from l2l0ops.tomography.preprocessing.pipeline import prepare
@@ -179,7 +178,6 @@ def reconstruct_in_slabs(
         scheme=scheme,
         settings=level,
         field=field,
-        bounds=bounds,
         known=known,
     )
     # A stand-in shows most mistakes in the arguments, before the whole scan is read.
@@ -192,7 +190,7 @@ def reconstruct_in_slabs(
     volume, survey = upright(volume, survey, angles, settings)
     problem, sample_labels = problem_of(*volume.load((spread,)), given, center=center)
     warn_of_doubts(problem.measured)
-    margin = problem.shared.margin
+    margin = problem.extension.before[-1]
     labelled = sample_labels.present(
         np.zeros(problem.model.Op.dims, np.float32)[problem.window], Parameters()
     )
@@ -202,8 +200,8 @@ def reconstruct_in_slabs(
         sample=replace(
             problem.measured, values=problem.measured.values[:, :0].copy(), weights=None
         ),
-        shared=problem.shared,
-        known=known.as_found(problem),
+        extension=problem.extension,
+        known=problem.specimen,
     )
     if adjacent is not None:  # The penalty couples neighbours, so its search needs them.
         problem, _ = problem_of(*volume.load((adjacent,)), problem.given)
@@ -329,10 +327,9 @@ def _problem(
     scheme: str | None,
     settings: Settings,
     field: Field,
-    bounds: Limits | None,
     known: Specimen,
     center: float | None,
-    shared: Shared | None = None,
+    extension: Extension | None = None,
     sample: Scan | None = None,
 ) -> tuple[Reconstruction, ScanLabels]:
     is_weighted = weights is not None
@@ -340,8 +337,9 @@ def _problem(
     channel = 3 if sinogram.ndim == 4 else None
     scan = read_measurement(sinogram, angles, center, None, weights, channel)
     scan = scan.with_attrs(weights=scheme or ("given" if is_weighted else "none"))
-    problem = reconstruction_problem(prepare(scan, settings, sample), field, given, shared=shared)
-    problem = with_specimen(bounded(problem, bounds), known)
+    problem = reconstruction_problem(
+        prepare(scan, settings, sample), field, given, known, extension
+    )
     return problem, ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from l2l0ops.tomography.iterative.cross_validation import HeldOutError
+from l2l0ops.tomography.iterative.materials import suggested_materials
 from l2l0ops.tomography.iterative.resolution import (
     OVERSHOOT,
     modelled_variance,
@@ -61,7 +62,7 @@ _MIXTURES = (
 )
 
 
-def scan_candidates(given: Parameters, scales: Scales) -> Iterator[Row]:
+def scan_candidates(given: Parameters, scales: Scales, *, is_dense: bool) -> Iterator[Row]:
     if given.levels:
         weights = ["convex_weight", "start_weight", "levels_weight"]
         knob = scaling([name for name in weights if getattr(given, name) is None])
@@ -75,7 +76,8 @@ def scan_candidates(given: Parameters, scales: Scales) -> Iterator[Row]:
             yield refinement(given, ["support_weight"], 3.0, reach=1)
         if given.nonnegative is None:
             yield variation("non-negative", lambda best: best.changed(nonnegative=True), _CLEAR)
-        yield Candidate("materials", partial(_few_materials, given, scales))
+        if not is_dense:  # Many views leave nothing for levels to settle.
+            yield Candidate("materials", partial(_few_materials, given, scales))
         yield refinement(given, ["convex_weight", "start_weight", "levels_weight"], 2.0)
     if given.resolution is None:
         yield variation("resolution", lambda best: best.changed(resolution=_LEAST_BLUR))
@@ -118,9 +120,11 @@ def _few_materials(
 ) -> Chosen | None:
     criterion = _held_out(search)
     is_ruled_out = 0 in (given.levels_weight, given.nonconvex_weight, given.sparsity_weight)
-    if criterion.guide is None or is_ruled_out or given.nonnegative is False:
+    if is_ruled_out or given.nonnegative is False:
         return None
-    found = criterion.guide.suggest(criterion.starts[0], given.hardening)
+    # The levels are too few to leak much of the held-out views.
+    noise = search.best.noise
+    found = suggested_materials(criterion.tomogram, noise, criterion.starts[0], given.hardening)
     if found is None:
         return None
     heavier = convex_guess(given, scales).scaled(["convex_weight", "start_weight"], 2)

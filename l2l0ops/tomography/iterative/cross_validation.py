@@ -1,85 +1,102 @@
-"""An estimate of a reconstruction's error, from views that it was not given."""
+"""An estimate of a reconstruction's error, from views that it was not given.
+
+This is cross-validation with one fold (Stone, J. Royal Statistical Society B 36, 1974). The noise
+of a held-out view is independent of the image, however it is correlated along the detector, so it
+adds the same to the expected error of every candidate.
+"""
 
 import math
 from collections.abc import Sequence
-from functools import cache
-from typing import Any, Protocol
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from l2l0ops.tomography.iterative.model import Materials, ScanModel, hardened
+from l2l0ops.tomography.iterative.hardening import hardened
+from l2l0ops.tomography.iterative.materials import Materials, first_image
+from l2l0ops.tomography.iterative.patch import patch_of, reduction
 from l2l0ops.tomography.iterative.resolution import PIXEL_BLUR, best_blur, blurred
+from l2l0ops.tomography.iterative.tomogram import Tomogram
+from l2l0ops.tomography.iterative.warm_start import warm_start
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen
 
 _ONE_IN = 5
-_WEDGE = np.radians(25)
 _BESIDE_WEDGE = 0.05  # The share of the views that is held out on each side.
 # A view understates fine errors in the image, and a full ramp filter would overstate the noise.
 _RAMP_POWER = 0.25
 
 
-def held_out_views(directions: NDArray[np.float64], period: float) -> NDArray[np.bool_]:
+def cross_validation(
+    tomogram: Tomogram, guess: Chosen, contrast: float, *, is_dense: bool
+) -> "HeldOutError | None":
+    """The criterion, on a few rows or a patch if they can stand for the rest."""
+    part = tomogram.few_rows()
+    if is_dense:  # The hardening of part of a ray could not be corrected later.
+        part = part.linearised(guess.hardening)
+    is_patch = is_dense and reduction(part) > 1
+    if is_patch:
+        part = patch_of(part, warm_start(part, guess, contrast, keep=True))
+    is_held = held_out_views(part)
+    if np.count_nonzero(~is_held) < 2 or not np.isfinite(part.scan.values[:, :, is_held]).any():
+        return None
+    training = part.with_views(~is_held)
+    if is_dense:
+        start = warm_start(training, guess, contrast)
+    else:
+        start = training.start(training.model(), guess.noise)
+    return HeldOutError(part, training, is_held, start, guess, is_patch=is_patch)
+
+
+def held_out_views(tomogram: Tomogram) -> NDArray[np.bool_]:
     """Which views to hold out, so that they are to the rest as the missing views are to all.
 
-    That is every fifth direction, with any repeats of it. Directions repeat after ``period``.
-    If a wedge is missing, the views on either side of it are held out instead.
+    That is every fifth direction, with any repeats of it. If a wedge is missing, the views on
+    either side of it are held out instead.
     """
-    gaps, index = _gaps(directions, period)
+    gaps, index = tomogram.directions
     rank = (np.arange(len(gaps)) - np.argmax(gaps) - 1) % len(gaps)
-    if lacks_wedge(directions, period):
-        held = np.minimum(rank, len(rank) - 1 - rank) < _BESIDE_WEDGE * len(rank)
+    if tomogram.is_limited:
+        is_held = np.minimum(rank, len(rank) - 1 - rank) < _BESIDE_WEDGE * len(rank)
     else:
-        held = rank % _ONE_IN == min(_ONE_IN // 2, len(rank) - 1)
-    return np.asarray(held[index])
-
-
-def lacks_wedge(directions: NDArray[np.float64], period: float) -> bool:
-    gaps, _ = _gaps(directions, period)
-    return bool(period - gaps.max() < np.pi - _WEDGE and gaps.max() > 4 * np.median(gaps))
-
-
-def _gaps(
-    directions: NDArray[np.float64], period: float
-) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
-    """The gap after each distinct direction, and which of those each view has."""
-    angles = np.round(directions / period * 1e5) % 1e5 * (period / 1e5)
-    distinct, index = np.unique(angles, return_inverse=True)
-    return np.diff(distinct, append=distinct[0] + period), index
-
-
-class MaterialGuide(Protocol):
-    """What a search asks of the scan about an object of few materials."""
-
-    def suggest(self, convex: NDArray[Any], hardening: float | None) -> Materials | None:
-        """The materials worth a trial, given the best total-variation image."""
-
-    def start(self, materials: Materials) -> NDArray[Any]:
-        """An image of them, from the views that are not held out."""
+        is_held = rank % _ONE_IN == min(_ONE_IN // 2, len(rank) - 1)
+    return np.asarray(is_held[index])
 
 
 class HeldOutError:
-    """The mean square error in the held-out views, with outliers counted in proportion."""
+    """The mean square error in the held-out views, with outliers counted in proportion.
+
+    Attributes
+    ----------
+    tomogram
+        With all views, of which ``training`` has those that are not held out.
+    """
 
     def __init__(
         self,
-        training: Model,
-        start: NDArray[Any],
-        held_out: ScanModel,
-        outlier_delta: float,
-        guide: MaterialGuide | None = None,
+        tomogram: Tomogram,
+        training: Tomogram,
+        is_held: NDArray[np.bool_],
+        start: Image,
+        guess: Chosen,
         *,
-        is_patch: bool = False,
+        is_patch: bool,
     ) -> None:
-        self._is_patch = is_patch
-        self.guide = guide
-        self.models: Sequence[Model] = [training]
+        self.tomogram = tomogram
+        self.models: Sequence[Model] = [training.model()]
         self.starts = [start]
-        self._held_out, self._outlier_delta = held_out, outlier_delta
-        self._wild = 2 * float(ndimage.minimum_filter1d(np.abs(held_out.y), 3).max())
+        self._is_patch = is_patch
+        self._held_out = tomogram.with_views(is_held).model()
+        self._outlier_delta = guess.outlier_delta
+        self._wild = 2 * float(ndimage.minimum_filter1d(np.abs(self._held_out.y), 3).max())
+        self._first_image = cache(partial(first_image, training, guess.noise))
+
+    def start_for(self, materials: Materials) -> Image:
+        """An image of these materials, from the views that are not held out."""
+        return self._first_image(materials)
 
     def losses(self, chosen: Chosen, solutions: Sequence[Image]) -> NDArray[np.float64]:
         return self._judged(chosen, solutions[0])[0]
@@ -97,7 +114,7 @@ class HeldOutError:
         if chosen.hardening and not self._held_out.is_linear:  # All trials answer to the same data.
             seen = hardened(seen, chosen.hardening)
         model = self._held_out
-        scale = self._held_out.cells_per_pixel**2
+        scale = self._held_out.columns_per_pixel**2
 
         @cache
         def errors(variance: float) -> NDArray[np.float64]:

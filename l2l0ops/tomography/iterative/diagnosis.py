@@ -1,7 +1,11 @@
-"""Why a scan's image does not explain it: other geometries are tried on a small copy."""
+"""Why a scan's image does not explain it: other geometries are tried on a small copy.
+
+The views of any one object agree with each other (Helgason, Acta Mathematica 113, 1965; Ludwig,
+Comm. Pure Appl. Math. 19, 1966). So an image without negative values, and with no other prior,
+leaves a large residual under a wrong geometry and a small one under the right one.
+"""
 
 import math
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,9 +16,12 @@ from l2l0ops._misfit import Misfit
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.objective.term import Term
 from l2l0ops.solvers.mm_subspace import MMSubspace
-from l2l0ops.tomography import FanBeam, Grid, ParallelBeam, Projector, preprocessing
+from l2l0ops.tomography import FanBeam, Grid, ParallelBeam, Projector
+from l2l0ops.tomography.preprocessing._views import summarize
 from l2l0ops.tomography.preprocessing.alignment import middle_rows
+from l2l0ops.tomography.preprocessing.center import estimate_center
 from l2l0ops.tomography.preprocessing.columns import in_file
+from l2l0ops.tomography.preprocessing.filling import fill_missing
 from l2l0ops.tomography.preprocessing.plane import Plane, binned_columns
 from l2l0ops.tomography.preprocessing.scan import Scan
 from l2l0ops.tuning.fit_check import Symptom
@@ -32,7 +39,7 @@ _DISTANCE_FACTORS = (0.5, 2.0)
 
 
 class _Guess(NamedTuple):
-    """A circular scan, with lengths in cells at the axis. A centre of None is to be found."""
+    """A circular scan, with lengths in columns at the axis. A centre of None is to be found."""
 
     angles: NDArray[np.float64]
     distance: float
@@ -68,7 +75,7 @@ def _better_geometry(scan: Scan) -> Misfit | None:
     if len(taken) < 8 or not np.nanmax(sinogram) > 0:
         return None
     chosen = taken[np.unique(np.linspace(0, len(taken) - 1, _VIEWS).round().astype(int))]
-    sinogram = preprocessing.fill_missing(sinogram[chosen]) / np.nanmax(sinogram)
+    sinogram = fill_missing(sinogram[chosen]) / np.nanmax(sinogram)
     center = (scan.axis_column - (factor - 1) / 2) / factor
     stated = _Guess(_angles(plane)[chosen], plane.source_distance / plane.pixel / factor, center)
     first, _ = _residual(sinogram, stated)
@@ -155,26 +162,21 @@ def _residual(sinogram: NDArray[np.float32], guess: _Guess) -> tuple[float, floa
     columns = sinogram.shape[1]
     distance = guess.distance if math.isfinite(guess.distance) else None
     is_whole = sinogram[:, [0, -1]].max() < 0.1
-    with warnings.catch_warnings():  # A wrong guess may well have no centre, or odd angles.
-        warnings.simplefilter("ignore", UserWarning)
-        if guess.distance < 0.75 * columns:
-            return math.inf, 0.0
-        center = guess.center
-        if center is None:
-            center = preprocessing.find_center(sinogram, guess.angles, source_detector=distance)[0]
-            center = float(np.clip(center, 0, columns - 1))
-        beam = ParallelBeam(guess.angles, columns=columns, center=center)
-        if distance is not None:
-            beam = FanBeam(
-                guess.angles,
-                columns=columns,
-                center=center,
-                source_origin=distance,
-                origin_detector=0,
-            )
-        width = 2 * max(center, columns - 1 - center) * (1 if is_whole else 1.6)
-        size = int(min(width, 1.3 * guess.distance))
-        projector = Projector(Grid((size, size)), beam)
+    angles = guess.angles % (2 * np.pi)
+    if guess.distance < 0.75 * columns:
+        return math.inf, 0.0
+    center = guess.center
+    if center is None:
+        center = estimate_center(summarize(sinogram, angles, distance)).center
+        center = float(np.clip(center, 0, columns - 1))
+    beam = ParallelBeam(angles, columns=columns, center=center)
+    if distance is not None:
+        beam = FanBeam(
+            angles, columns=columns, center=center, source_origin=distance, origin_detector=0
+        )
+    width = 2 * max(center, columns - 1 - center) * (1 if is_whole else 1.6)
+    size = int(min(width, 1.3 * guess.distance))
+    projector = Projector(Grid((size, size)), beam)
     fit = Term(projector, LeastSquares(), y=sinogram)
     solver = MMSubspace(fit, bounds=(0, None), preconditioner="auto")
     return math.sqrt(solver.solve(niter=_ITERATIONS, tol=0).cost[-1]), center

@@ -2,12 +2,17 @@
 
 From a limited angle such an image takes hundreds of iterations to emerge, and a level that is off
 by a twentieth spoils it. So all three are found together on a coarse grid, where that is cheap.
+
+The image is drawn to its levels by a well about each, which deepens in stages. The levels are then
+those that best explain the data with that image's shapes: the projection distance minimisation of
+van Aarle, Batenburg and Sijbers (IEEE TIP 21, 2012). From a limited angle the shapes follow any
+wrong level, so a range of levels is tried instead. The hardening enters the data linearly, and is
+eliminated by variable projection (Golub and Pereyra, SIAM J. Numer. Anal. 10, 1973).
 """
 
 import math
-from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pylops
@@ -20,19 +25,9 @@ from l2l0ops.objective.term import Objective, Term
 from l2l0ops.operators.base import ImageOperator
 from l2l0ops.operators.differences import Differences
 from l2l0ops.solvers.mm_subspace import MMSubspace
-from l2l0ops.tomography import Grid
-from l2l0ops.tomography.coverage import view_directions
-from l2l0ops.tomography.geometry import read_grid, read_views
-from l2l0ops.tomography.geometry.views import as_proj_geom
-from l2l0ops.tomography.iterative.model import Materials, wells
-from l2l0ops.tomography.preprocessing import bin_detector
-from l2l0ops.tomography.preprocessing.plane import with_columns
-from l2l0ops.tuning.noise import estimate_noise
-
-if TYPE_CHECKING:
-    from l2l0ops.tomography.iterative.tomogram import Tomogram
-
-Image = NDArray[np.float32]
+from l2l0ops.tomography.iterative.model import wells
+from l2l0ops.tomography.iterative.tomogram import Image, Tomogram, resampled
+from l2l0ops.tomography.preprocessing.plane import in_order
 
 _PIXELS = 128
 _LEAST_PIXELS = 32
@@ -52,6 +47,13 @@ _LEAST_HARDENING = 0.03
 # An image is of few materials if this share of its flat pixels is within that of a level's gap.
 _MOST = 0.93
 _NEAR = 0.2
+
+
+class Materials(NamedTuple):
+    """The levels above air, once each line integral p has become p + hardening·p²."""
+
+    levels: tuple[float, ...]
+    hardening: float
 
 
 class _Fit(NamedTuple):
@@ -89,8 +91,8 @@ class _Without(ImageOperator):
 class _Pilot:
     """The scan in binned columns and fewer views, on pixels ``factor`` times as wide."""
 
-    def __init__(self, tomogram: "Tomogram", factor: int, most_views: int) -> None:
-        self.tomogram = _coarse(tomogram, factor, most_views)
+    def __init__(self, tomogram: Tomogram, noise: float, factor: int, most_views: int) -> None:
+        self.tomogram = tomogram.with_views(_spread_views(tomogram, most_views)).binned(factor)
         model = self.tomogram.model()
         self.Op = model.Op
         self.y = model.y
@@ -99,13 +101,11 @@ class _Pilot:
         self.peak = float(ndimage.minimum_filter1d(self.y, 3).max() or 1.0)
         self.pixel = model.spacing[-1]
         self._sampling = [step / self.pixel for step in model.spacing]
-        # In binned views the second differences are mostly the object's own.
-        noise = estimate_noise(tomogram.scan.values, ndim=1, views=True).level / math.sqrt(factor)
-        self._noise = max(noise, _LEAST_NOISE * self.peak)
+        self._noise = max(noise / math.sqrt(factor), _LEAST_NOISE * self.peak)
+        self._has_support = tomogram.support is not None
         self.room = np.ones(self.Op.dims, np.float32)
-        if tomogram.outline is not None:
-            self.room *= tomogram.outline.coverage(self.tomogram.vol_geom)
-        self._has_outline = tomogram.outline is not None
+        if self.tomogram.support is not None:
+            self.room *= self.tomogram.support
 
         # p + a p² is a multiple of p + b·curve, in which the curve is orthogonal to p.
         self._mean_depth = float(
@@ -132,7 +132,7 @@ class _Pilot:
         convex = Term(Op, LeastSquares(), y=y, weight=self._noise**-2) + Term(
             gradient, Hyperbolic(corner), weight=slope * corner, group_axis=0
         )
-        x: Image = np.float32(0.8 * top * self._has_outline) * self.room if start is None else start
+        x: Image = np.float32(0.8 * top * self._has_support) * self.room if start is None else start
         for share, niter in _STAGES if start is None else _STAGES[2:]:
             depth = share * _DEPTH * slope * top / len(levels)
             terms = wells(self.Op.dims, tuple(levels), depth) if depth else []
@@ -146,7 +146,7 @@ class _Pilot:
 
     def least_level(self) -> float:
         """No material of a lower level could cast so deep a shadow, or fill so little room."""
-        if self._has_outline:
+        if self._has_support:
             paths = self.Op @ self.room
             return float(np.vdot(paths, self.y) / np.vdot(paths, paths))
         shadow = np.count_nonzero(self.y > 0.05 * self.peak, axis=-1).max() * self.pixel
@@ -187,8 +187,14 @@ class _Pilot:
     def bend_of(self, hardening: float) -> float:
         return hardening / (1 + hardening * self._mean_depth)
 
-    def scale_of(self, hardening: float) -> float:
-        return 1 + hardening * self._mean_depth
+    def image_of(self, materials: Materials, start: Image | None = None) -> Image:
+        """As `solve`, in the unit of the materials."""
+        scale = 1 + materials.hardening * self._mean_depth
+        start = None if start is None else start / np.float32(scale)
+        levels = np.array(materials.levels) / scale
+        return (
+            np.float32(scale) * self.solve(levels, self.bend_of(materials.hardening), start).image
+        )
 
     def is_plausible(self, bend: float) -> bool:
         """A beam never softens, and the correction never more than triples a line integral."""
@@ -196,40 +202,32 @@ class _Pilot:
         return scale > 0 and _LEAST_HARDENING < bend / scale * self.peak < 2
 
 
-@dataclass(frozen=True, eq=False)
-class Guide:
-    """A search's `MaterialGuide`. The levels are too few to leak much of the held-out views."""
-
-    whole: "Tomogram"
-    training: "Tomogram"
-    _starts: dict[Materials, Image] = field(default_factory=dict, init=False)
-
-    def suggest(self, convex: Image, hardening: float | None) -> Materials | None:
-        if min(convex.shape[-2:]) < _LEAST_PIXELS:
-            return None
-        # From a limited angle even one material is smeared over all values.
-        count = 1 if self.whole.is_limited else count_in(convex)
-        return None if count is None else estimate(self.whole, count, hardening)
-
-    def start(self, materials: Materials) -> Image:
-        if materials not in self._starts:
-            self._starts[materials] = first_image(self.training, materials)
-        return self._starts[materials]
+def suggested_materials(
+    tomogram: Tomogram, noise: float, convex: Image, hardening: float | None
+) -> Materials | None:
+    """The materials that are worth a trial, given the best total-variation image."""
+    if min(convex.shape[-2:]) < _LEAST_PIXELS or tomogram.scan.channel is not None:
+        return None
+    # From a limited angle even one material is smeared over all values.
+    count = 1 if tomogram.is_limited else _count_in(convex)
+    return None if count is None else estimate_materials(tomogram, noise, count, hardening)
 
 
-def estimate(tomogram: "Tomogram", count: int, hardening: float | None) -> Materials | None:
+def estimate_materials(
+    tomogram: Tomogram, noise: float, count: int, hardening: float | None
+) -> Materials | None:
     """The levels of ``count`` materials, and the hardening unless it is given.
 
     None if the image has too few distinct values.
     """
-    pilot = _Pilot(tomogram, _factor(tomogram), _MOST_VIEWS)
+    pilot = _Pilot(tomogram, noise, _factor(tomogram), _MOST_VIEWS)
     if not pilot.y.max() > 0:
         return None
     if count == 1 and tomogram.is_limited:
         levels: NDArray[np.float64] | None = np.array([pilot.least_level()])
     else:
         image = pilot.smooth_image()
-        levels = levels_in(image, count)
+        levels = _levels_in(image, count)
     if levels is None:
         return None
 
@@ -249,29 +247,23 @@ def estimate(tomogram: "Tomogram", count: int, hardening: float | None) -> Mater
     return pilot.stated(fit)
 
 
-def first_image(tomogram: "Tomogram", materials: Materials) -> Image:
+def first_image(tomogram: Tomogram, noise: float, materials: Materials) -> Image:
     """An image of these materials on the tomogram's grid, from coarser ones."""
     factor = _factor(tomogram)
-    x = None
-    vol_geom = tomogram.vol_geom
-    for coarser, views in ((factor, _MOST_VIEWS), (factor // 2, 2 * _MOST_VIEWS))[
-        : 1 + (factor > 3)
-    ]:
-        pilot = _Pilot(tomogram, coarser, views)
-        scale = pilot.scale_of(materials.hardening)
-        start = None if x is None else _resampled(x / scale, vol_geom, pilot.tomogram.vol_geom)
-        levels = np.array(materials.levels) / scale
-        x = scale * pilot.solve(levels, pilot.bend_of(materials.hardening), start).image
-        vol_geom = pilot.tomogram.vol_geom
-    assert x is not None
-    return _resampled(x, vol_geom, tomogram.vol_geom)
+    coarse = _Pilot(tomogram, noise, factor, _MOST_VIEWS)
+    image = coarse.image_of(materials)
+    if factor > 3:  # The full solve is too short to move an edge by so many pixels.
+        finer = _Pilot(tomogram, noise, factor // 2, 2 * _MOST_VIEWS)
+        start = resampled(image, coarse.tomogram.vol_geom, finer.tomogram.vol_geom)
+        coarse, image = finer, finer.image_of(materials, start)
+    return resampled(image, coarse.tomogram.vol_geom, tomogram.vol_geom)
 
 
-def count_in(image: Image, most: int = 3) -> int | None:
+def _count_in(image: Image, most: int = 3) -> int | None:
     """How many materials account for nearly all even parts of an image, if so few do."""
     values = _even_values(image)
     for count in range(1, most + 1):
-        levels = levels_in(image, count)
+        levels = _levels_in(image, count)
         if levels is None:
             return None
         steps = np.append(0, levels)
@@ -282,7 +274,7 @@ def count_in(image: Image, most: int = 3) -> int | None:
     return None
 
 
-def levels_in(image: Image, count: int) -> NDArray[np.float64] | None:
+def _levels_in(image: Image, count: int) -> NDArray[np.float64] | None:
     """The typical values of ``count`` classes above air."""
     from skimage.filters import threshold_multiotsu
 
@@ -352,52 +344,14 @@ def _shares(image: Image, levels: NDArray[np.float64]) -> list[Image]:
     ]
 
 
-def _factor(tomogram: "Tomogram") -> int:
+def _factor(tomogram: Tomogram) -> int:
     return max(1, round(tomogram.scan.values.shape[-1] / _PIXELS))
 
 
-def _coarse(tomogram: "Tomogram", factor: int, most_views: int) -> "Tomogram":
-    scan = tomogram.scan
-    views = read_views(scan.proj_geom)
-    order = np.argsort(np.unwrap(view_directions(views)), kind="stable")
-    # A narrow arc needs few views, and a helix all of its own.
-    count = len(order) if np.ptp(views.source[:, :-2], axis=0).any() else most_views
-    count = min(count, max(21, len(order) // 3)) if tomogram.is_limited else count
-    chosen = order[np.unique(np.linspace(0, len(order) - 1, count).round().astype(int))]
-
-    def binned(samples: Image) -> Image:
-        return np.asarray(bin_detector(samples[0][:, chosen], columns=factor))[None]
-
-    values = binned(scan.values)
-    wide = with_columns(views[chosen], (factor - 1) / 2, factor, values.shape[-1])
-    weights = None if scan.weights is None else binned(scan.weights)
-    grid = read_grid(tomogram.vol_geom)
-    factors = np.array([1, factor, factor][-len(grid.shape) :])
-    vol_geom = Grid(
-        (-(-np.array(grid.shape) // factors)).tolist(),
-        spacing=(np.abs(grid.step) * factors).tolist(),
-        offset=grid.middle().tolist(),
-    )
-    coarse = replace(
-        scan,
-        values=values,
-        weights=weights,
-        proj_geom=as_proj_geom(wide),
-        row_pitch=scan.row_pitch / factor,
-    )
-    return replace(tomogram, scan=coarse, vol_geom=vol_geom)
-
-
-def _resampled(image: Image, source: dict[str, Any], target: dict[str, Any]) -> Image:
-    """``image`` on other pixels along y and x."""
-    old = read_grid(source)
-    new = read_grid(target)
-    for axis in (-2, -1):
-        at = (new.coordinates()[axis] - old.first[axis]) / old.step[axis]
-        at = at.clip(0, old.shape[axis] - 1)
-        below = np.floor(at).astype(int)
-        past = (at - below).astype(np.float32).reshape(-1, *[1] * (-1 - axis))
-        image = (
-            image.take(below, axis) * (1 - past) + image.take(np.ceil(at).astype(int), axis) * past
-        )
-    return np.asarray(image, np.float32)
+def _spread_views(tomogram: Tomogram, most: int) -> NDArray[np.intp]:
+    """A narrow arc needs few views, and a helix all of its own."""
+    order = in_order(tomogram.scan.proj_geom)
+    if np.ptp(tomogram.views.source[:, :-2], axis=0).any():
+        return order
+    count = min(most, max(21, len(order) // 3)) if tomogram.is_limited else most
+    return order[np.unique(np.linspace(0, len(order) - 1, count).round().astype(int))]

@@ -1,14 +1,17 @@
 """A scan of a sharp object, by a detector that is not sharp and a beam that hardens."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pylops
 from numpy.typing import NDArray
 
+from l2l0ops.functions.base import frozen
 from l2l0ops.functions.potentials import GemanMcClure
 from l2l0ops.objective.term import Objective, Term
+from l2l0ops.tomography.iterative.hardening import linearised
 from l2l0ops.tomography.iterative.resolution import (
     MOST_OVERSHOOT,
     BlurredViews,
@@ -16,18 +19,12 @@ from l2l0ops.tomography.iterative.resolution import (
     modelled_variance,
     resolution_of,
 )
-from l2l0ops.tuning.model import Bounds, Model, is_bounded
+from l2l0ops.tuning.model import Bounds, Image, Model, is_bounded
 from l2l0ops.tuning.parameters import Chosen
+from l2l0ops.tuning.priors import Prior
 from l2l0ops.tuning.stage_solver import StageSolver
 
 _WELL_WIDTH = 0.3  # Of the least gap between levels.
-
-
-class Materials(NamedTuple):
-    """The levels above air, once each line integral p has become p + hardening·p²."""
-
-    levels: tuple[float, ...]
-    hardening: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,26 +33,29 @@ class ScanModel(Model):
 
     Attributes
     ----------
-    cells_per_pixel
-        How many detector cells a pixel covers.
+    columns_per_pixel
+        How many of the detector's columns a pixel covers.
     is_limited
         Whether a wedge of directions is missing.
     is_linear
         Whether ``y`` has had any correction for hardening already.
+    is_truncated
+        Whether anything but air lies at the detector's border.
     crosses_slices
         Whether rays are interpolated between slices, as a cone's are.
     """
 
-    cells_per_pixel: float = 1.0
+    columns_per_pixel: float = 1.0
     is_limited: bool = False
     is_linear: bool = False
+    is_truncated: bool = False
     crosses_slices: bool = False
     # Each trial would otherwise measure the preconditioner of a new operator.
     _blurred: dict[float, pylops.LinearOperator] = field(default_factory=dict, init=False)
 
     def under(self, chosen: Chosen) -> "ScanModel":
         model = self
-        variance = modelled_variance(chosen.resolution) * self.cells_per_pixel**2
+        variance = modelled_variance(chosen.resolution) * self.columns_per_pixel**2
         if variance and not isinstance(self.Op, BlurredViews):
             if variance not in self._blurred:
                 self._blurred.clear()
@@ -64,6 +64,23 @@ class ScanModel(Model):
         if chosen.hardening and not self.is_linear:
             model = replace(model, y=linearised(self.y, chosen.hardening), is_linear=True)
         return model
+
+    @cached_property
+    def coverage(self) -> Image:
+        """The length of the measured rays in each pixel, over the greatest."""
+        is_measured = np.ones_like(self.y) if self.weights is None else self.weights > 0
+        lengths = self.Op.rmatvec(is_measured.astype(self.dtype).ravel()).clip(0)
+        return frozen(np.reshape(lengths / (lengths.max() or 1), self.Op.dims))
+
+    def penalty(self, prior: Prior, chosen: Chosen) -> Term:
+        """A penalty on values would move a truncated object's mass to where fewer rays see it.
+
+        Weighted by `coverage`, the sum of the values is that of the data, wherever they lie.
+        """
+        term = super().penalty(prior, chosen)
+        if not (prior.is_on_values and self.is_truncated):
+            return term
+        return replace(term, weight=term.weight * self.coverage)
 
     def objective(self, chosen: Chosen) -> Objective:
         if chosen.levels_weight and not chosen.levels:
@@ -109,16 +126,6 @@ def wells(dims: tuple[int, ...], levels: tuple[float, ...], depth: float) -> lis
         Term(values, well, y=np.full(dims, step, np.float32) if step else None, weight=depth)
         for step in steps
     ]
-
-
-def linearised(values: NDArray[Any], hardening: float) -> NDArray[Any]:
-    return values + np.float32(hardening) * np.maximum(values, 0) ** 2
-
-
-def hardened(values: NDArray[Any], hardening: float) -> NDArray[Any]:
-    """The inverse of `linearised`."""
-    root = np.sqrt(np.maximum(1 + 4 * np.float32(hardening) * np.maximum(values, 0), 0))
-    return np.asarray(2 * values / (1 + root))
 
 
 def confined(bounds: Bounds, is_inside: NDArray[np.bool_], dims: tuple[int, ...]) -> Bounds:

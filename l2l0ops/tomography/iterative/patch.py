@@ -9,18 +9,15 @@ share of a ray and the noise's variance both fall by k, so scores differ by the 
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops.tomography.coverage import field_radius, resized, view_directions
-from l2l0ops.tomography.geometry import Views, Voxels, read_grid, read_pair
+from l2l0ops.tomography.geometry import Views, Voxels, read_grid
 from l2l0ops.tomography.geometry.pairing import shadow
 from l2l0ops.tomography.geometry.views import as_proj_geom
-
-if TYPE_CHECKING:
-    from l2l0ops.tomography.iterative.tomogram import Tomogram
+from l2l0ops.tomography.iterative.tomogram import Tomogram
 
 _LEAST_SIDE = 160
 _LEAST_VIEWS = 90
@@ -28,17 +25,17 @@ _LEAST_VIEWS = 90
 _LEAST_REDUCTION = 3
 
 
-def reduction(tomogram: "Tomogram") -> int:
+def reduction(tomogram: Tomogram) -> int:
     """How many times narrower the patch is. 1 means that there should be none."""
-    grid, views = read_pair(tomogram.vol_geom, tomogram.scan.proj_geom)
+    grid, views = tomogram.grid, tomogram.views
     times = min(min(*grid.shape[-2:], views.cells[-1]) // _LEAST_SIDE, len(views) // _LEAST_VIEWS)
     return times if times >= _LEAST_REDUCTION else 1
 
 
-def patch_of(tomogram: "Tomogram", rough: NDArray[np.float32]) -> "Tomogram":
+def patch_of(tomogram: Tomogram, rough: NDArray[np.float32]) -> Tomogram:
     """The scale model of a typical patch of ``rough``, a reconstruction of ``tomogram``."""
     scan = tomogram.scan
-    grid, views = read_pair(tomogram.vol_geom, scan.proj_geom)
+    grid, views = tomogram.grid, tomogram.views
     times = reduction(tomogram)
     side = min(*grid.shape[-2:], views.cells[-1]) // times // 16 * 16
     y, x = typical_corner(rough, side, field_radius(grid, views) / abs(grid.step[-1]))
@@ -61,7 +58,7 @@ def patch_of(tomogram: "Tomogram", rough: NDArray[np.float32]) -> "Tomogram":
 
     proj_geom = as_proj_geom(strips[groups[:, times // 2]])
     model = replace(scan, values=values, weights=totals, proj_geom=proj_geom)
-    patch = tomogram.cut_out(model, vol_geom)
+    patch = replace(tomogram, scan=model, vol_geom=vol_geom, support=None)
     values += patch.projected(rough[..., y : y + side, x : x + side])
     return patch
 

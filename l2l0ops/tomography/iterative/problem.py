@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit
-from l2l0ops.tomography.geometry import read_grid, read_pair
-from l2l0ops.tomography.geometry.pairing import cell_size_at
+from l2l0ops.tomography.fourier import is_faster
+from l2l0ops.tomography.geometry import read_grid
 from l2l0ops.tomography.iterative.candidates import (
     DENSE,
     FROM_MATERIALS,
@@ -21,23 +21,30 @@ from l2l0ops.tomography.iterative.candidates import (
     with_own_blur,
     with_wells,
 )
-from l2l0ops.tomography.iterative.cross_validation import HeldOutError
-from l2l0ops.tomography.iterative.cupping import with_cupping
+from l2l0ops.tomography.iterative.cross_validation import HeldOutError, cross_validation
 from l2l0ops.tomography.iterative.diagnosis import explain_misfit
 from l2l0ops.tomography.iterative.field import Field, grid_of, warn_if_cropped
-from l2l0ops.tomography.iterative.materials import first_image
-from l2l0ops.tomography.iterative.model import Materials, ScanModel
+from l2l0ops.tomography.iterative.hardening import with_cupping
+from l2l0ops.tomography.iterative.materials import Materials, first_image
+from l2l0ops.tomography.iterative.model import ScanModel
 from l2l0ops.tomography.iterative.report import ScanPanels
+from l2l0ops.tomography.iterative.specimen import Specimen, Window
+from l2l0ops.tomography.iterative.support import Circle, circle_of
 from l2l0ops.tomography.iterative.tomogram import Tomogram
-from l2l0ops.tomography.iterative.truncation import find_reach, without_exterior
+from l2l0ops.tomography.iterative.truncation import (
+    Extension,
+    find_extension,
+    near_grid,
+    without_exterior,
+)
 from l2l0ops.tomography.iterative.warm_start import is_dense, polishing, warm_start
-from l2l0ops.tomography.preprocessing.scan import Remark, Scan
+from l2l0ops.tomography.preprocessing.scan import Scan
 from l2l0ops.tuning.candidates import Row, Scales
 from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.memory import cone_scratch_bytes, reconstruction_bytes
 from l2l0ops.tuning.misfits import rests_on_bounds
-from l2l0ops.tuning.model import Image, Solution, image_of, is_bounded
-from l2l0ops.tuning.noise import estimate_noise
+from l2l0ops.tuning.model import Image, is_bounded
+from l2l0ops.tuning.noise import Noise, estimate_noise
 from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.problem import Evidence, ModelCriterion, Problem
@@ -54,41 +61,35 @@ _DOUBT = 0.1  # Of the contrast: the steps that few views leave in doubt.
 _STRENGTH, _SPARSITY = 1.2, 0.6
 
 
-class Shared(NamedTuple):
-    """What all slabs of a volume must have alike."""
-
-    margin: int
-    reach: float
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reconstruction(Problem):
     """A scan to be explained by pixels.
 
     Attributes
     ----------
-    tomogram
-        The cleaned scan, on a grid with any margin that it needs.
+    measured
+        The prepared scan, before any part of the object was taken out of it.
     grid
-        ASTRA's ``vol_geom`` of the part that the user sees.
+        ASTRA's ``vol_geom`` of the pixels that the user gets.
+    extension, specimen
+        What that grid needed to hold the object, and what is known of the object, with any circle
+        that was found. The other slabs of a volume are given both.
+    tomogram
+        The scan on the extended grid.
     peak
         The largest line integral that is not a spike.
     is_dense
         Whether the scan is large and has so many views that `warm_start` suits it.
-    measured
-        The cleaned scan, before any part of the object was taken out of it.
-    corrects_hardening
-        Whether the user asked for uniform materials. If not, values stay those of FBP.
     """
 
     model: ScanModel
-    tomogram: Tomogram
-    grid: dict[str, Any]
-    peak: float
-    shared: Shared
     measured: Scan
-    is_dense: bool = False
-    corrects_hardening: bool = False
+    grid: dict[str, Any]
+    extension: Extension
+    specimen: Specimen
+    tomogram: Tomogram
+    peak: float
+    is_dense: bool
     plain_name: ClassVar[str] = "Filtered back-projection"
 
     @property
@@ -97,31 +98,32 @@ class Reconstruction(Problem):
         return with_wells(guess, self.given, self.scales) if self.given.levels else guess
 
     def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
-        return scan_candidates(self.given, self.scales)
+        return scan_candidates(self.given, self.scales, is_dense=self.is_dense)
 
     def trial(
         self, criterion: ModelCriterion, index: int, chosen: Chosen, effort: Effort
     ) -> Iterator[Image]:
         assert isinstance(criterion, HeldOutError)
-        guide = criterion.guide
-        if not chosen.levels or guide is None:
+        if not chosen.levels or self.is_dense:
             return super().trial(criterion, index, chosen, effort)
-        start = guide.start(Materials(chosen.levels, chosen.hardening))
+        start = criterion.start_for(Materials(chosen.levels, chosen.hardening))
         effort = FROM_MATERIALS._replace(last=self.efforts.trial.last)
         return iter([trial_solution(criterion.models[0], chosen, start, effort)])
 
     def concluded(self, search: Search[Chosen, Image]) -> Chosen:
         return with_own_blur(search) if self.given.resolution is None else search.best
 
-    def start(self) -> NDArray[Any]:
+    def start(self) -> Image:
         return self.tomogram.start(self.model, self.settled.noise)
 
-    def start_for(self, chosen: Chosen) -> NDArray[Any]:
+    def start_for(self, chosen: Chosen) -> Image:
         if self.is_dense:
             linear = self.tomogram.linearised(chosen.hardening)
             return warm_start(linear, chosen, self.scales.contrast)
         if chosen.levels:
-            return first_image(self.tomogram, Materials(chosen.levels, chosen.hardening))
+            return first_image(
+                self.tomogram, chosen.noise, Materials(chosen.levels, chosen.hardening)
+            )
         return self.start()
 
     def effort(self, chosen: Chosen) -> Effort:
@@ -132,19 +134,18 @@ class Reconstruction(Problem):
     def usual_iterations(self) -> float:
         if not self.is_dense:
             return 120
-        is_cone = self.tomogram.scan.proj_geom["type"].startswith("cone")
-        return 22 if is_cone else 11
+        return 22 if self.model.crosses_slices else 11
 
     def criterion(self) -> HeldOutError | None:
         if not self.peak:
             return None
-        return self.tomogram.cross_validation(
-            self.guess, self.scales.contrast if self.is_dense else None
-        )
+        contrast = self.scales.contrast
+        return cross_validation(self.tomogram, self.guess, contrast, is_dense=self.is_dense)
 
-    def image(self, solution: Solution, chosen: Chosen) -> NDArray[Any]:
-        image = self.model.as_seen(image_of(solution), chosen)
-        if chosen.hardening and not self.corrects_hardening:
+    def image(self, solution: Image, chosen: Chosen) -> Image:
+        image = self.model.as_seen(solution, chosen)
+        # Unless the user asked for uniform materials, values stay those of FBP.
+        if chosen.hardening and not self.specimen.materials:
             image = with_cupping(image, self.model.spacing, chosen.hardening)
         if is_bounded(self.model.bounds):  # The scan's blur spreads values past an array of bounds.
             image = np.clip(image, *self.model.bounds)
@@ -157,11 +158,11 @@ class Reconstruction(Problem):
         is_held = symptom.excess > _HELD_BACK and rests_on_bounds(evidence)
         return explain_misfit(self.measured, symptom, is_held=is_held)
 
-    def findings(self, solution: Solution, chosen: Chosen) -> dict[str, Any]:
+    def findings(self, solution: Image, chosen: Chosen) -> dict[str, Any]:
         attrs = self.tomogram.scan.described()
         return {name: attrs[name] for name in ("center", "corrections") if name in attrs}
 
-    def panels(self, images: dict[str, NDArray[Any]], solution: Solution, chosen: Chosen) -> Panels:
+    def panels(self, images: dict[str, Image], solution: Image, chosen: Chosen) -> Panels:
         panels = super().panels(images, solution, chosen)
         scan = self.measured
         # The columns that stand in for rays past the detector hold no data.
@@ -186,7 +187,7 @@ class Reconstruction(Problem):
             ),
         )
 
-    def plain(self) -> NDArray[Any]:
+    def plain(self) -> Image:
         return np.ascontiguousarray(self.tomogram.back_projection()[self.window])
 
 
@@ -194,46 +195,38 @@ def reconstruction_problem(
     scan: Scan,
     field: Field | dict[str, Any],
     given: Parameters,
-    *,
-    shared: Shared | None = None,
+    specimen: Specimen | None = None,
+    extension: Extension | None = None,
 ) -> Reconstruction:
-    """The problem for a ``scan`` that has been prepared."""
-    vol_geom = grid_of(field, scan)
-    _require_memory(Tomogram(scan, vol_geom))
+    """The problem for a ``scan`` that has been prepared. A slab is given its ``extension``."""
+    grid = grid_of(field, scan)
+    _require_memory(Tomogram(scan, grid))
     peak = _peak(scan.values)
-    if field == Field() and shared is None:
-        warn_if_cropped(scan, peak)
-    reach = shared.reach if shared else find_reach(scan, peak)
-    tomogram, window = Tomogram(scan, vol_geom, "fastest").with_margin(
-        peak,
-        along_z=isinstance(field, Field),
-        margin=shared and shared.margin,
-        is_surrounded=bool(reach),
-    )
-    nbytes = _require_memory(tomogram)
-    if reach:
-        note = (
-            f"the object reaches about {reach:g} times as far as the field of view, and its "
-            "outer part was estimated on a coarse grid; all values share that estimate's error"
-        )
-        scan = scan.with_finding(Remark(note))
-        tomogram = replace(tomogram, scan=without_exterior(scan, tomogram.vol_geom, reach))
-    model = tomogram.model()
-    measured = estimate_noise(scan.values, scan.weights, ndim=1, views=True, exponential=True)
-    noise = given.noise or max(measured.level, _LEAST_NOISE * peak) or 1.0
-    spread = math.sqrt(model.channels)
-    width = _width(scan, vol_geom, peak)
-    contrast = peak / width or noise / model.gain  # Of a uniform object with the same shadow.
-    gain = model.gain * (_ALIASING if tomogram.is_band_limited else 1)
-    scales = Scales(
-        noise / gain * spread,
-        contrast * spread,
-        _STRENGTH * spread**2,
-        0.0 if reach else _SPARSITY * spread,  # It would drain the field into the margin.
-        width / min(model.spacing),
-        _DOUBT * contrast * spread,
-    )
-    rules = Parameters(
+    noise = given.noise or max(_noise(scan).level, _LEAST_NOISE * peak) or 1.0
+
+    rays = scan
+    if extension is None:
+        if field == Field():
+            warn_if_cropped(scan, peak)
+        rays = near_grid(scan, grid)
+        extension = find_extension(rays, grid, noise, peak)
+    vol_geom = extension.grid(grid)
+    window: Window = (..., *extension.window())
+    nbytes = _require_memory(Tomogram(rays, vol_geom))
+    if extension.radius:
+        rays = without_exterior(rays, vol_geom, extension.radius)
+
+    specimen = specimen or Specimen()
+    if isinstance(specimen.support, str):
+        specimen = replace(specimen, support=circle_of(scan, noise))
+    tomogram, bounds = specimen.confine(Tomogram(rays, vol_geom), window)
+    model = replace(tomogram.model(), bounds=bounds)
+    misfits = scan.misfits
+    if isinstance(specimen.support, Circle) and tomogram.is_limited:
+        misfits += specimen.support.misfits(min(model.spacing[-2:]))
+
+    scales = _scales(scan, tomogram, model, noise, peak)
+    measured = Parameters(
         noise=noise,
         outlier_delta=max(8 * noise, _LEAST_OUTLIER * peak),
         convex_delta=_CORNER * scales.contrast,
@@ -241,26 +234,49 @@ def reconstruction_problem(
     dense = bool(peak) and is_dense(tomogram)
     return Reconstruction(
         model=model,
-        given=overlaid(rules, given),
+        given=specimen.with_levels(overlaid(measured, given), tomogram, noise),
         scales=scales,
         efforts=DENSE if dense else SPARSE,
         window=window,
-        misfits=scan.misfits,
-        tomogram=tomogram,
-        grid=vol_geom,
-        peak=peak,
-        measured=scan,
+        misfits=misfits,
         nbytes=nbytes,
-        shared=Shared(int(window[-1].start) if isinstance(window[-1], slice) else 0, reach),
+        measured=scan,
+        grid=grid,
+        extension=extension,
+        specimen=specimen,
+        tomogram=tomogram,
+        peak=peak,
         is_dense=dense,
+    )
+
+
+def _noise(scan: Scan) -> Noise:
+    by_view = np.moveaxis(scan.values, 2, 0)
+    weights = None if scan.weights is None else np.moveaxis(scan.weights, 2, 0)
+    return estimate_noise(by_view, weights, ndim=1, views=True, exponential=True)
+
+
+def _scales(scan: Scan, tomogram: Tomogram, model: ScanModel, noise: float, peak: float) -> Scales:
+    """Those of a uniform object that casts the same shadow as ``scan`` shows."""
+    columns = np.count_nonzero(np.abs(scan.values) > 0.1 * peak, axis=-1).mean(axis=-1).max()
+    width = float(max(columns, 1) * tomogram.ray_spacing[-1])
+    contrast = peak / width or noise / model.gain
+    gain = model.gain * (_ALIASING if is_faster(tomogram.grid, tomogram.views) else 1)
+    spread = math.sqrt(model.channels)  # Channels share their edges.
+    return Scales(
+        unit=noise / gain * spread,
+        contrast=contrast * spread,
+        strength=_STRENGTH * spread**2,
+        sparsity=_SPARSITY * spread,
+        width=width / min(model.spacing),
+        doubt=_DOUBT * contrast * spread,
     )
 
 
 def _require_memory(tomogram: Tomogram) -> int:
     """Return the bytes that it checked for."""
     scan = tomogram.scan
-    grid, _ = read_pair(tomogram.vol_geom, scan.proj_geom)
-    shape = (*tomogram.leading, *grid.shape)
+    grid, shape = tomogram.grid, tomogram.shape
     nbytes = reconstruction_bytes(
         math.prod(shape),
         scan.values.size,
@@ -281,10 +297,3 @@ def _peak(values: NDArray[Any]) -> float:
     """The largest line integral that is not a spike."""
     profiles = np.abs(np.nan_to_num(values)).reshape(-1, values.shape[-1])
     return float(ndimage.minimum_filter1d(profiles, 3).max() or profiles.max())
-
-
-def _width(scan: Scan, vol_geom: dict[str, Any], peak: float) -> float:
-    """The mean width of the object, from its shadow."""
-    grid, views = read_pair(vol_geom, scan.proj_geom)
-    cells = np.count_nonzero(np.abs(scan.values) > 0.1 * peak, axis=-1).mean(axis=-1).max()
-    return float(max(cells, 1) * cell_size_at(grid.middle(), views)[-1])

@@ -1,32 +1,43 @@
-"""What the user knows of a scanned object: its materials, and where it lies."""
+"""What the user knows of a scanned object: its bounds, its support and its materials."""
 
 import hashlib
 from dataclasses import dataclass, replace
+from types import EllipsisType
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from l2l0ops._misfit import Misfit
 from l2l0ops._validation import integer
-from l2l0ops.tomography.iterative.materials import estimate
+from l2l0ops.solvers.bounds.limits import Limits, checked_bounds
+from l2l0ops.tomography.iterative.materials import estimate_materials
 from l2l0ops.tomography.iterative.model import confined
-from l2l0ops.tomography.iterative.problem import Reconstruction
-from l2l0ops.tomography.iterative.support import Circle, Mask, Outline, circle_of
+from l2l0ops.tomography.iterative.support import Circle
+from l2l0ops.tomography.iterative.tomogram import Tomogram
+from l2l0ops.tuning.model import UNBOUNDED, Bounds, Limit
+from l2l0ops.tuning.parameters import Parameters
+
+Window = tuple[slice | EllipsisType, ...]
 
 _MOST_MATERIALS = 5
-# In pixels, and as a share of the radius. Edges that stray more than both are no circle's.
-_MOST_STRAY = (1.0, 0.01)
 
 
 @dataclass(frozen=True, eq=False)
 class Specimen:
-    """``support`` is "circle" until one is found, or a mask in the result's shape or a slice's."""
+    """The keywords of `reconstruct` that have these names.
+
+    ``support`` is "circle" until one is found, or a mask in the result's shape or a slice's.
+    """
 
     materials: int | None = None
     support: str | Circle | NDArray[np.bool_] | None = None
+    bounds: Limits | None = None
 
     @classmethod
-    def of(cls, materials: int | None, support: ArrayLike | str | None) -> "Specimen":
+    def of(
+        cls, materials: int | None, support: ArrayLike | str | None, bounds: Limits | None
+    ) -> Self:
+        """It refuses what can be seen to be wrong without a grid."""
         if materials is not None:
             materials = integer("materials", materials, minimum=1)
             if materials > _MOST_MATERIALS:
@@ -34,17 +45,14 @@ class Specimen:
                     f"materials must be at most {_MOST_MATERIALS}, got {materials}; leave it out "
                     "for an object with more"
                 )
-        if support is None or (isinstance(support, str) and support == "circle"):
-            return cls(materials, support)
-        mask = np.asarray(support)
-        if mask.dtype.kind not in "biuf" or mask.ndim not in (2, 3) or np.isnan(mask).any():
-            shown = (
-                repr(support) if isinstance(support, str) else f"{mask.dtype} of shape {mask.shape}"
-            )
-            raise ValueError(f"support must be 'circle' or a mask of the image, got {shown}")
-        if not mask.any():
-            raise ValueError("support must be true where the object may lie, but it is all false")
-        return cls(materials, mask != 0)
+        specimen = cls(materials, _checked_support(support), bounds)
+        if not specimen.has_array_bounds:
+            checked_bounds(bounds, (), np.dtype(np.float32))
+        return specimen
+
+    @property
+    def has_array_bounds(self) -> bool:
+        return isinstance(self.bounds, tuple | list) and any(map(np.ndim, self.bounds))
 
     @property
     def has_depth(self) -> bool:
@@ -58,67 +66,85 @@ class Specimen:
         given = {"materials": self.materials, "support": support}
         return {name: str(value) for name, value in given.items() if value is not None}
 
-    def as_found(self, problem: Reconstruction) -> "Specimen":
-        """With the circle that ``problem`` was given, for the other slabs of its volume."""
-        outline = problem.tomogram.outline
-        return replace(self, support=outline) if isinstance(outline, Circle) else self
+    def confine(self, tomogram: Tomogram, window: Window) -> tuple[Tomogram, Bounds]:
+        """The tomogram with what holds in any part of it, and the exact bounds on its image.
 
+        The result is the part ``window`` of that image.
+        """
+        numbers, bounds = self._bounds(tomogram, window)
+        tomogram = replace(tomogram, bounds=numbers)
+        if isinstance(self.support, Circle):
+            support = self.support.coverage(tomogram.vol_geom)
+        elif isinstance(self.support, np.ndarray):
+            seen = _shape_in(tomogram, window)[tomogram.scan.channel is not None :]
+            if self.support.shape not in (seen, seen[-2:]):
+                raise ValueError(
+                    f"support must have the image's shape {seen}, got {self.support.shape}"
+                )
+            support = np.zeros(tomogram.shape[-2:], np.float32)
+            support[window[-2:]] = self.support.reshape(-1, *seen[-2:]).any(axis=0)
+        else:
+            return tomogram, bounds
+        is_inside = support > 0
+        if self.has_depth:
+            is_inside = np.broadcast_to(is_inside, tomogram.shape).copy()
+            is_inside[window] = self.support
+        return replace(tomogram, support=support), confined(bounds, is_inside, tomogram.shape)
 
-def with_specimen(problem: Reconstruction, known: Specimen) -> Reconstruction:
-    """``problem`` within its support, and with the levels of its materials among its parameters."""
-    if known.support is not None:
-        problem = _supported(problem, known.support)
-    given = problem.given
-    if (known.materials or given.levels) and problem.tomogram.scan.channel is not None:
-        raise ValueError("materials have one level each, so they cannot go with channel_axis")
-    if known.materials is None:
-        return problem
-    problem = replace(problem, corrects_hardening=True)
-    if given.levels is not None:
-        if len(given.levels) != known.materials:
+    def with_levels(self, given: Parameters, tomogram: Tomogram, noise: float) -> Parameters:
+        """``given``, with the levels of the materials and the beam's hardening."""
+        if (self.materials or given.levels) and tomogram.scan.channel is not None:
+            raise ValueError("materials have one level each, so they cannot go with channel_axis")
+        if self.materials is None:
+            return given
+        if given.levels is not None:
+            if len(given.levels) != self.materials:
+                raise ValueError(
+                    f"materials is {self.materials}, but the parameters have {len(given.levels)}"
+                )
+            return given
+        found = estimate_materials(tomogram.few_rows(), noise, self.materials, given.hardening)
+        if found is None:
             raise ValueError(
-                f"materials is {known.materials}, but the parameters have {len(given.levels)}"
+                f"materials is {self.materials}, but the image does not have so many levels above "
+                "air; give fewer, or leave it out"
             )
-        return problem
-    found = estimate(problem.tomogram.few_rows(), known.materials, given.hardening)
-    if found is None:
-        raise ValueError(
-            f"materials is {known.materials}, but the image does not have so many levels above "
-            "air; give fewer, or leave it out"
-        )
-    return replace(problem, given=replace(given, **found._asdict()))
+        return replace(given, levels=found.levels, hardening=found.hardening)
+
+    def _bounds(self, tomogram: Tomogram, window: Window) -> tuple[Bounds, Bounds]:
+        """As numbers that hold everywhere, and as they are on the tomogram's grid."""
+        seen = _shape_in(tomogram, window)
+        has_channels = tomogram.scan.channel is not None
+        shape = (*seen[1:], seen[0]) if has_channels else seen
+        checked = checked_bounds(self.bounds, shape, np.dtype(np.float32))
+        if checked is None:
+            return UNBOUNDED, UNBOUNDED
+
+        def laid_out(side: Limit, loosest: float) -> tuple[Limit, Limit]:
+            number = loosest if np.isfinite(loosest) else None
+            if not isinstance(side, np.ndarray):
+                return number, number
+            values = side.reshape(shape)
+            padded = np.full(tomogram.shape, loosest, np.float32)
+            padded[window] = np.moveaxis(values, -1, 0) if has_channels else values
+            return number, padded
+
+        least, lower = laid_out(checked.lower, float(np.min(checked.lower)))
+        most, upper = laid_out(checked.upper, float(np.max(checked.upper)))
+        return (least, most), (lower, upper)
 
 
-def _supported(
-    problem: Reconstruction, support: str | Circle | NDArray[np.bool_]
-) -> Reconstruction:
-    tomogram = problem.tomogram
-    dims = problem.model.Op.dims
-    misfits = problem.misfits
-    outline: Outline
-    if isinstance(support, np.ndarray):
-        seen = np.broadcast_to(0, dims)[problem.window].shape[tomogram.scan.channel is not None :]
-        if support.shape not in (seen, seen[-2:]):
-            raise ValueError(f"support must have the image's shape {seen}, got {support.shape}")
-        outline = Mask(np.asarray(support.reshape(-1, *seen[-2:]).any(axis=0)), problem.grid)
-    elif isinstance(support, Circle):
-        outline = support
-    else:
-        outline = circle_of(problem.measured, problem.settled.noise)
-        pixels = outline.radius / min(problem.model.spacing[-2:])
-        if tomogram.is_limited and outline.misfit > max(_MOST_STRAY[0], _MOST_STRAY[1] * pixels):
-            cause = (
-                f"The shadow's edges stray from a circle by {outline.misfit:.1f} pixels, so the "
-                "circle may cut the object where the views do not show its outline"
-            )
-            misfits += (Misfit(cause, "give a mask as support, or none"),)
-    is_inside = outline.coverage(tomogram.vol_geom) > 0
-    if isinstance(support, np.ndarray) and support.ndim == 3:
-        is_inside = np.broadcast_to(is_inside, dims).copy()
-        is_inside[problem.window] = support
-    return replace(
-        problem,
-        model=replace(problem.model, bounds=confined(problem.model.bounds, is_inside, dims)),
-        tomogram=replace(tomogram, outline=outline),
-        misfits=misfits,
-    )
+def _checked_support(support: ArrayLike | str | None) -> str | NDArray[np.bool_] | None:
+    if support is None or (isinstance(support, str) and support == "circle"):
+        return support
+    mask = np.asarray(support)
+    if mask.dtype.kind not in "biuf" or mask.ndim not in (2, 3) or np.isnan(mask).any():
+        shown = repr(support) if isinstance(support, str) else f"{mask.dtype} of shape {mask.shape}"
+        raise ValueError(f"support must be 'circle' or a mask of the image, got {shown}")
+    if not mask.any():
+        raise ValueError("support must be true where the object may lie, but it is all false")
+    return np.asarray(mask != 0)
+
+
+def _shape_in(tomogram: Tomogram, window: Window) -> tuple[int, ...]:
+    return np.broadcast_to(0, tomogram.shape)[window].shape

@@ -1,14 +1,18 @@
-"""Where in a slice the object may lie."""
+"""The circle that holds the object, for ``support="circle"``.
 
-from dataclasses import dataclass
+The rays at the two edges of a shadow are tangent to the object. The distance of a circle's tangent
+from the origin is linear in its centre and its radius, so least squares gives all three.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from l2l0ops._misfit import Misfit
 from l2l0ops.tomography.geometry import grid_coordinates, read_grid
-from l2l0ops.tomography.preprocessing import fill_missing
+from l2l0ops.tomography.preprocessing.filling import fill_missing
 from l2l0ops.tomography.preprocessing.plane import Plane
 from l2l0ops.tomography.preprocessing.scan import Scan
 
@@ -18,12 +22,12 @@ _LEAST_VIEWS = 3
 
 
 class Circle(NamedTuple):
-    """In the grid's unit. ``misfit`` is how far the shadow's edges stray from it, in pixels."""
+    """In the grid's unit. ``scatter`` is how far the shadow's edges stray from it."""
 
     y: float
     x: float
     radius: float
-    misfit: float
+    scatter: float
 
     def coverage(self, vol_geom: dict[str, Any]) -> NDArray[np.float32]:
         """The share of each (y, x) pixel that lies inside."""
@@ -32,29 +36,15 @@ class Circle(NamedTuple):
         pixel = np.abs(read_grid(vol_geom).step[-2:]).max()
         return np.asarray(np.clip(depth / pixel + 0.5, 0, 1), np.float32)
 
-
-@dataclass(frozen=True, eq=False)
-class Mask:
-    """``is_inside`` is (y, x), on the pixels of ``vol_geom``. All beyond them is outside."""
-
-    is_inside: NDArray[np.bool_]
-    vol_geom: dict[str, Any]
-
-    def coverage(self, vol_geom: dict[str, Any]) -> NDArray[np.float32]:
-        """The share of each (y, x) pixel that lies inside."""
-        own = read_grid(self.vol_geom)
-        other = read_grid(vol_geom)
-        ratios = np.maximum(np.rint(np.abs(other.step / own.step)[-2:]), 1).astype(int)
-        shares = ndimage.uniform_filter(self.is_inside.astype(np.float32), ratios | 1)
-        indices = [
-            ((other.coordinates()[axis] - own.first[axis]) / own.step[axis]).round(3)
-            for axis in (-2, -1)
-        ]
-        positions = np.meshgrid(*indices, indexing="ij")
-        return np.asarray(ndimage.map_coordinates(shares, positions, order=1, mode="grid-constant"))
-
-
-Outline = Circle | Mask
+    def misfits(self, pixel: float) -> tuple[Misfit, ...]:
+        """The warning for a limited angle, if the edges stray by over a pixel and over 1%."""
+        if self.scatter <= max(pixel, self.radius / 100):
+            return ()
+        cause = (
+            f"The shadow's edges stray from a circle by {self.scatter / pixel:.1f} pixels, so the "
+            "circle may cut the object where the views do not show its outline"
+        )
+        return (Misfit(cause, "give a mask as support, or none"),)
 
 
 def circle_of(scan: Scan, noise: float) -> Circle:
@@ -96,11 +86,11 @@ def circle_of(scan: Scan, noise: float) -> Circle:
     beyond = np.array(distances) - np.array(normals) @ fit
     # Half a pixel is within the edges' own scatter, and any pixel that is touched is kept.
     radius = fit[2] + max(np.quantile(beyond, 0.98) - 0.5 * plane.pixel, 0)
-    return Circle(float(fit[0]), float(fit[1]), float(radius), float(beyond.std() / plane.pixel))
+    return Circle(float(fit[0]), float(fit[1]), float(radius), float(beyond.std()))
 
 
 def _edge(profile: NDArray[Any], threshold: float) -> float:
-    """Where the shadow begins. A cell that it only touches puts the threshold too far out."""
+    """Where the shadow begins. A column that it only touches puts the threshold too far out."""
 
     def crossing(level: float) -> float:
         column = int(np.argmax(profile > level))

@@ -1,233 +1,284 @@
-"""The part of an object that lies outside the field of view.
+"""Truncation: the object goes on beyond the grid, or beyond the detector.
 
-Rays through the field also cross it, and the data alone do not say how much. So it is solved for
-once, on a coarse grid that reaches as far as the object seems to, and taken out of the data. The
-coarse solution also stands in, with little weight, for the rays that missed the detector.
+Whatever a ray crosses outside the grid would pile up at the grid's edge. So the grid is extended
+on the evidence of shadows that no object within it could cast: rays that miss it, or that reach
+the detector's last column or row, and are absorbed.
+
+An object that is wider than the detector may be too wide for fine pixels. Its exterior is then
+solved for once on coarse ones, and taken out of the data (Ziegler, Nielsen and Grass, Medical
+Physics 35, 2008). The data of such an interior problem leave a smooth bowl or dome open, and the
+flattest image is the likeliest (Yu and Wang, Physics in Medicine and Biology 54, 2009). So the
+coarse object is confined to a disc, which grows for as long as the field gets flatter.
 """
 
-import itertools
 import math
-import warnings
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import interpolate, ndimage
+from scipy import ndimage, special
 
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.potentials import Hyperbolic
 from l2l0ops.objective.term import Term
 from l2l0ops.operators.differences import Differences
 from l2l0ops.solvers.mm_subspace import MMSubspace
-from l2l0ops.tomography import Projector, fbp, preprocessing
-from l2l0ops.tomography.geometry import grid_coordinates, read_grid, read_pair, read_views
+from l2l0ops.tomography import Projector
+from l2l0ops.tomography.coverage import crossed_slices, field_radius, resized
+from l2l0ops.tomography.geometry import (
+    Views,
+    Voxels,
+    grid_coordinates,
+    read_grid,
+    read_pair,
+    read_views,
+)
 from l2l0ops.tomography.geometry.pairing import shadow
 from l2l0ops.tomography.geometry.views import as_proj_geom
+from l2l0ops.tomography.iterative.tomogram import FAINT, Image, resampled
 from l2l0ops.tomography.preprocessing.plane import Plane, binned_columns, with_columns
-from l2l0ops.tomography.preprocessing.scan import Scan
+from l2l0ops.tomography.preprocessing.scan import Remark, Scan
+from l2l0ops.tomography.slabbing import Window
+from l2l0ops.tuning.noise import FALSE_ALARM
 
-Image = NDArray[np.float32]
-
-_COLUMNS = 48
-_VIEWS = 60
-_ROWS_IN_A_BAND = 8
-_LEAST_COLUMNS = 24
-_LEAST_ARC = np.radians(150)
-# In radii of the field of view: how far the object may reach, and the least that is solved for.
-_REACHES = (1.1, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3, 4.0, 5.0, 6.5, 8.0)
-_LEAST_GRID = 3.0
-# A farther reach must make the field this much flatter.
-_FLATTER = 0.9993
-_SMOOTHING = 0.04
-# The total variation would otherwise lower itself by spreading the object thin.
-_OUTER_SMOOTHING = 0.1
-_ITERATIONS = 60
-_STAND_IN_WEIGHT = 0.01
+# Fine pixels go out to this many radii of the field, where they take up the coarse ones' errors.
+_FINE = 1.15
+# The coarse problem: pixels in the field's radius, views, and detector rows that share a slice.
+_PIXELS, _VIEWS, _ROWS = 16, 60, 8
+_ITERATIONS = 40
+# The slope of its total variation, and the rounding of that, for a peak and a pixel of 1.
+_SLOPE, _CORNER = 0.16, 3e-4
+# The share of that slope outside the field, where few rays keep it from shrinking the object.
+_OUTSIDE = 1 / 3
+_WIDEST = 8.0  # In radii of the field. A wider object's bowl is flat to within 1%.
 
 
-@dataclass(frozen=True, eq=False)
-class _Coarse:
-    """A few binned views. ``is_open`` says which ends of the detector need continuing."""
+class Extension(NamedTuple):
+    """What a grid needs in order to hold the object. All slabs of a volume share it.
 
-    plane: Plane
-    factor: int
-    chosen: NDArray[np.intp]
-    is_open: tuple[bool, bool]
+    Attributes
+    ----------
+    before, after
+        The pixels to add at the two ends of each axis.
+    radius
+        Of an object that has an exterior even then, in radii of the field. Otherwise 0.
+    """
 
-    @classmethod
-    def of(cls, plane: Plane) -> "_Coarse":
-        factor = max(1, plane.columns // _COLUMNS)
-        is_turn = plane.arc > 1.6 * np.pi
-        left, right = np.abs(np.median(plane.offsets[:, [0, -1]], axis=0))
-        # In a half acquisition, the opposite views see what lies past the near end.
-        is_open = (not is_turn or left > 0.6 * right, not is_turn or right > 0.6 * left)
-        chosen = plane.spread_views(_VIEWS + is_turn * (_VIEWS + 1))
-        return cls(plane.binned(factor)[chosen], factor, chosen, is_open)
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+    radius: float = 0.0
 
-    @property
-    def radius(self) -> float:
-        """Of the field of view."""
-        return float(np.abs(self.plane.offsets).max())
+    def grid(self, vol_geom: dict[str, Any]) -> dict[str, Any]:
+        is_needed = any(self.before) or any(self.after)
+        return resized(vol_geom, self.before, self.after) if is_needed else vol_geom
 
-    @property
-    def farthest(self) -> float:
-        """The largest reach at which a square grid stays clear of the source."""
-        return 0.65 * self.plane.source_distance / self.radius
-
-    def sample(self, rows: NDArray[np.float32]) -> Image:
-        """The mean of (row, view, column) ``rows``."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # A masked cell has no mean.
-            mean = np.nanmean(rows[:, self.chosen], axis=0)
-        binned = binned_columns(mean, self.factor)
-        return preprocessing.fill_missing(binned) if np.isfinite(binned).any() else binned * 0
-
-    def grid(self, reach: float) -> dict[str, Any]:
-        return self.plane.grid(math.floor(2 * reach * self.radius / self.plane.pixel))
-
-    def continued(self, sample: Image, reach: float, vol_geom: dict[str, Any]) -> Image:
-        """FBP, with each view continued as the shadow of a disc of that reach would be."""
-        extent = reach * self.radius
-        stretch = (1 - (extent / self.plane.source_distance) ** 2) ** -0.5
-        cells = math.ceil(extent * stretch / self.plane.pixel)
-        before, after = (cells * is_open for is_open in self.is_open)
-        wide = self.plane.padded(before, after)
-        chords = np.sqrt(np.maximum(extent**2 - wide.offsets**2, 0))
-        at_ends = np.pad(
-            chords[:, before : before + sample.shape[1]], ((0, 0), (before, after)), "edge"
-        )
-        views = np.pad(sample, ((0, 0), (before, after)), "edge") * chords / at_ends
-        return fbp(views.astype(np.float32), vol_geom, wide.proj_geom, filter="hann")
-
-    def solved(self, sample: Image, reach: float) -> Image:
-        """Total variation without negative values, on `outer_grid`."""
-        vol_geom = self.outer_grid(reach)
-        projector = Projector(vol_geom, self.plane.proj_geom)
-        peak = float(np.nanmax(np.abs(sample), initial=0))
-        if not peak > 0:
-            return np.zeros(projector.dims, np.float32)
-        distance = _radii(vol_geom)
-        corner = 0.005 / self.radius * self.plane.pixel
-        weights = np.where(distance < self.radius, 1, _OUTER_SMOOTHING).astype(np.float32)
-        # In units of the peak and of a pixel, so that no scale of the data changes the steps.
-        unit = self.plane.pixel / peak
-        objective = Term(
-            projector, LeastSquares(), y=sample * unit, weight=self.plane.pixel**-2
-        ) + Term(
-            Differences(projector.dims, dtype="float32"),
-            Hyperbolic(corner),
-            weight=_SMOOTHING * corner * weights,
-            group_axis=0,
-        )
-        upper = np.where(distance < distance[0].min(), np.inf, 0)
-        solver = MMSubspace(objective, bounds=(0, upper), preconditioner="auto")
-        start = self.continued(sample, reach, vol_geom) * unit
-        return np.asarray(solver.solve(start, niter=_ITERATIONS, tol=0).x / unit, np.float32)
-
-    def outer_grid(self, reach: float) -> dict[str, Any]:
-        return self.grid(min(max(_LEAST_GRID, 1.1 * reach), self.farthest))
+    def window(self) -> tuple[slice, ...]:
+        """The index of the first grid within the extended one."""
+        return tuple(slice(a, -b or None) for a, b in zip(self.before, self.after, strict=True))
 
 
-def find_reach(scan: Scan, peak: float) -> float:
-    """How many radii of the field of view the object reaches, or 0 if there is no need or way.
+def find_extension(scan: Scan, vol_geom: dict[str, Any], noise: float, peak: float) -> Extension:
+    grid, views = read_pair(vol_geom, scan.proj_geom)
+    values = scan.values
 
-    A wrong reach leaves a bowl or a dome in the field, so the flattest image has the right one.
+    def absorbs(samples: NDArray[np.float32]) -> bool:
+        return _absorbs(samples, noise, FAINT * peak)
+
+    low, high = (bound[:, -1:] for bound in shadow(grid, views))
+    columns = np.arange(views.cells[-1])
+    misses = (columns < low + 2) | (columns > high - 2)  # With the two columns before them.
+    outer = misses.any(axis=0)
+    measured = np.flatnonzero(np.isfinite(values).any(axis=(0, 1, 2)))
+    radius = 0.0
+    if absorbs(values[..., measured[:3]]) or absorbs(values[..., measured[-3:]]):
+        radius = _radius(scan)
+        # With no coarse slices to be had, fine pixels hold a little more.
+        radii = _FINE if radius else _FINE**2
+    else:
+        radii = float(absorbs(values[..., outer] * misses[:, outer]))
+    pixels = radii * field_radius(grid, views) / np.abs(grid.step[-2:])
+    margin = np.ceil(pixels - np.divide(grid.shape[-2:], 2)).clip(0).astype(int).tolist()
+    extension = Extension(tuple(margin), tuple(margin), radius if radius > _FINE else 0.0)
+    if len(grid.shape) == 2:
+        return extension
+
+    wide = read_grid(resized(vol_geom, (0, *margin), (0, *margin)))
+    below, above = slices_beyond(wide, views)
+    below *= absorbs(values * _rays_beyond(grid, views, 0))
+    above *= absorbs(values * _rays_beyond(grid, views, -1))
+    return extension._replace(before=(below, *margin), after=(above, *margin))
+
+
+def slices_beyond(grid: Voxels, views: Views) -> tuple[int, int]:
+    """How many slices the rays cross below the grid, and above it."""
+    crossed = crossed_slices(grid, views, range(views.cells[0]))
+    below, above = np.clip([-crossed.start, crossed.stop - grid.shape[0]], 0, max(views.cells))
+    return int(below), int(above)
+
+
+def near_grid(scan: Scan, vol_geom: dict[str, Any]) -> Scan:
+    """The scan without the detector rows and views that pass far above or below a short grid."""
+    grid, views = read_pair(vol_geom, scan.proj_geom)
+    if len(grid.shape) == 2:
+        return scan
+    window = Window.onto(grid, views, range(grid.shape[0]), corners=False)
+    if (window.height, len(window.views)) == views.shape[:2]:
+        return scan
+    rows = window.first + np.arange(window.height)[:, None]
+    rays = np.s_[:, rows, window.views]
+    weights = None if scan.weights is None else scan.weights[rays]
+    proj_geom = as_proj_geom(window.cut(views))
+    return replace(scan, values=scan.values[rays], weights=weights, proj_geom=proj_geom)
+
+
+def without_exterior(scan: Scan, vol_geom: dict[str, Any], radius: float) -> Scan:
+    """The scan of only what lies within ``vol_geom``, on a detector that sees all of that.
+
+    The added columns have no weight. They hold the coarse object's shadow, for FBP to start from.
     """
     plane = Plane.of(scan.proj_geom)
-    if plane is None or plane.arc < _LEAST_ARC or plane.columns < _LEAST_COLUMNS or not peak:
-        return 0.0
-    coarse = _Coarse.of(plane)
-    rows = scan.values.mean(axis=0)
-    if coarse.farthest < 1.3 or not preprocessing.is_truncated(rows.swapaxes(0, 1)):
-        return 0.0
-    bands = [coarse.sample(rows[band]) for band in _bands(len(rows))]
-    ends = [column for column, is_open in zip((0, -1), coarse.is_open, strict=True) if is_open]
-    sample = max(bands, key=lambda band: float(np.nan_to_num(band[:, ends]).sum()))
-    if not np.mean(sample[:, ends] > 0.03 * peak) > 0.01:
-        return 0.0
-    field = coarse.grid(1)
-    is_seen = _radii(field) < 0.92 * coarse.radius
-
-    def roughness(reach: float) -> float:
-        image = ndimage.gaussian_filter(coarse.continued(sample, reach, field), 0.7)
-        return float(np.sqrt(np.hypot(*np.gradient(image)))[is_seen].mean() ** 2)
-
-    reaches = [reach for reach in _REACHES if reach < coarse.farthest]
-    scores = [roughness(reach) / _FLATTER**step for step, reach in enumerate(reaches)]
-    best = int(np.argmin(scores))
-    return reaches[best] if best else 0.0  # A slight overhang fits in a margin of fine pixels.
-
-
-def without_exterior(scan: Scan, vol_geom: dict[str, Any], reach: float) -> Scan:
-    """The scan of only what lies within ``vol_geom``, on a detector that sees all of that."""
-    plane = Plane.of(scan.proj_geom)
     assert plane is not None
-    coarse = _Coarse.of(plane)
     low, high = (bound[:, -1] for bound in shadow(*read_pair(vol_geom, scan.proj_geom)))
-    before = max(0, math.ceil(-low.min())) * coarse.is_open[0]
-    after = max(0, math.ceil(high.max()) + 1 - plane.columns) * coarse.is_open[1]
+    before = max(0, math.ceil(-low.min()))
+    after = max(0, math.ceil(high.max()) + 1 - plane.columns)
     columns = before + plane.columns + after
-    # Coarse cells that straddle the wide detector.
-    centres = np.arange(-before - coarse.factor, columns - before + coarse.factor, coarse.factor)
-    sparse = with_columns(plane.views, centres[0], coarse.factor, len(centres))
-    outer_grid = coarse.outer_grid(reach)
-    projector = Projector(outer_grid, as_proj_geom(sparse))
-    outside = 1 - _covered(outer_grid, vol_geom)
-
-    def seen(images: list[Image]) -> NDArray[np.float32]:
-        views = np.stack([projector @ image for image in images])
-        return interpolate.make_interp_spline(centres, views, 1, axis=2)(
-            np.arange(-before, columns - before)
-        ).astype(np.float32)
-
     padding = ((0, 0), (0, 0), (0, 0), (before, after))
-    values = np.pad(scan.values, padding, constant_values=np.nan)
+    values = np.pad(scan.values, padding)
+
+    coarse = _Coarse(plane)
+    grid = coarse.grid(radius)
+    projector = Projector(grid, as_proj_geom(with_columns(plane.views, -before, 1, columns)))
+    outside = 1 - resampled(np.ones(read_grid(vol_geom).shape[-2:], np.float32), vol_geom, grid)
     bands = _bands(values.shape[1])
-    middles = [(band.start + band.stop - 1) / 2 for band in bands]
     for measured, channel in zip(scan.values, values, strict=True):
-        images = [coarse.solved(coarse.sample(measured[band]), reach) for band in bands]
-        whole = seen(images)
-        outer = seen([image * outside for image in images])
+        images = [coarse.solved(coarse.sinogram(measured[band]), radius).image for band in bands]
+        middles = [band.mean() for band in bands]
         for index, row in enumerate(channel):
-            shares = [np.interp(index, middles, unit) for unit in np.eye(len(bands), dtype="f4")]
-            _continue(row, np.tensordot(shares, whole, 1).astype(np.float32), before, after)
-            row -= np.tensordot(shares, outer, 1)
+            shares = [np.interp(index, middles, unit) for unit in np.eye(len(bands))]
+            image = np.tensordot(shares, images, 1).astype(np.float32)
+            _continue(row, projector @ image, before, after)
+            row -= projector @ (image * outside)
 
     weights = np.ones_like(scan.values) if scan.weights is None else scan.weights
-    faint = _STAND_IN_WEIGHT * float(np.median(weights[weights > 0]))
-    weights = np.pad(weights, padding, constant_values=faint)
     wide = as_proj_geom(with_columns(read_views(scan.proj_geom), -before, 1, columns))
-    return replace(scan, values=values, weights=weights, proj_geom=wide)
+    scan = replace(scan, values=values, weights=np.pad(weights, padding), proj_geom=wide)
+    return scan.with_finding(
+        Remark(
+            f"the object is about {radius:.1f} times as wide as the field of view, and its "
+            "exterior was estimated on a coarse grid; all values share that estimate's error"
+        )
+    )
+
+
+def _absorbs(samples: NDArray[np.float32], noise: float, least: float) -> bool:
+    """Whether some of these (..., view, column) samples stand out from air, in a run of views."""
+    if not samples.size:
+        return False
+    run = math.isqrt(samples.shape[-2])
+    means = ndimage.uniform_filter1d(np.nan_to_num(samples), run, axis=-2)
+    # A faulty detector pixel is alone, and the object's shadow is not.
+    means = ndimage.minimum_filter1d(means, 3)
+    chance = -special.ndtri(FALSE_ALARM / means.size) * noise / math.sqrt(run)
+    return bool(means.max() > max(chance, least))
+
+
+def _rays_beyond(grid: Voxels, views: Views, end: int) -> NDArray[np.bool_]:
+    """Which (row, view, 1) rays pass the grid's axis at or beyond its first or last slice."""
+    point = np.array([grid.coordinates()[0][end], *grid.middle()[1:], 1])
+    outwards = np.array([grid.step[0] * (1 if end else -1), 0, 0, 0])
+    at, farther = (views.matrices() @ place for place in (point, point + outwards))
+    row = at[:, 0] / at[:, -1]
+    sense = np.sign(farther[:, 0] / farther[:, -1] - row)
+    rows = np.arange(views.cells[0])[:, None]
+    return np.asarray(sense * (rows - row.round().clip(0, rows[-1])) >= 0)[..., None]
+
+
+def _radius(scan: Scan) -> float:
+    """Of the object, in radii of the field; or 0 if the scan has no coarse slices to offer."""
+    plane = Plane.of(scan.proj_geom)
+    if plane is None or plane.columns < _PIXELS:
+        return 0.0
+    coarse = _Coarse(plane)
+    rows = scan.values.mean(axis=0)
+    sinograms = (coarse.sinogram(rows[band]) for band in _bands(len(rows)))
+    sinogram = max(sinograms, key=lambda each: float(np.nansum(each[:, [0, -1]])))
+    # A square grid has to stay clear of the source.
+    widest = min(_WIDEST, plane.source_distance / coarse.field / 1.6)
+
+    # The cost is a sum over the field's pixels. Less than its sampling error is no gain.
+    chance = math.sqrt(2 / (math.pi * _PIXELS**2))
+    radius = _FINE
+    least = coarse.solved(sinogram, radius).cost
+    while radius * _FINE < widest:
+        cost = coarse.solved(sinogram, radius * _FINE).cost
+        if cost >= (1 - chance) * least:
+            break
+        radius, least = radius * _FINE, cost
+    return radius
+
+
+class _Solution(NamedTuple):
+    """``cost`` is the misfit, and the total variation within the field."""
+
+    image: Image
+    cost: float
+
+
+class _Coarse:
+    """A few binned views of a scan's ``plane``."""
+
+    def __init__(self, plane: Plane) -> None:
+        self.field = float(np.abs(plane.offsets).max())
+        self._factor = int(np.clip(round(self.field / plane.pixel / _PIXELS), 1, plane.columns))
+        self._views = plane.spread_views(_VIEWS)
+        self._plane = plane.binned(self._factor)[self._views]
+
+    def sinogram(self, rows: NDArray[np.float32]) -> Image:
+        """The mean of (row, view, column) ``rows``, with NaN where none was measured."""
+        mean = np.ma.masked_invalid(rows[:, self._views]).mean(axis=0)
+        return binned_columns(mean.filled(np.nan), self._factor)
+
+    def grid(self, radius: float) -> dict[str, Any]:
+        return self._plane.grid(2 * math.ceil(radius * self.field / self._plane.pixel))
+
+    def solved(self, sinogram: Image, radius: float) -> _Solution:
+        """Total variation without negative values, within a disc of so many radii of the field."""
+        pixel = self._plane.pixel
+        grid = self.grid(radius)
+        projector = Projector(grid, self._plane.proj_geom)
+        peak = float(np.nanmax(sinogram, initial=0))
+        if not peak > 0:
+            return _Solution(np.zeros(projector.dims, np.float32), 0.0)
+        # In units of the peak and of a pixel, so that no unit of the data changes the steps.
+        y = np.nan_to_num(sinogram) * np.float32(pixel / peak)
+        weights = np.isfinite(sinogram) / np.float32(pixel**2)
+        at = grid_coordinates(grid)
+        distance = np.hypot(at["y"][:, None], at["x"])
+        disc = np.clip((radius * self.field - distance) / pixel + 0.5, 0, 1).astype(np.float32)
+        chords = projector @ disc
+        start = disc * np.vdot(weights * chords, y) / np.vdot(weights * chords, chords)
+
+        gradient = Differences(projector.dims, dtype="float32")
+        fit = Term(projector, LeastSquares(), y=y, weight=weights)
+        slope = np.where(distance < self.field, _SLOPE, _OUTSIDE * _SLOPE).astype(np.float32)
+        variation = Term(gradient, Hyperbolic(_CORNER), weight=slope * _CORNER, group_axis=0)
+        bounds = (0, np.where(disc > 0, np.inf, 0))
+        solver = MMSubspace(fit + variation, bounds=bounds, preconditioner="auto")
+        x = np.asarray(solver.solve(start, niter=_ITERATIONS, tol=0).x, np.float32)
+        slopes = np.hypot(*gradient.matvec(x.ravel()).reshape(2, *x.shape))
+        misfit = np.sum(weights * (projector @ x - y) ** 2) / 2
+        cost = misfit + _SLOPE * slopes[distance < self.field - pixel].sum()
+        return _Solution(x * np.float32(peak / pixel), float(cost))
 
 
 def _continue(row: Image, model: Image, before: int, after: int) -> None:
     """Fill the ends of ``row`` from ``model``, bent so that it meets the measured part."""
     for inwards, width in ((np.s_[:, :], before), (np.s_[:, ::-1], after)):
-        if width:
-            gap = (row - model)[inwards][:, width : width + 2]
-            step = np.nan_to_num(gap).mean(axis=1, keepdims=True)
-            fade = (np.arange(1, width + 1) / (width + 1)) ** 2
-            row[inwards][:, :width] = model[inwards][:, :width] + step * fade
+        step = np.nan_to_num((row - model)[inwards][:, width : width + 1])
+        fade = (np.arange(1, width + 1) / (width + 1)) ** 2
+        row[inwards][:, :width] = model[inwards][:, :width] + step * fade
 
 
-def _bands(rows: int) -> list[slice]:
-    ends = np.linspace(0, rows, math.ceil(rows / _ROWS_IN_A_BAND) + 1).round().astype(int).tolist()
-    return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
-
-
-def _radii(vol_geom: dict[str, Any]) -> NDArray[np.float64]:
-    at = grid_coordinates(vol_geom)
-    return np.asarray(np.hypot(at["y"][:, None], at["x"]))
-
-
-def _covered(coarse: dict[str, Any], fine: dict[str, Any]) -> Image:
-    """The share of each coarse pixel that lies within the fine grid, seen from above."""
-    pixel = abs(read_grid(coarse).step[-1])
-    shares = []
-    for axis, step in zip("yx", np.abs(read_grid(fine).step[-2:]), strict=True):
-        inner = grid_coordinates(fine)[axis]
-        at = grid_coordinates(coarse)[axis]
-        depth = np.minimum(at - inner.min(), inner.max() - at) + step / 2
-        shares.append(np.clip(depth / pixel + 0.5, 0, 1))
-    return np.outer(*shares).astype(np.float32)
+def _bands(rows: int) -> list[NDArray[np.intp]]:
+    return np.array_split(np.arange(rows), math.ceil(rows / _ROWS))

@@ -1,22 +1,23 @@
-"""A start so close to the answer that a scan with many views needs only a few iterations."""
+"""A start so close to the answer that a scan with many views needs only a few iterations.
+
+From many views, the ramp FBP holds all that the data say, and RᵀR is a convolution. The problem
+then needs no projector: see `l2l0ops.tomography.analytic.regularising`, which solves it. This
+module states it for a scan and its parameters.
+"""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops.tomography.analytic.regularising import Surrogate, regularised
 from l2l0ops.tomography.analytic.weights import is_complete
-from l2l0ops.tomography.geometry import Views, Voxels, read_pair
-from l2l0ops.tomography.geometry.pairing import cell_size_at
+from l2l0ops.tomography.geometry import Views, Voxels
 from l2l0ops.tomography.iterative.resolution import modelled_variance
+from l2l0ops.tomography.iterative.tomogram import Tomogram
 from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.priors import SPARSITY_DELTA
 from l2l0ops.tuning.schedule import Effort
-
-if TYPE_CHECKING:
-    from l2l0ops.tomography.iterative.tomogram import Tomogram
 
 # Smaller images are solved in a second or two as it is.
 _LEAST_PIXELS = 2**17
@@ -27,33 +28,32 @@ _LEAST_DENSITY = 0.25
 _SETTLED = 6e-5
 
 
-def is_dense(tomogram: "Tomogram") -> bool:
+def is_dense(tomogram: Tomogram) -> bool:
     """Whether the scan is large, and its FBP holds all that its data say."""
-    grid, views = read_pair(tomogram.vol_geom, tomogram.scan.proj_geom)
+    grid, views = tomogram.grid, tomogram.views
     height, width = np.abs(grid.step[-2:])
     return (
-        math.prod((*tomogram.leading, *grid.shape)) >= _LEAST_PIXELS
+        math.prod(tomogram.shape) >= _LEAST_PIXELS
         and math.isclose(height, width, rel_tol=1e-3)
         and is_complete(views, _LEAST_DENSITY * min(views.cells[-1], max(grid.shape[-2:])))
     )
 
 
 def warm_start(
-    tomogram: "Tomogram", chosen: Chosen, contrast: float, *, keep: bool = False
+    tomogram: Tomogram, chosen: Chosen, contrast: float, *, keep: bool = False
 ) -> NDArray[np.float32]:
     """Nearly the solution for the total variation that ``chosen`` starts from.
 
     With ``keep``, the tomogram holds it for the next call, which may ask for the same.
     """
     scan = tomogram.scan
-    grid, views = read_pair(tomogram.vol_geom, scan.proj_geom)
+    grid, views = tomogram.grid, tomogram.views
     sides = np.abs(grid.step)
-    cells = cell_size_at(grid.middle(), views)
+    rays = tomogram.ray_spacing
     pixel = float(sides[-1])
-    cell = float(cells[-1])
     # RᵀW R / noise² is this over |ν|, for ν in cycles per pixel.
     gain = _mean_weight(scan.values, scan.weights) * len(views) * pixel**2 / np.pi
-    gain *= float(np.prod(sides[-len(cells) :] / cells)) / chosen.noise**2
+    gain *= float(np.prod(sides[-len(rays) :] / rays)) / chosen.noise**2
     thickness = float(sides[0]) / pixel if len(sides) == 3 else scan.row_pitch
 
     # Channels that share their edges share the penalty, too.
@@ -66,7 +66,7 @@ def warm_start(
         slope=slope / gain,
         sparsity=sparsity / gain,
         contrast=contrast / spread,
-        cutoff=pixel / cell / 2,
+        cutoff=pixel / float(rays[-1]) / 2,
         thickness=thickness,
         blur=blur,
         cone=_unseen_cone(grid, views),
@@ -85,13 +85,13 @@ def warm_start(
     return image
 
 
-def polishing(tomogram: "Tomogram", effort: Effort) -> Effort:
+def polishing(tomogram: Tomogram, effort: Effort) -> Effort:
     """``effort`` for a solve from the warm start."""
-    grid, views = read_pair(tomogram.vol_geom, tomogram.scan.proj_geom)
+    grid = tomogram.grid
     sides = np.abs(grid.step)
-    cells = cell_size_at(grid.middle(), views)
+    rays = tomogram.ray_spacing
     profiles = np.nan_to_num(tomogram.scan.values).mean(axis=2)
-    total = float(np.abs(profiles).sum(dtype=float) * cells.prod() / sides.prod())
+    total = float(np.abs(profiles).sum(dtype=float) * rays.prod() / sides.prod())
     return effort._replace(soft=0, settled=_SETTLED * total)
 
 

@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import l2l0ops as lo
 from l2l0ops.tomography.iterative.support import circle_of
 from l2l0ops.tomography.phantom import Phantom
-
-from .faulty_scans import half_turn, measured, noisy, percent
+from tests.recipes.faulty_scans import half_turn, measured, noisy, percent
 
 GRID = lo.Grid((64, 64))
 ARC = np.radians(np.linspace(10, 60, 26))

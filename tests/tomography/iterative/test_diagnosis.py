@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import l2l0ops as lo
-
-from .faulty_scans import half_turn, noisy, percent, phantom
+from tests.recipes.faulty_scans import half_turn, noisy, percent, phantom
 
 TV = {"convex_weight": 0.02, "hessian_weight": 0, "nonconvex_weight": 0}
 TURN = 2 * half_turn(60)

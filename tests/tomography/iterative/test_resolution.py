@@ -9,8 +9,7 @@ from l2l0ops.experiments import snr
 from l2l0ops.tomography.iterative.resolution import BlurredViews, blurred
 from l2l0ops.tomography.phantom import shepp_logan
 from tests.benchmarks.quality_scans import simulated
-
-from .faulty_scans import exact_scan, half_turn, noisy, percent
+from tests.recipes.faulty_scans import exact_scan, half_turn, noisy, percent
 
 
 @pytest.mark.parametrize("variance", [0.1, 0.3, 4.0])

@@ -43,7 +43,7 @@ def posed(sinogram, proj_geom, vol_geom, weights=None):
     ],
     ids=["parallel", "weighted fan", "stack"],
 )
-def test_the_head_start_is_near_the_solution(proj_geom, vol_geom, weight):
+def test_the_warm_start_is_near_the_solution(proj_geom, vol_geom, weight):
     sinogram, _ = simulated(proj_geom, vol_geom)
     problem, guess = posed(sinogram, proj_geom, vol_geom, weight)
     assert problem.is_dense
