@@ -25,6 +25,9 @@ VERSION = 3
 Job: TypeAlias = Mapping[str, object]
 """The name of a recipe, and each argument that bears on its result."""
 
+#: The key, in the ``encoding`` of data that a command has prepared, of what they were made from.
+SOURCE = "l2l0ops_source"
+
 # Other words among the attributes, such as the file's name, only say where the data came from.
 _MEANINGFUL_WORDS = ("beam", "quantity", "units")
 
@@ -38,8 +41,8 @@ def digest(value: object) -> str:
 def labels_of(data: "xr.DataArray | xr.Dataset") -> dict[str, object]:
     """All that identifies labelled data but their values, which may yet have to be read."""
     return {
-        "dims": [list(map(str, array.dims)) for array in _arrays_in(data).values()],
-        "attrs": [_meaningful(each.attrs) for each in (data, *_arrays_in(data).values())],
+        "dims": [list(map(str, array.dims)) for array in arrays_in(data).values()],
+        "attrs": [_meaningful(each.attrs) for each in (data, *arrays_in(data).values())],
         "coords": {
             str(name): [each.values, _meaningful(each.attrs)] for name, each in data.coords.items()
         },
@@ -57,7 +60,7 @@ def _described(value: object) -> object:
     if isinstance(value, list | tuple):
         return [_described(item) for item in value]
     if hasattr(value, "coords"):
-        values = {name: array.values for name, array in _arrays_in(value).items()}  # type: ignore[arg-type]
+        values = {name: array.values for name, array in arrays_in(value).items()}  # type: ignore[arg-type]
         return _described([labels_of(value), values])  # type: ignore[arg-type]
     if isinstance(value, Mapping):
         return {str(key): _described(item) for key, item in value.items() if item is not None}
@@ -74,7 +77,7 @@ def _described(value: object) -> object:
     return [array.dtype.str, array.shape, hashlib.sha256(content.data).hexdigest()]
 
 
-def _arrays_in(data: "xr.DataArray | xr.Dataset") -> "dict[str, xr.DataArray]":
+def arrays_in(data: "xr.DataArray | xr.Dataset") -> "dict[str, xr.DataArray]":
     dataset = data if hasattr(data, "data_vars") else data.to_dataset(name="values")
     return {str(name): dataset[name] for name in sorted(dataset.data_vars, key=str)}
 

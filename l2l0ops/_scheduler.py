@@ -4,6 +4,7 @@ import sys
 import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from l2l0ops._memory import format_bytes, require_memory
@@ -43,6 +44,11 @@ class Request(NamedTuple):
 
 #: Keyed by a task of each result's graph, so that a request lasts as long as its result.
 REQUESTS: weakref.WeakKeyDictionary[object, Request] = weakref.WeakKeyDictionary()
+
+
+#: Hears of the number of slabs and the bytes for one, as soon as a recipe knows them and before
+#: any data are read. The command line then starts as many workers as fit.
+ON_SLABS: ContextVar[Callable[[int, float], None] | None] = ContextVar("on_slabs", default=None)
 
 
 def request_of(array: object) -> Request | None:

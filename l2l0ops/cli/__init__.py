@@ -40,10 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # A file name that is not UTF-8 must not fail the line that says that it was written.
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")
+    show_warning, warnings.showwarning = warnings.showwarning, _show_warning
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            args.run(args)
+        args.run(args)
     except _EXPECTED as error:
         is_written = _stamp(output) not in (before, None)
         _say("error", f"{error}. {output} itself was written" if is_written else error)
@@ -55,6 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("interrupted", str(interrupt) or state)
         return _INTERRUPTED
     finally:
+        warnings.showwarning = show_warning
         logger.removeHandler(notices)
         logger.setLevel(level)
     return 0

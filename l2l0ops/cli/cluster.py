@@ -20,6 +20,10 @@ _LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     # Pausing spares a worker a second task. Ours run one at a time, and might never go on.
     "distributed.worker.memory.pause": False,
+    # With Dask's own 64 kB, the GNU C library maps each array afresh and the system zeroes it page
+    # by page, which doubles the time of a slab. These let it reuse arrays of up to 16 MiB.
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**24,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**25,
 }
 
 

@@ -3,12 +3,13 @@
 import argparse
 import contextlib
 import importlib.util
+import math
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from l2l0ops.cli.centers import centers, sheet
-from l2l0ops.cli.cluster import add_cluster_options, asks_for_slabs, cluster
+from l2l0ops.cli.cluster import add_cluster_options, asks_for_slabs
 from l2l0ops.cli.preparing import (
     add_preparation_options,
     after_binning,
@@ -21,7 +22,13 @@ from l2l0ops.cli.preparing import (
 )
 from l2l0ops.cli.running import write_figure
 from l2l0ops.cli.scan_options import add_scan_options, scan_inputs, scan_keywords
-from l2l0ops.cli.slabs import is_streamed, keeping_slabs, require_room_to_gather, say_in_memory
+from l2l0ops.cli.slabs import (
+    is_streamed,
+    keeping_slabs,
+    require_room_to_gather,
+    say_in_memory,
+    workers_on_demand,
+)
 
 if TYPE_CHECKING:
     import numpy as np
@@ -76,7 +83,7 @@ def add_parser(subparsers: Any) -> None:
 def _run(args: argparse.Namespace) -> None:
     from l2l0ops import io
     from l2l0ops.io._store import store_attrs
-    from l2l0ops.slabs.reconstruction import scan_obstacle
+    from l2l0ops.slabs.laziness import scan_obstacle
 
     if args.centers and args.center is not None:
         raise ValueError("give --center or --centers, but not both")
@@ -116,11 +123,11 @@ def _in_memory(
     from l2l0ops import io
     from l2l0ops._memory import require_memory
     from l2l0ops.tomography.iterative.filtering import filtered
-    from l2l0ops.tuning.memory import filtering_bytes
+    from l2l0ops.tuning.memory import peak_bytes
 
     shape = image_shape(args, binned)
     require_memory(
-        filtering_bytes(shape, binned["projections"].size) + 2 * scan.nbytes,
+        peak_bytes(math.prod(shape), binned["projections"].size, solver_bytes=0) + 2 * scan.nbytes,
         what=f"Back-projecting an image of shape {shape} at once",
         advice="take fewer rows (--rows), bin the detector (--bin), or install "
         "l2l0ops[distributed] to work in slabs",
@@ -139,7 +146,7 @@ def _in_slabs(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) -> No
     from l2l0ops.io._unpacking import unpack
     from l2l0ops.slabs.filtering import filtered_in_slabs
     from l2l0ops.slabs.layout import THINNEST
-    from l2l0ops.slabs.reconstruction import crosses_slices
+    from l2l0ops.slabs.laziness import crosses_slices
 
     import_extra("dask.array", extra="distributed", purpose="Working in slabs")
     import dask
@@ -151,24 +158,20 @@ def _in_slabs(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) -> No
     thickness = args.slab or max(_SLAB_VOXELS // (shape[1] * shape[2]), least)
     chunked = scan.chunk(row=thickness * binned_rows(args, scan))
     unpack(chunked, args.output.parent)
-    # Without workers, slabs take turns, and the kernels' own threads share each.
-    with dask.config.set(scheduler="synchronous"):
-        sinogram, settings = prepared(args, chunked)
-        found = filtered_in_slabs(
-            sinogram, _energies(args, scan), _source(args), field_of(args), settings, args.filter
-        )
-    print_findings(found.image.attrs)
-    is_new = not args.output.exists()
-    if is_new:  # An old preview stays with its volume, which may yet be kept.
-        io.write_preview(preview, found.first_look, force=True)
-        print(f"A first slice is in {preview}", flush=True)
     with contextlib.ExitStack() as stack:
         stack.enter_context(keeping_slabs(args))
+        # Without workers, slabs take turns, and the kernels' own threads share each.
+        stack.enter_context(dask.config.set(scheduler="synchronous"))
         if args.workers or args.scheduler or args.worker_memory:
-            slabs = found.image.data.npartitions
-            stack.enter_context(cluster(args, slabs=slabs, slab_bytes=found.slab_bytes))
-        else:
-            stack.enter_context(dask.config.set(scheduler="synchronous"))
+            stack.enter_context(workers_on_demand(args))
+        sinogram, settings = prepared(args, chunked)
+        found = filtered_in_slabs(
+            sinogram, _energies(args, scan), _job(args), field_of(args), settings, args.filter
+        )
+        print_findings(found.image.attrs)
+        if not args.output.exists():  # An old preview stays with its volume, which may be kept.
+            io.write_preview(preview, found.first_look, force=True)
+            print(f"A first slice is in {preview}", flush=True)
         image = found.image if is_streamed(args.output) else found.image.compute()
         io.write_image(args.output, image, force=args.force)
     shown = io.open_image(args.output) if is_streamed(args.output) else image
@@ -179,7 +182,7 @@ def _try_centers(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) ->
     import xarray as xr
 
     from l2l0ops import io
-    from l2l0ops.slabs.tiles import busy_band
+    from l2l0ops.slabs.sampling import busy_band
     from l2l0ops.tomography.iterative.filtering import trial_slices
     from l2l0ops.tomography.preprocessing.columns import in_file
 
@@ -216,7 +219,7 @@ def _energies(args: argparse.Namespace, scan: "xr.Dataset") -> "NDArray[np.float
     return energy[: len(energy) // step * step].reshape(-1, step).mean(axis=1)
 
 
-def _source(args: argparse.Namespace) -> str:
+def _job(args: argparse.Namespace) -> dict[str, object]:
     """What changes with the scan's files or with the flags that shape the result."""
     import glob
 
@@ -225,6 +228,9 @@ def _source(args: argparse.Namespace) -> str:
         path = Path(name.partition("::")[0])
         matches = [path] if path.exists() else map(Path, glob.glob(str(path)))  # noqa: PTH207
         files += [file for each in matches for file in (each, *each.rglob("*")) if file.is_file()]
-    stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in sorted(files)]
+    stamps = [
+        (file.name, file.stat().st_size, str(file.stat().st_mtime_ns)) for file in sorted(files)
+    ]
     where = {"run", "scan", "output", "force", "workers", "scheduler", "worker_memory"}
-    return repr([stamps, {key: value for key, value in vars(args).items() if key not in where}])
+    flags = {key: value for key, value in vars(args).items() if key not in where}
+    return flags | {"recipe": "fbp", "files": stamps}

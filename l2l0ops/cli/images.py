@@ -82,7 +82,7 @@ def _denoise(args: argparse.Namespace) -> None:
 
 def _deblur(args: argparse.Namespace) -> None:
     from l2l0ops import deblur, io
-    from l2l0ops.slabs.restoration import PERIODIC_OBSTACLE
+    from l2l0ops.slabs.laziness import PERIODIC_OBSTACLE
 
     inputs, in_slabs = [args.image, args.weights, args.psf], asks_for_slabs(args)
     obstacle = PERIODIC_OBSTACLE if args.boundary == "periodic" else None
@@ -93,7 +93,7 @@ def _deblur(args: argparse.Namespace) -> None:
     blurred.attrs["boundary"] = args.boundary
     recipe = partial(deblur, psf=psf, boundary=args.boundary, recenter=not args.no_recenter)
     if isinstance(run, SlabRun):
-        _restore_in_slabs(run, args, recipe, blurred, psf)
+        _restore_in_slabs(run, args, recipe, blurred)
         return
     if in_slabs and obstacle:
         say_in_memory(obstacle)
@@ -104,7 +104,7 @@ def _deblur(args: argparse.Namespace) -> None:
 
 def _segment(args: argparse.Namespace) -> None:
     from l2l0ops import io, segment
-    from l2l0ops.slabs.restoration import SEGMENT_OBSTACLE
+    from l2l0ops.slabs.laziness import SEGMENT_OBSTACLE
 
     is_netcdf = args.output.suffix.lower() == ".nc"
     run = Run(args, [args.image, args.weights], () if is_netcdf else (".labels.tif", ".edges.tif"))
@@ -125,7 +125,7 @@ def _restore(
 ) -> tuple[Any, Any]:
     from l2l0ops import io
     from l2l0ops.io._write import check_axes
-    from l2l0ops.slabs.restoration import image_in_slabs
+    from l2l0ops.slabs.laziness import image_in_slabs
 
     check_axes(args.output, image)
     _say_assumptions(image)
@@ -134,26 +134,16 @@ def _restore(
     return run.compute(_bound(args, recipe, image.load(), weights), _shape(image))
 
 
-def _restore_in_slabs(
-    run: SlabRun, args: argparse.Namespace, recipe: Any, image: Any, psf: Any = None
-) -> None:
+def _restore_in_slabs(run: SlabRun, args: argparse.Namespace, recipe: Any, image: Any) -> None:
     from l2l0ops import io
-    from l2l0ops.imaging.image import ImageAxes
     from l2l0ops.io._write import check_axes
-    from l2l0ops.slabs.restoration import image_bytes, image_layout
 
     check_axes(args.output, image)
     _say_assumptions(image)
     thickness = run.thickness(image.size // len(image))
     image = image.chunk({image.dims[0]: thickness})
     weights = io.open_image(args.weights) if args.weights else None
-    axes = ImageAxes.of(image, None, () if args.couple_frames else None)
-    is_shaped = getattr(psf, "ndim", 0) == len(axes.spatial)
-    layout = image_layout(image, axes, getattr(psf, "values", psf) if is_shaped else None)
-    nbytes = image_bytes(
-        image, psf, weighted=bool(args.weights), poisson=args.poisson, bounded=bool(args.bounds)
-    )
-    run.solve(_bound(args, recipe, image, weights), layout, _shape(image), nbytes)
+    run.solve(_bound(args, recipe, image, weights), _shape(image))
 
 
 def _say_assumptions(image: Any) -> None:

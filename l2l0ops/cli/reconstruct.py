@@ -61,7 +61,7 @@ def add_parser(subparsers: Any) -> None:
 
 def _run(args: argparse.Namespace) -> None:
     from l2l0ops import io
-    from l2l0ops.slabs.reconstruction import scan_in_slabs, scan_obstacle
+    from l2l0ops.slabs.laziness import scan_in_slabs, scan_obstacle
 
     in_slabs, inputs = asks_for_slabs(args), scan_inputs(args)
     inputs += [args.support] * (args.support not in (None, "circle"))
@@ -96,12 +96,6 @@ def _in_memory(run: Run, args: argparse.Namespace, preview: Path | None) -> None
 
 def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) -> None:
     from l2l0ops.io._unpacking import unpack
-    from l2l0ops.slabs.reconstruction import (
-        cone_slab_bytes,
-        crosses_slices,
-        scan_bytes,
-        scan_layout,
-    )
 
     thickness = run.thickness(binned.sizes["column"] ** 2)
 
@@ -112,15 +106,7 @@ def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) ->
         print_findings(image.attrs)
         return image
 
-    chunked = binned.chunk(row=thickness)
-    largest = cone_slab_bytes(chunked, field_of(args)) if crosses_slices(binned) else None
-    run.solve(
-        recipe,
-        scan_layout(chunked),
-        image_shape(args, binned),
-        scan_bytes(binned),
-        slab_bytes=largest,
-    )
+    run.solve(recipe, image_shape(args, binned))
 
 
 def _reconstruct(

@@ -234,6 +234,6 @@ def write_figure(path: Path, figure: Any, *, force: bool) -> None:
     from l2l0ops._atomic import atomic_path
 
     io.check_writable(path, force=force, suffixes=(".png",))
-    with atomic_path(path) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # A title in another script.
+    warnings.filterwarnings("ignore", "Glyph .* missing")  # A title in another script.
+    with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=120)

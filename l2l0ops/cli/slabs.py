@@ -42,30 +42,16 @@ class SlabRun:
 
         return int(self._args.slab or usual_thickness(slice_size))
 
-    def solve(
-        self,
-        recipe: Callable[..., Any],
-        layout: Any,
-        shape: tuple[int, ...],
-        nbytes: float,
-        *,
-        slab_bytes: float | None = None,
-    ) -> None:
-        """Write what ``recipe`` gives.
-
-        ``shape`` is the result's, and ``nbytes`` what a solve of the whole would take. A slab
-        takes its share of that, unless ``slab_bytes`` is given.
-        """
+    def solve(self, recipe: Callable[..., Any], shape: tuple[int, ...]) -> None:
+        """Write what ``recipe`` gives, which has this ``shape`` without its channels."""
         from l2l0ops import io
 
         args = self._args
         if args.output.suffix.lower() != ".zarr":
             io.check_writable(args.output, force=args.force, shape=shape)
         require_room_to_gather(args, shape)
-        options: Any = {"parameters": self._parameters, "show": sys.stderr.isatty()}
-        workers = cluster(args, slabs=len(layout), slab_bytes=slab_bytes or layout.share(nbytes))
-        with keeping_slabs(args), workers:
-            image = recipe(**options)
+        with keeping_slabs(args), workers_on_demand(args):
+            image = recipe(parameters=self._parameters, show=sys.stderr.isatty())
             print_parameters(image, "for all slabs")
             image = image if is_streamed(args.output) else image.compute()
             io.write_image(args.output, image, force=args.force)
@@ -85,6 +71,21 @@ class SlabRun:
         print(
             "Wrote", ", ".join(str(path) for path in (output, self._preview, self._report) if path)
         )
+
+
+@contextlib.contextmanager
+def workers_on_demand(args: argparse.Namespace) -> Iterator[None]:
+    """Start or join the cluster once the size of a slab is known, which says how many fit."""
+    from l2l0ops._scheduler import ON_SLABS
+
+    with contextlib.ExitStack() as stack:
+
+        def start(slabs: int, slab_bytes: float) -> None:
+            ON_SLABS.set(None)
+            stack.enter_context(cluster(args, slabs=slabs, slab_bytes=slab_bytes))
+
+        stack.callback(ON_SLABS.reset, ON_SLABS.set(start))
+        yield
 
 
 def is_streamed(output: Path) -> bool:

@@ -26,7 +26,7 @@ from l2l0ops.imaging.screening import Screening, scale_array, screen
 from l2l0ops.imaging.softness import softened
 from l2l0ops.tuning.candidates import Row, Scales, convex_guess
 from l2l0ops.tuning.fit_check import Symptom
-from l2l0ops.tuning.memory import restoration_bytes
+from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.model import Bounds, Image, Solution, image_of, is_bounded
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.priors import priors_in
@@ -185,14 +185,9 @@ def restoration_problem(
     """
     values = picture.values
 
-    def checked_bytes(blur: float | None, weighted: bool) -> int:
-        nbytes = restoration_bytes(
-            values.nbytes,
-            blur=blur,
-            weighted=weighted,
-            poisson=poisson,
-            bounded=is_bounded(picture.bounds),
-        )
+    def checked_bytes(unknowns: int, solver_bytes: float | None = None) -> int:
+        samples = 0 if psf is None and picture.weights is None and not poisson else unknowns
+        nbytes = peak_bytes(unknowns, samples, values.itemsize, solver_bytes=solver_bytes)
         require_memory(
             nbytes,
             what=f"An image of shape {values.shape}",
@@ -201,8 +196,7 @@ def restoration_problem(
         )
         return nbytes
 
-    # Margins and masks are only known further on, where the check is made again.
-    checked_bytes(None if psf is None else 1.0, picture.weights is not None)
+    checked_bytes(values.size, 0)  # The solver is only known further on.
     if poisson:
         refuse_where("image", values, values < 0, "must hold counts, which are not negative")
         if picture.weights is not None:  # Counts fix their own variance.
@@ -242,8 +236,8 @@ def restoration_problem(
         misfits += (finding.misfit,)
 
     model, window = observed.model(boundary)
-    blur = None if psf is None else model.y.size / values.size
-    nbytes = checked_bytes(blur, observed.weights is not None)
+    usual = Chosen(noise=1, convex_weight=1, convex_delta=1, nonnegative=poisson)
+    nbytes = checked_bytes(model.y.size, model.solver(usual).memory_usage())
     spread = math.sqrt(model.channels)  # Norms over channels grow by this much.
     unit = screening.noise.deviation / model.gain * spread
     contrast = screening.contrast * spread

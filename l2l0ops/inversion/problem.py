@@ -19,7 +19,7 @@ from l2l0ops.tuning.criteria import Judging, judging
 from l2l0ops.tuning.fit_check import Limits, Sign, Symptom
 from l2l0ops.tuning.held_out import HeldOut
 from l2l0ops.tuning.job import search_for, searched
-from l2l0ops.tuning.memory import inversion_bytes
+from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.misfits import rests_on_bounds, survives_refitting
 from l2l0ops.tuning.model import Image, is_bounded
 from l2l0ops.tuning.noise import estimate_noise
@@ -214,7 +214,7 @@ def _require_memory(model: OperatorModel, rough: Chosen, fixed: Parameters) -> i
     widest = rough.changed(nonconvex_delta=1, support_delta=1, **weights)
     solving = model.solver(overlaid(widest, fixed)).memory_usage()
     samples, unknowns = model.Op.shape
-    nbytes = inversion_bytes(solving, unknowns, samples, searched=searched)
+    nbytes = peak_bytes(unknowns, samples, model.dtype.itemsize, solver_bytes=solving)
     require_memory(
         nbytes,
         what=f"Inverting for an image of shape {model.Op.dims}",

@@ -11,8 +11,8 @@ from l2l0ops.imaging.image import FrameAxis
 from l2l0ops.recipes.arguments import given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
-from l2l0ops.slabs.laziness import keyword_obstacle
-from l2l0ops.slabs.restoration import PERIODIC_OBSTACLE, image_in_slabs, restore_in_slabs
+from l2l0ops.slabs.laziness import PERIODIC_OBSTACLE, image_in_slabs, keyword_obstacle
+from l2l0ops.slabs.restoration import restore_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
 
 # As a share of the image's range. Undoing a blur magnifies even the rounding of an exact image.
@@ -93,8 +93,8 @@ def deblur(
         texture=_LEAST_NOISE,
     )
     obstacle = PERIODIC_OBSTACLE if boundary == "periodic" else None
-    if image_in_slabs(image, obstacle or keyword_obstacle(checkpoint, full_output, start), call):
-        return restore_in_slabs(image, call, show=show)
+    if image_in_slabs(image, obstacle or keyword_obstacle(checkpoint, full_output, start)):
+        return restore_in_slabs(image, call, job=job, show=show)
     return run(
         *call.posed(image),
         job=job,

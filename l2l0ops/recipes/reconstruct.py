@@ -10,13 +10,8 @@ from numpy.typing import ArrayLike
 from l2l0ops.recipes.arguments import given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
-from l2l0ops.slabs.laziness import keyword_obstacle
-from l2l0ops.slabs.reconstruction import (
-    geometry_obstacle,
-    knowledge_obstacle,
-    reconstruct_in_slabs,
-    scan_in_slabs,
-)
+from l2l0ops.slabs.laziness import keyword_obstacle, scan_in_slabs, scan_obstacle
+from l2l0ops.slabs.reconstruction import reconstruct_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tomography.iterative.field import Field, as_field
 from l2l0ops.tomography.iterative.labels import ScanLabels
@@ -127,23 +122,18 @@ def reconstruct(
     known = Specimen.of(materials, support, bounds)
     sinogram, level = with_open_beam(sinogram, checked_open_beam(open_beam))
     settings = Settings(level, remove_rings, align, outliers=given.outlier_delta != math.inf)
-    obstacle = geometry_obstacle(sinogram, geometry, field)
+    has_materials = bool(materials or given.levels or given.hardening)
+    obstacle = scan_obstacle(sinogram, geometry, field, support, has_materials=has_materials)
     obstacle = "its bounds are arrays" if known.has_array_bounds else obstacle
-    obstacle = knowledge_obstacle(sinogram, geometry, known, given) or obstacle
     if scan_in_slabs(sinogram, obstacle or keyword_obstacle(checkpoint, full_output, start)):
         return reconstruct_in_slabs(
-            sinogram,
-            angles,
-            center,
-            channel_axis,
-            weights,
-            given,
-            settings,
-            field,
+            *(sinogram, angles, center, geometry, weights, channel_axis),
+            settings=settings,
+            field=field,
+            given=given,
+            specimen=known,
+            job=job,
             show=show,
-            geometry=geometry,
-            bounds=bounds,
-            known=known,
         )
     if is_labelled(sinogram) and not hasattr(sinogram, "shape"):
         sinogram = flat_fielded(sinogram)

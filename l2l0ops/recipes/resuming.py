@@ -16,6 +16,7 @@ from l2l0ops.objective.term import Term, as_objective
 from l2l0ops.solvers.checkpoint import Checkpoint, Fingerprint, fingerprint
 from l2l0ops.tuning.parameters import as_parameters, given_in
 from l2l0ops.tuning.problem import Problem
+from l2l0ops.tuning.samples import is_labelled
 
 _WARM_START = "warm_start"
 
@@ -23,8 +24,12 @@ _WARM_START = "warm_start"
 def job_of(recipe: str, arguments: Mapping[str, object]) -> Job:
     """The job of a recipe that was called with these ``arguments``: its ``locals()`` on entry."""
     shown_only = ("checkpoint", "show", "full_output")
-    job = {name: value for name, value in arguments.items() if name not in shown_only}
+    job = {name: _source(value) for name, value in arguments.items() if name not in shown_only}
     return job | {"recipe": recipe, "parameters": given_in(as_parameters(job["parameters"]))}
+
+
+def _source(value: Any) -> object:
+    return value.encoding.get(_identity.SOURCE, value) if is_labelled(value) else value
 
 
 class Progress:

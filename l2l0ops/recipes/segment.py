@@ -18,14 +18,15 @@ from l2l0ops.imaging.regions import borders, label_regions
 from l2l0ops.recipes.arguments import given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
-from l2l0ops.slabs.restoration import SEGMENT_OBSTACLE, image_in_slabs
+from l2l0ops.slabs.laziness import SEGMENT_OBSTACLE, image_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
-from l2l0ops.tuning.memory import regions_bytes
 from l2l0ops.tuning.parameters import Parameters, overlaid
 from l2l0ops.tuning.schedule import Effort, Efforts
 
 # Texture and shading of up to this share of the image's range are taken to be noise.
 _TEXTURE = 0.05
+# Regions are the components of a graph, with a node for each pixel and a link along each axis.
+_BYTES_OF_A_LINK = 60
 
 
 # Borders creep across shading for long after the regions are settled.
@@ -94,7 +95,8 @@ def segment(
     problem = _with_rules(problem)
     if full_output:
         ndim = len(picture.spacing)
-        nbytes = max(problem.nbytes, regions_bytes(math.prod(picture.values.shape[-ndim:]), ndim))
+        pixels = math.prod(picture.values.shape[-ndim:])
+        nbytes = max(problem.nbytes, pixels * (ndim + 1) * _BYTES_OF_A_LINK)
         what = f"Numbering the regions of an image of shape {picture.values.shape}"
         require_memory(nbytes, what=what, advice="crop it or bin it")
         problem = replace(problem, nbytes=nbytes)

@@ -1,130 +1,91 @@
 """FBP and FDK in slabs. Nothing but a few rows is read before the first slab is done."""
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from l2l0ops._scheduler import require_task_memory
-from l2l0ops.slabs.cone import geometry_digest
-from l2l0ops.slabs.graphs import Graph, as_array
+from l2l0ops._arrays import Array
+from l2l0ops._identity import Job, digest
 from l2l0ops.slabs.layout import Layout
-from l2l0ops.slabs.reconstruction import upright
-from l2l0ops.slabs.solving import job_name, record
-from l2l0ops.slabs.tiles import (
-    Reading,
-    Tiles,
-    busy_band,
-    gathered,
-    measured_band,
-    of_all_rows,
-)
-from l2l0ops.slabs.volume import Survey, Volume
-from l2l0ops.tomography.geometry import read_grid, read_pair, read_views
+from l2l0ops.slabs.rays import Geometry, Rays
+from l2l0ops.slabs.runner import Attrs, Graph, Plan, run_in_slabs
+from l2l0ops.slabs.sampling import Reader, busy_band, upright
+from l2l0ops.slabs.tiles import Gather, Tiles
+from l2l0ops.slabs.volume import Volume
 from l2l0ops.tomography.iterative.field import Field, grid_of
 from l2l0ops.tomography.iterative.filtering import labelled, require_circular
 from l2l0ops.tomography.iterative.tomogram import Tomogram
-from l2l0ops.tomography.preprocessing.motion import is_moving
-from l2l0ops.tomography.preprocessing.scan import Scan, Settings
-from l2l0ops.tomography.slabbing import Window, slices_of
-from l2l0ops.tuning.memory import filtering_bytes
+from l2l0ops.tomography.preprocessing.pipeline import prepare
+from l2l0ops.tomography.preprocessing.scan import Settings
+from l2l0ops.tuning.memory import peak_bytes
+from l2l0ops.tuning.parameters import Parameters
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_VERSION = 1
-_BAND_ROWS = 2
-# A movement along the axis is checked against rows that overlap from view to view.
-_MOVING_BAND_ROWS = 32
+# The rows that give the centre. A movement along the axis is only seen in rows that overlap from
+# view to view, so it needs more.
+_ROWS, _ROWS_IF_MOVING = 2, 32
 
 
 class Filtered(NamedTuple):
-    """The lazy volume, one slice of it that is ready now, and the memory that a slab takes."""
+    """The lazy volume, and one slice of it that is ready now."""
 
     image: "xr.DataArray"
-    first_look: NDArray[np.float32]
-    slab_bytes: int
+    first_look: Array
 
 
 def filtered_in_slabs(
-    sinogram: "xr.DataArray",
-    energy: NDArray[np.float64],
-    source: str,
-    field: Field,
-    settings: Settings,
-    window: str,
+    sinogram: "xr.DataArray", energy: Array, job: Job, field: Field, settings: Settings, window: str
 ) -> Filtered:
-    """``energy`` says how much each row sees, and ``source`` stands for the scan's files."""
+    """``energy`` says how much each row sees. ``job`` stands for the values, which are unread."""
+    import dask.array
+
     sinogram = sinogram.transpose("row", "angle", "column")
-    total, views, columns = sinogram.shape
-    volume = Volume("sinogram", sinogram, None, Layout.of(sinogram.data, 0, 0, columns**2))
-    survey = Survey(source, np.full(total, views * columns), [energy])
-    if not (is_moving(sinogram) or sinogram.attrs.get("axis_tilt")):
-        volume, survey = upright(volume, survey, None, settings)
-    reading = Reading(None, None, None, None, replace(settings, is_whole=False))
-    rows = busy_band(
-        sinogram.attrs, energy, _MOVING_BAND_ROWS if is_moving(sinogram) else _BAND_ROWS
-    )
-    band = measured_band(volume, rows, reading)
-    whole = of_all_rows(band, rows, total)
-    require_circular(whole)
+    layout = Layout.of(sinogram, "row", sinogram.sizes["column"] ** 2)
+    settings = replace(settings, is_whole=False)
+    reader = Reader.of(sinogram)
+    volume, reader = upright(Volume("sinogram", sinogram, None, layout), reader, energy, settings)
+    rows = busy_band(sinogram.attrs, energy, _ROWS_IF_MOVING if reader.blank().is_moving else _ROWS)
+    band = prepare(reader.read(rows, *volume.load(layout.index(rows))), settings)
+    found = reader.whole(band)
+    require_circular(found)
+    rays = Rays(grid_of(field, found), found.proj_geom, reader.rows)
+    tiles = Tiles(volume, reader, settings, found, rays)
+    layout = replace(layout, length=rays.shape[0])
+    zeros = dask.array.zeros(rays.shape, dtype=np.float32)
+    labels = labelled(zeros, sinogram, found, rays.vol_geom, window)
 
-    vol_geom = grid_of(field, whole)
-    shape = read_grid(vol_geom).shape
-    shape = shape if len(shape) == 3 else (total, *shape)
-    layout = replace(volume.layout, length=shape[0])
-    tiles = Tiles(volume, whole, reading, views)
-    identity = {
-        "fbp": [_VERSION, window, repr(settings)],
-        "geometry": geometry_digest(whole, vol_geom),
-        "band": hashlib.sha256(band.values.tobytes()).hexdigest(),
-    }
-    name = job_name(survey.digest, layout, identity)
-    graph: Graph = {}
-    largest = 0
-    for slab in range(len(layout)):
-        core = layout.core(slab)
-        rays, grid = _rays_and_grid(whole, vol_geom, core)
-        keys, corners = tiles.under(rays)
-        graph[name, slab] = (partial(_slab, whole, rays, grid, window, corners), keys)
-        needed = filtering_bytes((len(core), *shape[1:]), rays.height * views * columns)
-        largest = max(largest, needed + tiles.bytes_under(rays))
-    require_task_memory(
-        largest,
-        tasks=len(layout),
-        what=f"A slab of {layout.thickness} slices, with the rows that see it,",
-        advice="make the slabs thinner, with --slab N, or bin the detector",
-    )
-    values = as_array(graph, name, tiles, layout, shape)
-    image = labelled(values, volume.data, whole, vol_geom, window)
-    image.attrs |= record(layout, mending=_VERSION)
+    def plan_for(_: Parameters, recorded: Attrs) -> Plan:
+        whole = reader.as_recorded(found, recorded)
+        placed = replace(rays, proj_geom=whole.proj_geom)
+        tasks, sizes = [], []
+        for core in map(layout.core, range(len(layout))):
+            seen = placed.window(core, corners=True)
+            gather, keys = tiles.under(seen, whole)
+            tasks.append((partial(_slab, gather, placed.grid_of(core), window), keys))
+            nbytes = peak_bytes(*placed.sizes(core, seen), solver_bytes=0)
+            sizes.append(nbytes + tiles.bytes_under(seen))
+
+        def graph(name: str) -> Graph:
+            return {(name, slab): task for slab, task in enumerate(tasks)}
+
+        return Plan(
+            layout=layout,
+            labels=labels.assign_attrs(center=whole.attrs["center"]),
+            graph=graph,
+            sources=[tiles.array],
+            slab_bytes=max(sizes),
+        )
+
     look = Tomogram(band, grid_of(field, band)).back_projection(window)
-    return Filtered(image, look[len(look) // 2], largest)
+    image = run_in_slabs(digest(job), Parameters(), None, plan_for)
+    return Filtered(image, look[len(look) // 2])
 
 
-def _rays_and_grid(
-    whole: Scan, vol_geom: dict[str, Any], core: range
-) -> tuple[Window, dict[str, Any]]:
-    views = read_views(whole.proj_geom)
-    if len(views.cells) == 1:  # A fan for each row.
-        return Window.of_rows(core, len(views)), vol_geom
-    grid, _ = read_pair(vol_geom, whole.proj_geom)
-    return Window.onto(grid, views, core, corners=True), slices_of(vol_geom, core)
-
-
-def _slab(
-    whole: Scan,
-    rays: Window,
-    vol_geom: dict[str, Any],
-    window: str,
-    corners: Sequence[tuple[int, int]],
-    tiles: Sequence[NDArray[np.float32]],
-) -> NDArray[np.float32]:
-    tomogram = Tomogram(gathered(whole, rays, corners, tiles), vol_geom)
-    if np.isnan(tomogram.scan.values).all():
-        return np.full((*tomogram.leading, *read_grid(vol_geom).shape), np.nan, np.float32)
-    return tomogram.back_projection(window)
+def _slab(gather: Gather, vol_geom: Geometry, window: str, tiles: Sequence[Array]) -> Array | None:
+    scan = gather(tiles)
+    return None if np.isnan(scan.values).all() else Tomogram(scan, vol_geom).back_projection(window)

@@ -1,200 +1,183 @@
-"""Denoising and deblurring in slabs."""
+"""Denoising and deblurring in slabs, with parameters that are chosen on a typical window."""
 
-import hashlib
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from l2l0ops._misfit import with_misfits
-from l2l0ops._scheduler import require_task_memory
+from l2l0ops._arrays import Array, DType
+from l2l0ops._identity import Job
 from l2l0ops.imaging.arguments import ImageCall
+from l2l0ops.imaging.blur_fit import gaussian_psf
 from l2l0ops.imaging.gauge import typical_weight
 from l2l0ops.imaging.image import ImageAxes, Picture, image_bounds
 from l2l0ops.imaging.observed import changed
-from l2l0ops.imaging.problem import (
-    Restoration,
-    restoration_problem,
+from l2l0ops.imaging.problem import restoration_problem
+from l2l0ops.slabs.layout import OVERLAP, Layout, part_of
+from l2l0ops.slabs.runner import (
+    Attrs,
+    Graph,
+    Plan,
+    on_one_thread,
+    require_slab_memory,
+    run_in_slabs,
 )
-from l2l0ops.slabs.layout import Layout
-from l2l0ops.slabs.laziness import goes_in_slabs, is_lazy
-from l2l0ops.slabs.solving import record, solved
-from l2l0ops.slabs.volume import Survey, Volume, lazy_weights, without_unknown
-from l2l0ops.tuning.forecast import announce_slabs
-from l2l0ops.tuning.job import choose
-from l2l0ops.tuning.memory import blur_growth, restoration_bytes
-from l2l0ops.tuning.model import Bounds, is_bounded
-from l2l0ops.tuning.parameters import Parameters, given_in, recorded
+from l2l0ops.slabs.volume import Survey, Volume, lazy_weights
+from l2l0ops.tuning.job import solve_as_given
+from l2l0ops.tuning.memory import peak_bytes
+from l2l0ops.tuning.model import Bounds
+from l2l0ops.tuning.parameters import Parameters
 
-PERIODIC_OBSTACLE = "a periodic blur joins the two ends"
-SEGMENT_OBSTACLE = "a region may reach through all of them"
+if TYPE_CHECKING:
+    import xarray as xr
 
-_OVERLAP = 8
 # Parameters are chosen on a window of about this many samples, or on all if there are fewer.
 _SAMPLE_SIZE = 2**22
 _SAMPLED_FRAMES = 4
 
 
-def image_in_slabs(image: Any, obstacle: str | None, call: ImageCall | None = None) -> bool:
-    """Whether to call `restore_in_slabs`. A lazy image that must be loaded has to fit."""
-    if not is_lazy(image) or not hasattr(image, "shape"):
-        return False
-    nbytes = image_bytes(image) if call is None else _call_bytes(image, call, call.psf)
-    return goes_in_slabs(image, obstacle, nbytes, f"An image of shape {image.shape}")
-
-
-def image_bytes(image: Any, psf: Any = None, **options: bool) -> int:
-    """The memory to load the whole and solve it. The options are `restoration_bytes`'s."""
-    is_single = image.dtype.itemsize <= (4 if image.dtype.kind == "f" else 2)
-    nbytes = math.prod(image.shape) * (4 if is_single else 8)
-    spatial = [length for length in image.shape if length > 4]  # The others are channels.
-    blur = None if psf is None else blur_growth(spatial, np.shape(psf))
-    return nbytes + restoration_bytes(nbytes, blur=blur, **options)
-
-
-def _call_bytes(image: Any, call: ImageCall, psf: Any) -> int:
-    weighted = call.weights is not None
-    bounded = call.bounds is not None
-    return image_bytes(image, psf, weighted=weighted, poisson=call.poisson, bounded=bounded)
-
-
-def image_layout(image: Any, axes: ImageAxes, psf: NDArray[Any] | str | None) -> Layout:
-    """Frames need no overlap. Otherwise the slabs lie along z, or the first spatial axis."""
-    if image.size == 0:
-        raise ValueError(f"image must not be empty, got shape {image.shape}")
-    if axes.frames:
-        axis = max(axes.frames, key=image.shape.__getitem__)
-        fitting = max(_SAMPLE_SIZE * image.shape[axis] // image.size, 1)
-        return Layout(axis, image.shape[axis], min(max(image.chunks[axis]), fitting), 0)
-    axis = next((axis for axis in axes.spatial if image.dims[axis] == "z"), axes.spatial[0])
-    overlap = _OVERLAP + 3 * _reach(psf, axes, axis)
-    return Layout.of(image.data, axis, overlap, image.size // image.shape[axis])
-
-
-def restore_in_slabs(image: Any, call: ImageCall, *, show: bool) -> Any:
+def restore_in_slabs(
+    image: "xr.DataArray", call: ImageCall, *, job: Job, show: bool
+) -> "xr.DataArray":
     """The lazy result for a Dask-backed ``image``."""
     axes = call.axes(image)
     psf = call.kernel(image)
-    layout = image_layout(image, axes, psf)
+    layout = _layout(image, axes, psf)
     # A corner shows most mistakes in the arguments, before the whole volume is read.
     corner = image[(slice(2),) * image.ndim]
     corner = corner.copy(data=np.zeros(corner.shape, image.dtype))
     dtype = Picture.read(corner, axes.channel, call.spacing, None, axes.frames).values.dtype
     bounds = image_bounds(call.bounds, image, dtype)
-    _require_memory(image, layout, _call_bytes(image, call, psf))
-    volume = Volume("image", image, lazy_weights(call.weights, image, axes.channel), layout)
+    size = image.size // layout.length * max(layout.widths)
+    require_slab_memory(peak_bytes(size, 0 if psf is None else size, dtype.itemsize), layout)
 
+    volume = Volume("image", image, lazy_weights(call.weights, image, axes.channel), layout)
     sides = _sample_sides(image.shape, axes)
     windows = _windows(image.shape, sides, layout.axis)
-    survey = volume.survey(partial(_variations, windows, call.poisson))
+    survey = volume.survey(job, partial(_variations, windows, call.poisson))
     index = _typical(layout, survey, windows, sides[layout.axis])
-    sample, weights = volume.load(index)
+    values, *weights = volume.load(index)
     picture = Picture.read(
-        sample,
+        image[index].copy(data=values),
         axes.channel,
         call.spacing,
-        without_unknown(sample.values, weights),
+        _masking(values, *weights),
         axes.frames,
-        changed(bounds, lambda side: side[index]),
+        changed(bounds, itemgetter(index)),
     )
     options: dict[str, Any] = {"poisson": call.poisson}
     if psf is not None:
         options |= {"psf": psf, "boundary": call.boundary, "texture": call.texture}
     problem = restoration_problem(picture, call.given, **options)
     problem.warn_of_samples()
-    unknowns = image.size * layout.solved / layout.length
-    slab_bytes = layout.share(_call_bytes(image, call, psf))
-    announce_slabs(problem, unknowns, slab_bytes, len(layout))
-    parameters, misfits = choose(problem, show=show)
-    if parameters.psf_width:  # The blur's reach is only known now.
-        layout = image_layout(image, axes, problem.observed.psf)
-        _require_memory(image, layout, _call_bytes(image, call, problem.observed.psf))
-        volume = replace(volume, layout=layout)
 
     # With the noise and the outliers' δ settled, only the distance between the levels counts.
     options["levels"] = (0.0, problem.scales.contrast / math.sqrt(problem.model.channels))
     options["full_weight"] = typical_weight(picture)
-    unseen = _reach(problem.observed.psf, axes, layout.axis) if call.boundary == "zero" else 0
-    slabs = _Slabs(layout, unseen, axes, picture.spacing, bounds)
-    settings = {"channel": axes.channel, "spacing": picture.spacing, **options}
-    settings["parameters"] = given_in(parameters)
+    common = _Common(axes, picture.spacing, bounds, options)
+    plan = partial(_plan, volume, survey.used, common, dtype, problem.nbytes / values.size)
+    return run_in_slabs(survey.job, call.given, problem, plan, show=show)
+
+
+@dataclass(frozen=True, eq=False)
+class _Common:
+    """What the problems of all slabs have in common, besides their parameters."""
+
+    axes: ImageAxes
+    spacing: tuple[float, ...]
+    bounds: Bounds
+    options: Mapping[str, Any]
+
+    def solved(
+        self, layout: Layout, unseen: int, parameters: Parameters, slab: int, blocks: list[Array]
+    ) -> Array | None:
+        """A slab's core, from its values and any weights. Beside a cut, ``unseen`` are masked."""
+        extent = layout.extent(slab)
+        values, weights = blocks[0], _masking(*blocks)
+        if weights is not None and not weights.any():
+            return None
+        if unseen and len(extent) < layout.length:
+            weights = np.ones(values.shape, bool) if weights is None else weights.copy()
+            if extent.start > 0:
+                weights[layout.index(range(unseen))] = 0
+            if extent.stop < layout.length:
+                weights[layout.index(range(len(extent))[-unseen:])] = 0
+        frames, channel, _ = self.axes
+        picture = Picture.read(values, channel, self.spacing, weights, frames, self.bounds)
+        problem = restoration_problem(picture, parameters, **self.options)
+        image = picture.present(solve_as_given(problem), Parameters())
+        return part_of(image, extent, layout.core(slab), layout.axis)
+
+
+def _plan(
+    volume: Volume,
+    used: Array,
+    common: _Common,
+    dtype: DType,
+    bytes_for_a_value: float,
+    parameters: Parameters,
+    _: Attrs,
+) -> Plan:
+    image = volume.data
+    psf = gaussian_psf(parameters.psf_width) if parameters.psf_width else common.options.get("psf")
+    layout = _layout(image, common.axes, psf)
+    sources = [layout.extents(array) for array in volume.arrays]
+    # Samples beside a cut saw the slices beyond it. A mirror can stand for those, zeros cannot.
+    is_dark = common.options.get("boundary") == "zero"
+    unseen = _half_length(psf, common.axes, layout.axis) * is_dark
+
+    def graph(name: str) -> Graph:
+        tasks: Graph = {}
+        for slab in range(len(layout)):
+            index = layout.index(layout.extent(slab))
+            own = replace(common, bounds=changed(common.bounds, itemgetter(index)))
+            keys = [(source.name, *layout.block(slab, image.ndim)) for source in sources]
+            solve = partial(on_one_thread, own.solved, layout, unseen, parameters, slab)
+            tasks[name, slab] = (solve, keys)
+        return tasks
+
+    slice_size = image.size // layout.length
+    return Plan(
+        layout=layout,
+        labels=image.astype(dtype),
+        graph=graph,
+        sources=sources,
+        slab_bytes=bytes_for_a_value * slice_size * max(layout.widths),
+        unknowns=slice_size * sum(layout.widths),
+        empty=[slab for slab in range(len(layout)) if not used[layout.extent(slab)].any()],
+    )
+
+
+def _layout(image: "xr.DataArray", axes: ImageAxes, psf: Array | str | None) -> Layout:
+    """Frames need no overlap. Otherwise the slabs lie along z, or the first spatial axis."""
+    if image.size == 0:
+        raise ValueError(f"image must not be empty, got shape {image.shape}")
     if axes.frames:
-        settings["frames"] = axes.frames
-    if is_bounded(bounds):
-        settings["bounds"] = [
-            hashlib.sha256(np.array(side, float).data).hexdigest() for side in bounds
-        ]
-    result = solved(
-        volume,
-        survey,
-        partial(slabs.pose, parameters, options),
-        settings,
-        image.shape,
-        dtype,
-        given=call.given,
-        again=partial(_again, image, call),
-    )
-    attrs = with_misfits(recorded(image.attrs, parameters) | record(layout), misfits)
-    return type(image)(result, image.coords, image.dims, image.name, attrs)
+        axis = max(axes.frames, key=image.shape.__getitem__)
+        dim, length = image.dims[axis], image.shape[axis]
+        fitting = max(_SAMPLE_SIZE * length // image.size, 1)
+        return Layout(dim, axis, length, min(max(image.chunksizes[dim]), fitting))
+    axis = next((axis for axis in axes.spatial if image.dims[axis] == "z"), axes.spatial[0])
+    overlap = OVERLAP + 3 * _half_length(psf, axes, axis)
+    return Layout.of(image, image.dims[axis], image.size // image.shape[axis], overlap)
 
 
-def _again(image: Any, call: ImageCall, parameters: Parameters, attrs: Mapping[str, Any]) -> Any:
-    """The same call, as the store with these attributes began it."""
-    return restore_in_slabs(image, replace(call, given=parameters), show=False)
-
-
-def _require_memory(image: Any, layout: Layout, nbytes: int) -> None:
-    require_task_memory(
-        layout.share(nbytes),
-        tasks=len(layout),
-        what=f"A slab of {layout.widest} slices, with its overlap,",
-        advice=f"make the slabs thinner, with .chunk({image.dims[layout.axis]}=N) or --slab N",
-    )
-
-
-def _reach(psf: NDArray[Any] | str | None, axes: ImageAxes, axis: int) -> int:
+def _half_length(psf: Array | str | None, axes: ImageAxes, axis: int) -> int:
     """How many slices away the blur draws from, as far as is known."""
     if not isinstance(psf, np.ndarray) or axis not in axes.spatial:
         return 0
     return int(psf.shape[axes.spatial.index(axis)] // 2)
 
 
-class _Slabs(NamedTuple):
-    """What it takes to pose each slab. ``unseen`` samples beside a cut are left out."""
-
-    layout: Layout
-    unseen: int
-    axes: ImageAxes
-    spacing: tuple[float, ...]
-    bounds: Bounds
-
-    def pose(
-        self,
-        parameters: Parameters,
-        options: dict[str, Any],
-        values: NDArray[Any],
-        weights: NDArray[Any] | None,
-        extent: range,
-    ) -> tuple[Restoration, Picture]:
-        layout = self.layout
-        weights = without_unknown(values, weights)
-        if self.unseen and len(extent) < layout.length:
-            # They saw the slices beyond the cut. A mirror can stand for those, zeros cannot.
-            weights = np.ones(values.shape, bool) if weights is None else weights.copy()
-            if extent.start > 0:
-                weights[layout.index(0, self.unseen)] = 0
-            if extent.stop < layout.length:
-                weights[layout.index(len(extent) - self.unseen, len(extent))] = 0
-        bounds = changed(self.bounds, lambda side: side[layout.index(extent.start, extent.stop)])
-        frames, channel, _ = self.axes
-        picture = Picture.read(values, channel, self.spacing, weights, frames, bounds)
-        problem = restoration_problem(picture, parameters, **options)
-        return problem, picture
+def _masking(values: Array, weights: Array | None = None) -> Array | None:
+    """Weights that also mask what is not finite. The survey has warned of that once for all."""
+    known = np.isfinite(values)
+    return weights if known.all() else known if weights is None else weights * known
 
 
 def _sample_sides(shape: tuple[int, ...], axes: ImageAxes) -> list[int]:
@@ -220,7 +203,7 @@ def _windows(shape: tuple[int, ...], sides: list[int], axis: int) -> list[tuple[
     return list(itertools.product(*spans))
 
 
-def _variations(windows: list[tuple[slice, ...]], poisson: bool, slab: Any) -> NDArray[Any]:
+def _variations(windows: list[tuple[slice, ...]], poisson: bool, slab: Array) -> Array:
     """For each window, the sum of its squared differences and the number of its samples."""
     if poisson and (negative := slab[slab < 0]).size:
         raise ValueError(f"image must hold counts, which are not negative, got {negative[0]}")

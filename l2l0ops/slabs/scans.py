@@ -28,7 +28,7 @@ def lazy_line_integrals(scan: Any) -> Any:
     if scan["projections"].chunks is None:
         scan = scan.chunk(row=max(scan.chunksizes.get("row", [1])))
     projections = scan["projections"].transpose(*_DIMS)
-    layout = Layout.of(projections.data, 1, 0, scan.sizes["column"] ** 2)
+    layout = Layout.of(projections, "row", scan.sizes["column"] ** 2)
     frames = []
     for name in names:
         variable = scan[name].variable

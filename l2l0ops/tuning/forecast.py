@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from l2l0ops._memory import format_bytes
+from l2l0ops._scheduler import thread_total
 from l2l0ops._threads import fft_workers
 from l2l0ops.tuning.problem import Problem
 from l2l0ops.tuning.schedule import Stage
@@ -17,7 +18,7 @@ from l2l0ops.tuning.schedule import Stage
 _LEAST_SIZE = 2**21
 # For each unknown in an iteration, beside the operator's products: the passes and the filter.
 _SECONDS_FOR_A_PIXEL = 3e-8
-_SECONDS_TO_MEND_A_SAMPLE = 7e-7
+_SECONDS_TO_PREPARE_A_SAMPLE = 7e-7
 _USUAL_TRIALS = 12
 _SEARCH_SHARE = 0.4
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
@@ -44,15 +45,13 @@ def announce(problem: Problem) -> None:
 
 
 def announce_slabs(
-    sample: Problem, unknowns: float, slab_bytes: float, slabs: int, *, mended: float = 0
+    sample: Problem, unknowns: float, slab_bytes: float, slabs: int, prepared: float
 ) -> None:
-    """Say what slabs will take. ``unknowns`` and ``mended`` samples are sums over all slabs."""
-    from l2l0ops._scheduler import thread_total
-
+    """Say what slabs will take. ``unknowns`` and ``prepared`` samples are sums over all slabs."""
     if unknowns >= _LEAST_SIZE and _logger().isEnabledFor(logging.INFO):
         threads = min(thread_total(), slabs)
         solving = core_seconds(sample) * unknowns / sample.model.Op.shape[1]
-        seconds = (solving + _SECONDS_TO_MEND_A_SAMPLE * mended) / threads
+        seconds = (solving + _SECONDS_TO_PREPARE_A_SAMPLE * prepared) / threads
         _logger().info(
             "The %d slabs should take about %s, %d at a time, and %s of memory each",
             *(slabs, in_words(seconds), threads, format_bytes(slab_bytes)),

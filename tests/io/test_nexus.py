@@ -9,7 +9,7 @@ from nxtomo import NXtomo
 
 from l2l0ops.cli import main
 from l2l0ops.io import open_scan, read_scan
-from l2l0ops.slabs.reconstruction import crosses_slices
+from l2l0ops.slabs.laziness import crosses_slices
 from l2l0ops.slabs.scans import lazy_line_integrals
 from tests.io import scan_files
 from tests.io.balls import counts, error, shadows, solved

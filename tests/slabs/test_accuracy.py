@@ -24,18 +24,18 @@ def test_the_overlap_is_what_removes_the_seam(monkeypatch):
     volume = volumes.noisy_volume(THIN)
     whole = lo.denoise(volume, parameters=CHEAP)
     assert seam(lo.denoise(volume.chunk(z=8), parameters=CHEAP), whole, 8) < 0.001
-    monkeypatch.setattr(restoration, "_OVERLAP", 0)
+    monkeypatch.setattr(restoration, "OVERLAP", 0)
     assert seam(lo.denoise(volume.chunk(z=8), parameters=CHEAP), whole, 8) > 0.02
 
 
 def test_the_result_is_lazy_and_a_part_of_it_solves_only_its_slab(monkeypatch):
-    solved, slab_problem = [], restoration._Slabs.pose
+    solved, slab_problem = [], restoration._Common.solved
 
     def counted(*args, **keywords):
-        solved.append((args[5], numba.get_num_threads()))
+        solved.append((args[1].extent(args[4]), numba.get_num_threads()))
         return slab_problem(*args, **keywords)
 
-    monkeypatch.setattr(restoration._Slabs, "pose", counted)
+    monkeypatch.setattr(restoration._Common, "solved", counted)
     lazy = lo.denoise(volumes.noisy_volume(THIN).chunk(z=8), parameters=CHEAP)
     assert solved == []
     lazy[17].compute()
@@ -118,7 +118,7 @@ def test_all_slabs_mask_outliers_as_the_whole_does(rng):
 
 def test_a_slab_with_no_samples_is_nan_and_says_so():
     weights = (np.arange(40) >= 20)[:, None, None]
-    with pytest.warns(UserWarning, match="1 of the 5 slabs of image, the first from slice 0"):
+    with pytest.warns(UserWarning, match="1 of the 5 slabs, the first from slice 0"):
         lazy = lo.denoise(volumes.noisy_volume(THIN).chunk(z=8), weights=weights, parameters=CHEAP)
     assert np.isnan(lazy).any(("y", "x")).values.tolist() == [True] * 8 + [False] * 32
 

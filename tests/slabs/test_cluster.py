@@ -24,7 +24,6 @@ import l2l0ops as lo
 from l2l0ops import _scheduler
 from l2l0ops.cli import main
 from l2l0ops.cli.cluster import cluster
-from l2l0ops.slabs.solving import alone_on_a_thread
 from tests.slabs import volumes
 from tests.slabs.volumes import CHEAP, distance, finished, seam, solved_slabs, stamps, watched
 
@@ -94,7 +93,7 @@ def test_workers_are_processes_on_one_thread_that_listen_only_on_loopback(client
 
 def test_a_slab_too_large_for_a_worker_is_refused_before_any_work(client):
     huge = xr.DataArray(dask.array.zeros((64, 2048, 2048), dtype="f4"), dims=("z", "y", "x"))
-    with pytest.raises(MemoryError, match=r"48 slices.* 8\.\d+ GiB.* limited to 954 MiB.*z=N"):
+    with pytest.raises(MemoryError, match=r"48 slices.* [89]\.\d+ GiB.* limited to 954 MiB.*z=N"):
         lo.denoise(huge.chunk(z=40, y=-1, x=-1))
 
 
@@ -171,14 +170,13 @@ def test_the_commands_workers_neither_pause_nor_hoard_call_stacks(client):
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is the GNU library's")
-def test_a_slab_reuses_freed_arrays_although_dask_forbids_it(client):
+def test_a_slab_reuses_freed_arrays(client):
     def page_faults():
-        with alone_on_a_thread():
+        np.ones(2**18)
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        for _ in range(50):
             np.ones(2**18)
-            before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
-            for _ in range(50):
-                np.ones(2**18)
-            return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+        return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
 
     assert client.submit(page_faults).result() < 2 * 512  # Each array has 512 pages.
 

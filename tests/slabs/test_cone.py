@@ -7,9 +7,11 @@ import pytest
 import xarray as xr
 
 import l2l0ops as lo
-from l2l0ops.slabs import cone, cone_plan
+from l2l0ops.slabs import passes, reconstruction
 from l2l0ops.slabs.layout import Layout
-from l2l0ops.slabs.tiles import Reading, Tiles, measured_band, of_all_rows
+from l2l0ops.slabs.rays import Rays
+from l2l0ops.slabs.sampling import Reader
+from l2l0ops.slabs.tiles import Tiles
 from l2l0ops.slabs.volume import Volume
 from l2l0ops.tomography.geometry import read_pair
 from l2l0ops.tomography.iterative import warm_start
@@ -43,23 +45,26 @@ def helix():
     return moved(proj_geom, climb=40), lo.Grid((40, 24, 24))
 
 
-@pytest.mark.parametrize("passes", [1, 3])
-def test_a_circular_scan_matches_the_whole_with_no_seam(passes, monkeypatch):
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_circular_scan_matches_the_whole_with_no_seam(count, monkeypatch):
     monkeypatch.setattr(warm_start, "_LEAST_PIXELS", 0)
-    monkeypatch.setattr(cone_plan, "_LEAST_MARGIN", 99 if passes == 1 else 4)
+    monkeypatch.setattr(passes, "_LEAST_MARGIN", 99 if count == 1 else 4)
     sinogram = circular()
     whole = lo.reconstruct(sinogram, parameters=TV)
     lazy = lo.reconstruct(sinogram.chunk(row=8), parameters=whole)
-    assert json.loads(lazy.attrs["l2l0ops_slabs"])["passes"] == passes
+    assert json.loads(lazy.attrs["l2l0ops_slabs"])["passes"] == count
     assert lazy.chunks[0] == (8,) * 6
     xr.testing.assert_allclose(lazy.coords.to_dataset(), whole.coords.to_dataset())
     found = lazy.values
-    assert distance(found, whole) < 0.01
     assert seam(found, whole, 8) < 0.01
+    # Few rays see the end slices, so the whole solve too is stopped before they settle.
+    assert distance(found[4:-4], whole[4:-4]) < 0.01
+    settled = lo.reconstruct(sinogram, parameters={"effort": 4}, start=whole)
+    assert distance(found, settled) < max(distance(whole, settled), 0.01)
 
 
 def test_a_helix_matches_the_whole_and_its_store_is_continued(tmp_path, monkeypatch):
-    monkeypatch.setattr(cone, "_SAMPLE_BYTES", 0)
+    monkeypatch.setattr(reconstruction, "_SAMPLE_BYTES", 0)
     proj_geom, vol_geom = helix()
     sinogram = scanned(proj_geom, vol_geom)
     options = {"geometry": proj_geom, "grid": vol_geom}
@@ -82,13 +87,15 @@ def test_a_helix_matches_the_whole_and_its_store_is_continued(tmp_path, monkeypa
 def test_blocks_of_rows_mask_the_spikes_that_the_whole_does():
     sinogram = circular(16)
     sinogram[:8, 5, 12] += 30  # A wire, whose last row can only be judged with the next block.
-    reading = Reading(None, None, None, None, Settings("flats", rings=False, is_whole=False))
+    settings = Settings("flats", rings=False, is_whole=False)
+    reader = Reader.of(sinogram)
+    whole = reader.blank()
+    rays = Rays(lo.Grid((16, 32, 32)), whole.proj_geom, 16)
     masks = []
     for thickness in (8, 16):
         lazy = sinogram.chunk(row=thickness)
-        volume = Volume("sinogram", lazy, None, Layout(0, 16, thickness, 0))
-        whole = of_all_rows(measured_band(volume, range(2), reading), range(2), 16)
-        masks.append(np.isnan(Tiles(volume, whole, reading, 40).array.compute()))
+        volume = Volume("sinogram", lazy, None, Layout("row", 0, 16, thickness))
+        masks.append(np.isnan(Tiles(volume, reader, settings, whole, rays).array.compute()))
     assert masks[1].any()
     np.testing.assert_array_equal(*masks)
 

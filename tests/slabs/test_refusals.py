@@ -38,7 +38,10 @@ IMAGE, SINOGRAM = unreadable(("z", "y", "x")), unreadable(("angle", "row", "colu
         (lambda: lo.deblur(IMAGE, np.ones((3, 3, 3)), boundary="periodic"), "periodic"),
         (lambda: lo.denoise(IMAGE.data), "Dask-backed DataArray"),
         (lambda: lo.denoise(IMAGE), r"thinner, with \.chunk\(z=N\)"),
-        (lambda: lo.reconstruct(SINOGRAM), r"thinner, with \.chunk\(row=N\)"),
+        (
+            lambda: lo.reconstruct(SINOGRAM, np.arange(4096) / 1304),
+            r"thinner, with \.chunk\(row=N\)",
+        ),
         (lambda: lo.reconstruct(SINOGRAM, grid=lo.Grid((4, 4, 4))), "geometry or grid"),
         (lambda: lo.reconstruct(SINOGRAM.assign_attrs(CONE), np.arange(4096) / 652), "thinner"),
     ],

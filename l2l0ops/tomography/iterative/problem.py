@@ -41,7 +41,7 @@ from l2l0ops.tomography.iterative.warm_start import is_dense, polishing, warm_st
 from l2l0ops.tomography.preprocessing.scan import Scan
 from l2l0ops.tuning.candidates import Row, Scales
 from l2l0ops.tuning.fit_check import Symptom
-from l2l0ops.tuning.memory import cone_scratch_bytes, reconstruction_bytes
+from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.misfits import rests_on_bounds
 from l2l0ops.tuning.model import Image, is_bounded
 from l2l0ops.tuning.noise import Noise, estimate_noise
@@ -275,16 +275,8 @@ def _scales(scan: Scan, tomogram: Tomogram, model: ScanModel, noise: float, peak
 
 def _require_memory(tomogram: Tomogram) -> int:
     """Return the bytes that it checked for."""
-    scan = tomogram.scan
-    grid, shape = tomogram.grid, tomogram.shape
-    nbytes = reconstruction_bytes(
-        math.prod(shape),
-        scan.values.size,
-        slices=math.prod(shape[:-2]),
-        weighted=scan.weights is not None or bool(np.isnan(scan.values).any()),
-    )
-    if len(grid.shape) == 3:
-        nbytes += cone_scratch_bytes(grid.shape, scan.values[0].size)
+    shape = tomogram.shape
+    nbytes = peak_bytes(math.prod(shape), tomogram.scan.values.size)
     require_memory(
         nbytes,
         what=f"Reconstructing an image of shape {shape}",

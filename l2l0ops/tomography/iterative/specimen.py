@@ -1,6 +1,5 @@
 """What the user knows of a scanned object: its bounds, its support and its materials."""
 
-import hashlib
 from dataclasses import dataclass, replace
 from types import EllipsisType
 from typing import Self
@@ -57,14 +56,6 @@ class Specimen:
     @property
     def has_depth(self) -> bool:
         return isinstance(self.support, np.ndarray) and self.support.ndim == 3
-
-    def settings(self) -> dict[str, str]:
-        """What tells one store's job from another's."""
-        support = self.support
-        if isinstance(support, np.ndarray):
-            support = hashlib.sha256(np.ascontiguousarray(support).data).hexdigest()
-        given = {"materials": self.materials, "support": support}
-        return {name: str(value) for name, value in given.items() if value is not None}
 
     def confine(self, tomogram: Tomogram, window: Window) -> tuple[Tomogram, Bounds]:
         """The tomogram with what holds in any part of it, and the exact bounds on its image.
