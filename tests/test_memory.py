@@ -1,7 +1,11 @@
+import numpy as np
+import pylops
 import pytest
 
+import l2l0ops as lo
 from l2l0ops import _memory
 from l2l0ops._memory import available_memory, format_bytes, require_memory
+from l2l0ops.tuning.memory import peak_bytes
 
 MIB = 2**20
 
@@ -50,3 +54,20 @@ def test_a_version_1_container_sees_its_limit_at_the_root(control_groups):
 )
 def test_sizes_are_readable(size, text):
     assert format_bytes(size) == text
+
+
+def test_the_usual_solver_is_within_a_fifth_of_a_real_ones_count():
+    projector = lo.Projector(lo.Grid((128, 128)), lo.ParallelBeam(np.arange(90) / 29, columns=128))
+    fit = lo.Term(projector, lo.LeastSquares(), y=np.zeros(projector.dimsd, "f4"))
+    edges = lo.Term(lo.Differences(projector.dims, dtype="f4"), lo.Hyperbolic(1), group_axis=0)
+    counted = lo.MMSubspace(fit + edges, preconditioner="auto").memory_usage()
+    samples, unknowns = projector.shape
+    exact = peak_bytes(unknowns, samples, solver_bytes=counted)
+    assert peak_bytes(unknowns, samples) == pytest.approx(exact, rel=0.2)
+
+
+def test_an_inversion_that_cannot_fit_is_refused_before_its_search(monkeypatch):
+    monkeypatch.setattr(_memory, "available_memory", lambda: 2 * 10**7)
+    Op = pylops.FunctionOperator(np.flip, np.flip, 60**3)
+    with pytest.raises(MemoryError, match=r"Inverting for an image of shape \(60, 60, 60\)"):
+        lo.invert(Op, np.ones(60**3), dims=(60, 60, 60))

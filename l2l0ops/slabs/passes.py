@@ -134,7 +134,7 @@ def _own_share(scan: Scan, rays: Rays, slab: Slab, earlier: Callable[[range], Ar
             length += other.projected(np.ones_like(values))
     share = np.divide(inside, length, out=np.ones_like(inside), where=length > 0)
     share = share.clip(_LEAST_SHARE, 1, out=share)
-    weights = (1 if scan.weights is None else scan.weights) / share
+    weights = np.divide(1 if scan.weights is None else scan.weights, share, dtype=np.float32)
     return replace(scan, values=own + share * residual, weights=weights)
 
 

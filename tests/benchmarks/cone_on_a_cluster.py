@@ -18,7 +18,7 @@ import h5py
 
 import l2l0ops as lo
 from l2l0ops.cli.cluster import cluster
-from l2l0ops.slabs.reconstruction import scan_bytes
+from l2l0ops.tuning.memory import peak_bytes
 from tests.benchmarks.full_size import cone_scan
 from tests.benchmarks.measure import timed
 from tests.slabs.volumes import distance, finished, seam, stamps
@@ -47,7 +47,8 @@ def main():
     args = parser.parse_args()
     sinogram, _, _ = cone_scan(args.columns, args.views, args.rows)
     limit = args.workers * args.worker_memory * 10**6
-    print(f"A whole solve needs {scan_bytes(sinogram) / limit:.2f} times the workers' memory")
+    needed = sinogram.nbytes + peak_bytes(args.rows * sinogram.sizes["column"] ** 2, sinogram.size)
+    print(f"A whole solve needs {needed / limit:.2f} times the workers' memory")
     flags = argparse.Namespace(
         workers=args.workers, worker_memory=args.worker_memory * 10**6, scheduler=None
     )
