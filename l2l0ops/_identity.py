@@ -8,7 +8,7 @@ data enters it, so it is the same on every machine.
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -59,6 +59,8 @@ def _described(value: object) -> object:
         return _described([value.start, value.stop, value.step])
     if isinstance(value, list | tuple):
         return [_described(item) for item in value]
+    if isinstance(value, Set):
+        return sorted(map(_described, value), key=str)
     if hasattr(value, "coords"):
         values = {name: array.values for name, array in arrays_in(value).items()}  # type: ignore[arg-type]
         return _described([labels_of(value), values])  # type: ignore[arg-type]
@@ -72,7 +74,7 @@ def _described(value: object) -> object:
         return _described([value.filled(0), np.ma.getmaskarray(value)])
     array = to_host(value)  # type: ignore[arg-type]
     if array.dtype.kind == "O":  # Its bytes are addresses.
-        return array.astype(str).tolist()
+        return array.astype(str).tolist() if array.ndim else type(value).__qualname__
     content = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
     return [array.dtype.str, array.shape, hashlib.sha256(content.data).hexdigest()]
 

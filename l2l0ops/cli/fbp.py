@@ -166,7 +166,7 @@ def _in_slabs(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) -> No
             stack.enter_context(workers_on_demand(args))
         sinogram, settings = prepared(args, chunked)
         found = filtered_in_slabs(
-            sinogram, _energies(args, scan), _job(args), field_of(args), settings, args.filter
+            sinogram, _energies(args, scan), _job(args, scan), field_of(args), settings, args.filter
         )
         print_findings(found.image.attrs)
         if not args.output.exists():  # An old preview stays with its volume, which may be kept.
@@ -219,7 +219,7 @@ def _energies(args: argparse.Namespace, scan: "xr.Dataset") -> "NDArray[np.float
     return energy[: len(energy) // step * step].reshape(-1, step).mean(axis=1)
 
 
-def _job(args: argparse.Namespace) -> dict[str, object]:
+def _job(args: argparse.Namespace, scan: "xr.Dataset") -> dict[str, object]:
     """What changes with the scan's files or with the flags that shape the result."""
     import glob
 
@@ -233,4 +233,4 @@ def _job(args: argparse.Namespace) -> dict[str, object]:
     ]
     where = {"run", "scan", "output", "force", "workers", "scheduler", "worker_memory"}
     flags = {key: value for key, value in vars(args).items() if key not in where}
-    return flags | {"recipe": "fbp", "files": stamps}
+    return flags | {"recipe": "fbp", "files": stamps, "view": scan["projections"].isel(angle=0)}

@@ -155,7 +155,6 @@ def binned_rows(args: argparse.Namespace, scan: "xr.Dataset | xr.DataArray") -> 
 
 def prepared(args: argparse.Namespace, scan: "xr.Dataset") -> "tuple[xr.DataArray, Settings]":
     """The line integrals of a `cropped` scan, as lazy as it came, and what is left to correct."""
-    from l2l0ops._identity import SOURCE, digest
     from l2l0ops.slabs import scans
     from l2l0ops.tomography import preprocessing
     from l2l0ops.tomography.preprocessing.air import checked_open_beam, with_open_beam
@@ -181,9 +180,6 @@ def prepared(args: argparse.Namespace, scan: "xr.Dataset") -> "tuple[xr.DataArra
             coefficients = preprocessing.estimate_beam_hardening(sinogram)
         sinogram = scans.without_hardening(sinogram, coefficients)
         sinogram.attrs["beam_hardening"] = coefficients[2]
-    # The line integrals depend on estimates, so a stopped run is known by what they came from.
-    flags = [args.bin, args.paganin, args.energy, args.propagation_distance, args.beam_hardening]
-    sinogram.encoding[SOURCE] = {"scan": scan if is_lazy else digest(scan), "flags": flags}
     settings = Settings(rings=not args.keep_rings, align=not args.no_align)
     return sinogram, replace(settings, open_beam=_in_own_columns(open_beam, sinogram))
 

@@ -68,7 +68,7 @@ def _run(args: argparse.Namespace) -> None:
     io.check_writable(args.output, inputs=inputs, force=args.force)
     scan = cropped(args, io.open_scan(args.scan, **scan_keywords(args)))
     binned = after_binning(args, scan)
-    obstacle = scan_obstacle(binned)
+    obstacle = scan_obstacle(binned, support=args.support, has_materials=bool(args.materials))
     preview = None if args.output.suffix.lower() == ".png" else args.output.with_suffix(".png")
     if in_slabs and not obstacle:
         _in_slabs(SlabRun(args, inputs, preview), args, scan, binned)
@@ -83,7 +83,7 @@ def _run(args: argparse.Namespace) -> None:
 def _in_memory(run: Run, args: argparse.Namespace, preview: Path | None) -> None:
     from l2l0ops import io
 
-    sinogram, settings = prepared(args, cropped(args, scan_from_options(args)))
+    sinogram, settings = _prepared(args, cropped(args, scan_from_options(args)))
     image, details = run.compute(
         partial(_reconstruct, args, sinogram, settings), image_shape(args, sinogram)
     )
@@ -102,11 +102,21 @@ def _in_slabs(run: SlabRun, args: argparse.Namespace, scan: Any, binned: Any) ->
     def recipe(**options: Any) -> Any:
         rows = scan.chunk(row=thickness * binned_rows(args, scan))
         unpack(rows, args.output.parent)  # Every worker can see that folder.
-        image = _reconstruct(args, *prepared(args, rows), **options)
+        image = _reconstruct(args, *_prepared(args, rows), **options)
         print_findings(image.attrs)
         return image
 
     run.solve(recipe, image_shape(args, binned))
+
+
+def _prepared(args: argparse.Namespace, scan: Any) -> "tuple[Any, Settings]":
+    """Line integrals depend on estimates, so a stopped run is known by what they were made from."""
+    from l2l0ops._identity import SOURCE, digest
+
+    sinogram, settings = prepared(args, scan)
+    flags = [args.bin, args.paganin, args.energy, args.propagation_distance, args.beam_hardening]
+    sinogram.encoding[SOURCE] = {"scan": scan if scan.chunks else digest(scan), "flags": flags}
+    return sinogram, settings
 
 
 def _reconstruct(

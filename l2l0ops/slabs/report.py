@@ -28,7 +28,7 @@ def slab_report(image: "xr.DataArray", title: str) -> "Figure":
     values = np.concatenate([plane.values.ravel() for plane in planes.values()])
     known = values[np.isfinite(values)]
     low, high = np.percentile(known, [0.2, 99.8]) if known.size else (0, 1)
-    thickness = json.loads(image.attrs[SLABS_ATTRIBUTE])["thickness"]
+    thickness = json.loads(image.attrs.get(SLABS_ATTRIBUTE, "{}")).get("thickness", len(image))
     borders = np.arange(thickness, volume.sizes[along], thickness) - 0.5
 
     figure = Figure(figsize=(15, 9), layout="constrained")

@@ -42,6 +42,19 @@ def test_the_result_is_lazy_and_a_part_of_it_solves_only_its_slab(monkeypatch):
     assert solved == [(range(8, 32), 1)]
 
 
+def test_the_survey_and_the_digest_share_one_reading():
+    reads = []
+
+    def counted(block, block_id=None):
+        reads.append(block_id[0])
+        return block
+
+    volume = volumes.noisy_volume(THIN).chunk(z=8)
+    volume.data = volume.data.map_blocks(counted, meta=volume.data._meta)
+    lo.denoise(volume, parameters=CHEAP)
+    assert np.bincount(reads).tolist() == [2] * 5  # The second is the sample, here the whole.
+
+
 @pytest.mark.parametrize(
     ("chunks", "slabs"),
     [
@@ -174,6 +187,17 @@ def test_a_stack_of_fans_with_channels_weights_and_a_dead_cell(rng):
     assert lazy.coords.identical(whole.coords)
     with dask.config.set(scheduler="threads", num_workers=2):
         assert distance(lazy, whole) < 0.005
+
+
+def test_dead_samples_are_warned_of_once_with_weights_by_transmission():
+    sinogram = lo.preprocessing.line_integrals(volumes.counted_scan((24, 16, 16)))
+    sinogram[3, ::4, 5] = np.nan
+    options = {"weights": "transmission", "center": 8.8, "align": False, "parameters": CHEAP}
+    with pytest.warns(UserWarning, match="6 of the 9216") as caught:
+        slabs = lo.reconstruct(sinogram.chunk(row=8), **options).compute()
+    assert len(caught) == 1
+    with pytest.warns(UserWarning, match="6 of the 9216"):
+        assert distance(slabs, lo.reconstruct(sinogram, **options)) < 0.005
 
 
 def test_weights_of_counts_mean_the_same_in_every_slab(rng):

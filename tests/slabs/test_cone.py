@@ -11,6 +11,7 @@ from l2l0ops.slabs import passes, reconstruction
 from l2l0ops.slabs.layout import Layout
 from l2l0ops.slabs.rays import Rays
 from l2l0ops.slabs.sampling import Reader
+from l2l0ops.slabs.scan_plan import ScanSlabs
 from l2l0ops.slabs.tiles import Tiles
 from l2l0ops.slabs.volume import Volume
 from l2l0ops.tomography.geometry import read_pair
@@ -61,6 +62,26 @@ def test_a_circular_scan_matches_the_whole_with_no_seam(count, monkeypatch):
     assert distance(found[4:-4], whole[4:-4]) < 0.01
     settled = lo.reconstruct(sinogram, parameters={"effort": 4}, start=whole)
     assert distance(found, settled) < max(distance(whole, settled), 0.01)
+
+
+@pytest.mark.parametrize(("length", "width"), [(14, 24), (70, 24), (70, 40)])
+def test_a_few_rows_extend_the_grid_as_all_of_them_do(length, width, monkeypatch):
+    """For an object that the detector sees whole, one that is longer, and one also wider."""
+    proj_geom = lo.ConeBeam(turn(24), columns=32, rows=32, **BEAM)
+    sinogram = scanned(proj_geom, lo.Grid((length, width, width)))
+    sinogram = sinogram.assign_coords(angle=turn(24)).assign_attrs(beam="cone", center=15.5, **BEAM)
+    found = []
+
+    def noted(*arguments):
+        found.append((slabs := ScanSlabs(*arguments)).extension)
+        return slabs
+
+    monkeypatch.setattr(reconstruction, "ScanSlabs", noted)
+    for limit in (np.inf, 0):
+        monkeypatch.setattr(reconstruction, "_SAMPLE_BYTES", limit)
+        lo.reconstruct(sinogram.chunk(row=8), parameters={"effort": 0.1})
+    assert found[0][:2] == found[1][:2]
+    assert [found[0].before[0] > 0, found[0].before[1] > 0] == [length > 32, width > 32]
 
 
 def test_a_helix_matches_the_whole_and_its_store_is_continued(tmp_path, monkeypatch):

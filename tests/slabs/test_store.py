@@ -2,6 +2,8 @@
 
 import json
 import shutil
+from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,8 +11,12 @@ import xarray as xr
 
 import l2l0ops as lo
 from l2l0ops import io
+from l2l0ops.cli import main
+from l2l0ops.slabs import runner
+from l2l0ops.slabs.sampling import Reader
+from l2l0ops.tomography.preprocessing import flat_field
 from tests.slabs import volumes
-from tests.slabs.volumes import CHEAP, finished, solved_slabs, watched
+from tests.slabs.volumes import CHEAP, finished, solved_slabs, stamps, watched
 
 SHAPE = (36, 12, 12)
 
@@ -103,6 +109,57 @@ def test_a_job_is_known_by_its_values_and_not_by_their_file(store, suffix):
     image = io.open_image(source).drop_vars(["z", "y", "x"], errors="ignore")
     io.write_image(store, watched(denoised(image), store))
     assert len(solved_slabs(store)) == 3
+
+
+def without_slab(store, slab):
+    """The image of a whole store, which then loses a slab."""
+    image = io.read_image(store)
+    (store / "finished" / "c" / str(slab)).unlink()
+    return image
+
+
+def test_a_store_goes_on_with_its_own_choices_if_the_search_now_makes_others(store, monkeypatch):
+    scan = volumes.counted_scan((24, 16, 16)).chunk(row=8)
+    given = {"hessian_weight": 0, "nonconvex_weight": 0, "effort": 0.25}
+    io.write_image(store, lo.reconstruct(scan, align=False, parameters=given))
+    begun, before = without_slab(store, 1), stamps(store, [0, 2])
+    choose, whole = runner.choose, Reader.whole
+
+    def heavier(problem, **options):
+        parameters, misfits = choose(problem, **options)
+        return replace(parameters, convex_weight=9 * parameters.convex_weight), misfits
+
+    def off_centre(reader, sample):
+        if "center_uncertainty" in sample.attrs and sample.values.size:
+            sample = sample.with_orbit(center=7).with_attrs(center=7)
+        return whole(reader, sample)
+
+    monkeypatch.setattr(runner, "choose", heavier)
+    monkeypatch.setattr(Reader, "whole", off_centre)
+    other = lo.reconstruct(scan, align=False, parameters=given)
+    assert other.attrs["center"] == 7
+    assert volumes.distance(other[8:16], begun[8:16]) > 0.1
+    io.write_image(store, other)
+    assert stamps(store, [0, 2]) == before
+    np.testing.assert_allclose(io.read_image(store), begun, atol=1e-6)
+
+
+def test_the_command_knows_a_scan_by_its_counts(store, monkeypatch, capsys):
+    monkeypatch.setattr("l2l0ops.cli.slabs.cluster", lambda *_, **__: nullcontext())
+    path, scan = store.with_name("scan.nc"), volumes.counted_scan((16, 16, 16))
+    scan.to_netcdf(path, engine="h5netcdf")
+    command = ["reconstruct", str(path), "-o", str(store), "--slab=8", "--effort=0.02"]
+    command += ["--no-report", "--center=8.8", "--no-align"]
+    assert main(command) == 0
+    without_slab(store, 1)
+    minus_log = flat_field._minus_log  # As another processor might round it.
+    monkeypatch.setattr(flat_field, "_minus_log", lambda t: minus_log(t) * np.float32(1 + 1e-6))
+    assert main(command) == 0
+    assert "already has 1 of its 2 slabs" in capsys.readouterr().err
+    scan["flats"][0, 15, 3] += 1
+    scan.to_netcdf(path, engine="h5netcdf")
+    assert main(command) == 1
+    assert "other data" in capsys.readouterr().err
 
 
 def test_other_lazy_arrays_are_never_taken_for_done(store):
