@@ -4,7 +4,6 @@ import dataclasses
 import math
 import os
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from l2l0ops._validation import float_array
 from l2l0ops.io._angle_table import parse_angle_table
 from l2l0ops.io._errors import ContentError, as_path, reading
 from l2l0ops.io._lazy import LONGEST_AXIS
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._text import read_text
 from l2l0ops.io._units import angle_unit_in
 
@@ -38,7 +38,7 @@ class AngleList:
         """The numbers of views that these angles fit."""
         return (self.values.size,)
 
-    def spread(self, count: int, notes: list[str]) -> NDArray[np.float64]:
+    def spread(self, count: int, notes: Notes) -> NDArray[np.float64]:
         """Return the angles of ``count`` views."""
         return self.values
 
@@ -64,15 +64,13 @@ class AngleRange:
             return (round(steps), round(steps) + 1)
         return (math.ceil(steps),)
 
-    def spread(self, count: int, notes: list[str]) -> NDArray[np.float64]:
+    def spread(self, count: int, notes: Notes) -> NDArray[np.float64]:
         """Return the angles of ``count`` views."""
         if self.step is not None:
             return self.start + self.step * np.arange(count, dtype=np.float64)
         if not self.includes_stop:
-            notes.append(
-                f"the {count} views stop one step short of {self.stop:g} "
-                f"(--angles {self.start:g}..{self.stop:g} includes it)"
-            )
+            short = f"the {count} views stop one step short of {self.stop:g}"
+            notes.add(f"{short}, which {self.start:g}..{self.stop:g} would include", "angles")
         return np.linspace(self.start, self.stop, count, endpoint=self.includes_stop)
 
 
@@ -119,7 +117,7 @@ def stored_angles(values: NDArray[Any], unit: str | None) -> AngleList:
 
 
 def to_radians(
-    angles: NDArray[Any], unit: str | None, notes: list[str], usual: str | None = None
+    angles: NDArray[Any], unit: str | None, notes: Notes, usual: str | None = None
 ) -> NDArray[np.float64]:
     """Convert from ``unit``. Without one, the span of the angles must leave no doubt."""
     finite = angles[np.isfinite(angles)]
@@ -132,7 +130,7 @@ def to_radians(
     likely = _likely_unit(finite)
     if unit is None and likely is None and usual:
         unit = usual
-        notes.append(f"the angles are taken as {unit}, the format's default (--angle-unit)")
+        notes.add(f"the angles are taken as {unit}, the format's default", "angle_unit")
     elif unit is None:
         if likely is None:
             raise ContentError(
@@ -140,12 +138,11 @@ def to_radians(
                 "pass --angle-unit degrees or --angle-unit radians"
             )
         unit = likely
-        notes.append(f"the angles are taken as {unit}, since {extent} (--angle-unit)")
+        notes.add(f"the angles are taken as {unit}, since {extent}", "angle_unit")
     elif likely not in (None, unit):
         effect = f"{span / _TURN:.0f} turns" if unit == "radians" else f"only {span:.3g}°"
         doubt = f"the angles are said to be {unit}, but then span {effect}; are they {likely}?"
-        notes.append(f"{doubt} (--angle-unit)")
-        warnings.warn(notes[-1], stacklevel=6)
+        notes.warn(doubt, "angle_unit")
     return np.deg2rad(angles) if unit == "degrees" else angles
 
 

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
 from l2l0ops.io._angles import AngleList, AngleRange, FromNames, stored_angles, to_radians
-from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents, warn_of_unused
+from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._geometry import GEOMETRY_KEYS, for_rows, settle_geometry
 from l2l0ops.io._lazy import check_array, count_bytes, lazy_variable
-from l2l0ops.io._notes import standing_notes, withdraw
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._pairing import angles_in_names, frame_order
 from l2l0ops.io._quantity import QUANTITIES, infer_quantity
 from l2l0ops.io._scan_axes import confirm_axes, infer_axes
@@ -22,6 +22,13 @@ from l2l0ops.io._view_labels import motion_coords
 
 _ADVICE = "read a part with --rows or --views"
 _WIDEST_DETECTOR = 100_000
+_ALSO_SETTLES = {
+    "angles": "angle_unit",
+    "source_origin": "beam",
+    "origin_detector": "beam",
+    "flats": "quantity",
+    "darks": "quantity",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +48,8 @@ class Request:
 
 def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bool) -> xr.Dataset:
     """Return the lazy scan. With ``will_load``, first check that it would fit in memory."""
-    notes = standing_notes(found, _given(request))
+    notes = found.notes
+    notes.withdraw(*_settled_by(request))
     stored = found.projections.stored
     check_array(stored, "the array of projections")
     if len(stored.shape) not in (2, 3):
@@ -98,7 +106,7 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
         coords["frame_number"] = ("angle", found.frame_numbers[request.views])
         coords["flat_number"] = ("flat", found.flat_numbers)
     for dim in found.mirrored:
-        notes.append(
+        notes.add(
             f"the {dim}s are reversed, as the file's orientation demands; "
             "options still count them as the file does"
         )
@@ -107,15 +115,18 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
         overridden.add("center_from")
     if geometry["beam"] == "parallel":
         overridden.add("axis_offset")
+    earlier = str(found.attrs.get("assumptions", "")).splitlines()
+    if earlier and _settled_by(request):  # The options may contradict a saved scan's own notes.
+        found.attrs["history"] = "\n".join([found.attrs.get("history", ""), *earlier]).strip()
+        earlier = []
     attrs = {
         **{name: value for name, value in found.attrs.items() if name not in overridden},
         "quantity": quantity,
         **for_rows(geometry, rows, rows=sizes["row"]),
-        "assumptions": "\n".join(dict.fromkeys(notes)),
+        "assumptions": "\n".join(dict.fromkeys(earlier + notes.report(path, stacklevel=4))),
         "source": path.absolute().name,
     }
     known = {name: value for name, value in attrs.items() if value not in (None, "")}
-    warn_of_unused(notes, path, stacklevel=4)
     return _unmirrored(xr.Dataset(variables, coords, known), found.mirrored)
 
 
@@ -129,18 +140,21 @@ def _unmirrored(scan: xr.Dataset, dims: tuple[str, ...]) -> xr.Dataset:
     return scan
 
 
-def _given(request: Request) -> set[str]:
-    return {name for name, value in vars(request).items() if value} | set(request.geometry)
+def _settled_by(request: Request) -> set[str]:
+    """Return the options that were given, and those that follow from them."""
+    given = {name for name, value in vars(request).items() if value is not None}
+    given = given - {"views", "rows", "geometry"} | set(request.geometry)
+    return given | {_ALSO_SETTLES[name] for name in given & _ALSO_SETTLES.keys()}
 
 
-def _angles(found: ScanContents, request: Request, notes: list[str]) -> AngleList | AngleRange:
+def _angles(found: ScanContents, request: Request, notes: Notes) -> AngleList | AngleRange:
     if isinstance(request.angles, FromNames):
         return angles_in_names(found.name_fields)
     if request.angles is not None:
         return request.angles
     if found.angles is None:
         if not found.why_no_angles and any(field.is_called_angle for field in found.name_fields):
-            notes.append("the angles are taken from the names of the files (--angles)")
+            notes.add("the angles are taken from the names of the files", "angles")
             return angles_in_names(found.name_fields)
         cause = found.why_no_angles or f"it holds frames of shape {found.projections.stored.shape}"
         raise ContentError(
@@ -151,7 +165,7 @@ def _angles(found: ScanContents, request: Request, notes: list[str]) -> AngleLis
 
 
 def _axes(
-    found: ScanContents, request: Request, counts: tuple[int, ...], notes: list[str]
+    found: ScanContents, request: Request, counts: tuple[int, ...], notes: Notes
 ) -> tuple[tuple[str, ...], bool]:
     """Return the names of the stored axes, and whether they need no confirming."""
     frames = found.projections
@@ -167,7 +181,7 @@ def _axes(
     if (axes := request.axes or frames.axes) and "angle" in axes:
         return axes, True
     axes, settled = infer_axes(shape, counts, paged=found.paged)
-    notes.append(f"the axes of shape {shape} are taken as {','.join(axes)} (--axes)")
+    notes.add(f"the axes of shape {shape} are taken as {','.join(axes)}", "axes")
     return axes, settled
 
 
@@ -184,7 +198,7 @@ def _radians(
     request: Request,
     angles: AngleList | AngleRange,
     count: int,
-    notes: list[str],
+    notes: Notes,
 ) -> NDArray[np.float64]:
     """Return the angles of all the views. The unit is judged on the whole list."""
     if angles.counts and count not in angles.counts:
@@ -195,7 +209,8 @@ def _radians(
         raise ContentError(
             f"{found.gap}, so a view may be missing; if none is, give --angles a step or a file"
         )
-    notes += [found.gap] if found.gap and not found.has_spare_frames else []
+    if found.gap and not found.has_spare_frames:
+        notes.add(found.gap)
     usual = found.usual_angle_unit if request.angles is None else None
     unit = request.angle_unit or angles.unit
     radians = to_radians(angles.spread(count, notes), unit, notes, usual)
@@ -249,7 +264,7 @@ def _sample(frames: xr.Variable) -> NDArray[np.float64]:
 
 
 def _quantity(
-    found: ScanContents, request: Request, variables: dict[str, xr.Variable], notes: list[str]
+    found: ScanContents, request: Request, variables: dict[str, xr.Variable], notes: Notes
 ) -> str:
     """Return what the projections measure, and drop the flats and darks that do not apply."""
     given = request.flats or request.darks
@@ -265,32 +280,30 @@ def _quantity(
         levels = np.unique(_sample(variables["flats"]))
         if levels.size == 1 and levels[0] in (0, 1):
             del variables["flats"]
-            withdraw(notes, "flats")
-            notes.append(f"the flats are not used, since they hold only {levels[0]:g} (--flats)")
+            notes.withdraw("flats")
+            notes.add(f"the flats are not used, since they hold only {levels[0]:g}", "flats")
     if quantity is None and "flats" in variables:
         quantity = "counts"
     if quantity is None:
         quantity, evidence = infer_quantity(_sample(variables["projections"]), found.usual_quantity)
-        notes.append(f"the values are taken as {quantity}, since {evidence} (--quantity)")
+        notes.add(f"the values are taken as {quantity}, since {evidence}", "quantity")
     for name in ("flats", "darks"):
         if quantity != "counts" and variables.pop(name, None) is not None:
-            withdraw(notes, name)
-            notes.append(f"the {name} are not used, since the values are {quantity} (--quantity)")
+            notes.withdraw(name)
+            notes.add(f"the {name} are not used, since the values are {quantity}", "quantity")
     return quantity
 
 
 def _geometry(
-    found: ScanContents, request: Request, axes: tuple[str, ...], rows: int, notes: list[str]
+    found: ScanContents, request: Request, axes: tuple[str, ...], rows: int, notes: Notes
 ) -> dict[str, Any]:
     stored = {name: found.attrs.get(name) for name in GEOMETRY_KEYS}
     for name, axis in (("cell_width", "column"), ("cell_height", "row")):
         size = found.spacing.get(axes.index(axis) - len(axes)) if axis in axes else None
         if size and "cell_width" not in request.geometry:
             stored[name] = size
-            notes.append("the TIFF's pixel size is taken as the detector's pitch (--cell-width)")
+            notes.add("the TIFF's pixel size is taken as the detector's pitch", "cell_width")
     geometry = settle_geometry(stored, request.geometry, rows=rows, notes=notes)
-    if "cell_width" in geometry:
-        notes[:] = [note for note in notes if not note.startswith("lengths are in detector cells")]
-    else:
-        notes.append("lengths are in detector cells, since their size is not given (--cell-width)")
+    if "cell_width" not in geometry:
+        notes.add("lengths are in detector cells, since their size is not given", "cell_width")
     return geometry

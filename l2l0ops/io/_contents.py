@@ -1,8 +1,7 @@
 """What a format's reader found, before any option is applied or anything is assumed."""
 
 import dataclasses
-import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 from l2l0ops.io._errors import ContentError, HoldsScanError
 from l2l0ops.io._lazy import Stored
 from l2l0ops.io._names import Field
+from l2l0ops.io._notes import Notes
 
 SCAN_DIMS = ("angle", "row", "column")
 IMAGE_DIMS = ("time", "z", "y", "x", "channel")
@@ -24,16 +24,6 @@ USUAL_NAMES = {
     "darks": ("darks", "dark", "data_dark"),
     "image": ("image", "img", "volume", "psf", "data"),
 }
-
-
-class Unused(str):
-    """A note that is also a warning: metadata that would change the result are not used."""
-
-
-def warn_of_unused(notes: Iterable[str], path: Path, *, stacklevel: int) -> None:
-    """Warn of each `Unused` among ``notes``."""
-    for note in dict.fromkeys(note for note in notes if isinstance(note, Unused)):
-        warnings.warn(f"{path.absolute().name}: {note}", stacklevel=stacklevel + 1)
 
 
 @dataclasses.dataclass
@@ -83,7 +73,7 @@ class ScanContents:
     spacing: dict[int, float] = dataclasses.field(default_factory=dict)
     coords: dict[str, NDArray[Any]] = dataclasses.field(default_factory=dict)
     attrs: dict[str, Any] = dataclasses.field(default_factory=dict)
-    notes: list[str] = dataclasses.field(default_factory=list)
+    notes: Notes = dataclasses.field(default_factory=Notes)
 
 
 @dataclasses.dataclass
@@ -95,7 +85,7 @@ class ImageContents:
     axes: tuple[str, ...] | None = None
     coords: dict[str, Any] = dataclasses.field(default_factory=dict)
     attrs: dict[str, Any] = dataclasses.field(default_factory=dict)
-    notes: list[str] = dataclasses.field(default_factory=list)
+    notes: Notes = dataclasses.field(default_factory=Notes)
 
 
 def find_name(role: str, names: Collection[str]) -> str | None:

@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
 from l2l0ops._validation import import_extra
-from l2l0ops.io._contents import Frames, ImageContents, ScanContents, Unused
+from l2l0ops.io._contents import Frames, ImageContents, ScanContents
 from l2l0ops.io._coordinates import restore_coords
 from l2l0ops.io._decoder_log import decoder_log
 from l2l0ops.io._errors import ContentError, reading
 from l2l0ops.io._lazy import LONGEST_AXIS
 from l2l0ops.io._names import natural_key
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._parts import choose_part
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def is_dicom(path: Path) -> bool:
 def image(path: Path, part: str | None = None) -> ImageContents:
     """Read the slices in the order of their positions, with their values rescaled."""
     slices = _series(path, part)
-    notes = list(dict.fromkeys(note for each in slices for note in each.notes))
+    notes = Notes()
     slices, heights = _stacked(slices, notes)
     stored = _Volume.of(slices)
     first = slices[0]
@@ -75,7 +76,7 @@ def scan(path: Path, part: str | None = None) -> ScanContents:
         raise ContentError("has colour channels, so it is not a scan; save it as grey")
     found = ScanContents(Frames(_Volume.of(slices)), paged=True)
     found.attrs = dict(zip(("cell_height", "cell_width"), slices[0].spacing, strict=False))
-    found.notes.append("DICOM's distances and angles are not read (--source-origin)")
+    found.notes.add("DICOM's distances and angles are not read", "source_origin")
     numbers = np.unique([each.instance for each in slices])
     if np.any(np.diff(numbers) > 1):
         found.gap = "the instance numbers jump"
@@ -130,11 +131,11 @@ def _slice(path: Path, header: "Dataset", index: int, dtype: np.dtype[Any]) -> _
         value = next((each for each in found if each is not None and each != ""), ())
         return tuple(np.array(value, float).ravel().tolist())
 
-    notes: list[str] = []
+    notes = Notes()
     if "ModalityLUTSequence" in header or header.PhotometricInterpretation == "PALETTE COLOR":
-        notes.append(Unused("its table of values is not applied, so these are the stored levels"))
+        notes.warn("its table of values is not applied, so these are the stored levels")
     if header.PhotometricInterpretation == "MONOCHROME1":
-        notes.append("viewers show its lowest values as white")
+        notes.add("viewers show its lowest values as white")
     samples = int(header.get("SamplesPerPixel", 1))
     spacing = numbers("PixelSpacing") or numbers("ImagerPixelSpacing")
     is_placed = bool(groups) or int(header.get("NumberOfFrames") or 1) == 1
@@ -152,19 +153,19 @@ def _slice(path: Path, header: "Dataset", index: int, dtype: np.dtype[Any]) -> _
         position=numbers("ImagePositionPatient") if is_placed else (),
         orientation=numbers("ImageOrientationPatient"),
         unit="HU" if header.get("Modality") == "CT" and numbers("RescaleIntercept") else "",
-        notes=tuple(notes),
+        notes=(),
     )
 
 
 def _stacked(
-    slices: list[_Slice], notes: list[str]
+    slices: list[_Slice], notes: Notes
 ) -> tuple[list[_Slice], NDArray[np.floating[Any]] | None]:
     """Order the slices along their normal, which makes (x, y, z) right-handed."""
     first = slices[0]
     if len(slices) == 1:
         return slices, None
     if any(len(each.position) != 3 or len(each.orientation) != 6 for each in slices):
-        notes.append("the slices have no positions, so they are in the order of their numbers")
+        notes.add("the slices have no positions, so they are in the order of their numbers")
         return slices, first.between * np.arange(len(slices)) if first.between else None
     if not np.allclose([each.orientation for each in slices], first.orientation, atol=1e-3):
         raise ContentError("its slices are not parallel; move any localizer out of the folder")
@@ -179,14 +180,10 @@ def _stacked(
         )
     if np.ptp(steps) > 0.05 * np.median(steps):
         spread = f"{steps.min():.4g} to {steps.max():.4g} mm apart"
-        notes.append(
-            Unused(f"the slices are {spread}; some may be missing, and recipes take one step")
-        )
+        notes.warn(f"the slices are {spread}; some may be missing, and recipes take one step")
     shear = np.linalg.norm(np.cross(positions[order[-1]] - positions[order[0]], normal))
     if shear > 0.5 * min(first.spacing, default=1.0):
-        notes.append(
-            Unused(f"the slices slide {shear:.3g} mm sideways (a tilted gantry), unmended")
-        )
+        notes.warn(f"the slices slide {shear:.3g} mm sideways (a tilted gantry), unmended")
     return [slices[index] for index in order], heights
 
 

@@ -61,8 +61,9 @@ def _explain(error: Exception, name: str) -> Exception:
     if isinstance(error, ContentError):
         return ValueError(f"{name}: {detail}")
     if isinstance(error, MemoryError):
-        # A decoder's own failure says nothing useful. Ours gives sizes and advice.
-        advice = "" if "; " in detail else "; check that it is intact, or read a part of it"
+        # Our own checks raise the plain class with their advice. NumPy's is a subclass.
+        is_ours = type(error) is MemoryError and error.args
+        advice = "" if is_ours else "; check that it is intact, or read a part of it"
         return MemoryError(f"{name}: {detail}{advice}")
     if isinstance(error, OSError) and error.errno:
         named = type(error)(f"{name}: {os.strerror(error.errno)}{_ADVICE.get(error.errno, '')}")

@@ -5,7 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from l2l0ops.io._contents import Frames, ScanContents, Unused
+from l2l0ops.io._contents import Frames, ScanContents
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._hdf5 import (
     energy,
@@ -19,7 +19,7 @@ from l2l0ops.io._hdf5 import (
     values,
 )
 from l2l0ops.io._joined import joined
-from l2l0ops.io._notes import withdraw
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._scan_axes import axes_from_labels
 from l2l0ops.io._units import angle_unit_in
 
@@ -72,9 +72,9 @@ def scan(path: Path) -> ScanContents:
             found.attrs[name] = length(instrument, places, found.notes)
         for name in _TILTS:
             if abs(tilt := number(file.get("measurement"), name) or 0) > _LEAST_TILT:
-                found.notes.append(Unused(f"the tilt measurement/{name} = {tilt:g}° is not used"))
+                found.notes.warn(f"the tilt measurement/{name} = {tilt:g}° is not used")
         found.attrs["energy"] = energy(instrument, "monochromator/energy", "source/energy_beam")
-        found.attrs["propagation_distance"] = length(file.get("measurement"), _PROPAGATION, [])
+        found.attrs["propagation_distance"] = length(file.get("measurement"), _PROPAGATION, Notes())
     return found
 
 
@@ -86,14 +86,14 @@ def _frames(dataset: h5py.Dataset) -> Frames:
     return Frames(stored, axes if is_usable else None)
 
 
-def _reference(file: h5py.File, role: str, notes: list[str]) -> Frames | None:
+def _reference(file: h5py.File, role: str, notes: Notes) -> Frames | None:
     name, level_name = _REFERENCES[role]
     dataset = follow(file, f"exchange/{name}")
     frames = _frames(dataset) if dataset is not None and dataset.size else None
     level = number(file.get("process/acquisition"), level_name)
     # A scan that took no such frames may still hold a blank one.
     if level and (frames is None or not np.any(dataset[(slice(0, 2),) * (dataset.ndim - 1)])):
-        notes.append(f"the {role} are the stated level of {level:g} (--{role})")
+        notes.add(f"the {role} are the stated level of {level:g}", role)
         return Frames(np.array(level, np.float32))
     return frames
 
@@ -107,7 +107,7 @@ def _add_flats_around(file: h5py.File, count: int, found: ScanContents) -> None:
     stacks = {time: stored_array(run) for time, run in runs.items() if run is not None and run.size}
     if not stacks:
         return
-    withdraw(found.notes, "flats")
+    found.notes.withdraw("flats")
     found.flats = Frames(joined(list(stacks.values())))
     found.frame_numbers = np.arange(count)
     found.flat_numbers = np.repeat(list(stacks), [stack.shape[0] for stack in stacks.values()])
@@ -126,18 +126,14 @@ def _add_planned_angles(rotation: h5py.Group | None, count: int, found: ScanCont
         found.why_no_angles = f"{planned:g} were planned, but it holds {count} views"
     elif step:
         found.angles = start + step * np.arange(count)
-        found.notes.append("the angles are those planned, since there is no theta (--angles)")
+        found.notes.add("the angles are those planned, since there is no theta", "angles")
     elif stop is not None and stop != start:
         found.angles = np.linspace(start, stop, count)
-        found.notes.append(
-            f"the angles are the planned {start:g} to {stop:g}, both ends (--angles)"
-        )
+        found.notes.add(f"the angles are the planned {start:g} to {stop:g}, both ends", "angles")
     else:
         found.angles = np.linspace(0, 180, count)
         found.angle_unit = "degrees"
-        found.notes.append(
-            Unused("it has no angles, so they are Data Exchange's default, 0..180 (--angles)")
-        )
+        found.notes.warn("it has no angles, so they are Data Exchange's default, 0..180", "angles")
 
 
 def _add_motion(file: h5py.File, count: int, found: ScanContents) -> None:
@@ -150,7 +146,7 @@ def _add_motion(file: h5py.File, count: int, found: ScanContents) -> None:
         name = f"process/acquisition/sample_position_{axis}"
         positions = numbers(file, name)
         if positions.size > 1 and np.ptp(positions) and not found.motion:
-            found.notes.append(Unused(f"the sample moves, but {name} is not used"))
+            found.notes.warn(f"the sample moves, but {name} is not used")
     acquisition = file.get("process/acquisition")
     if acquisition is None or "helical" not in text(acquisition.get("scan_type")).lower():
         return
@@ -159,9 +155,7 @@ def _add_motion(file: h5py.File, count: int, found: ScanContents) -> None:
         turns = found.angles.ravel() / (2 * np.pi if found.angle_unit == "radians" else 360)
         found.motion.setdefault("row_shift", pitch * (turns - turns.mean()))
     elif pitch != 0 and "row_shift" not in found.motion:
-        found.notes.append(
-            Unused(
-                "the scan is helical, but gives no pixels_y_per_360_deg, so it is read as circular "
-                "and its image will be wrong; add that, or give the scan a coordinate row_shift"
-            )
+        found.notes.warn(
+            "the scan is helical, but gives no pixels_y_per_360_deg, so it is read as circular "
+            "and its image will be wrong; add that, or give the scan a coordinate row_shift"
         )

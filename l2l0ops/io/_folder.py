@@ -95,8 +95,8 @@ def scan(path: Path, part: str | None = None) -> ScanContents:
         )
     for role, group in {"projections": projections, **files}.items():
         names = group[0].name + (f" to {group[-1].name}" if len(group) > 1 else "")
-        flag = "" if role == "projections" else f" (--{role})"
-        contents.notes.append(f"the {role} are {names} ({len(group)} files){flag}")
+        option = None if role == "projections" else role
+        contents.notes.add(f"the {role} are {names} ({len(group)} files)", option)
     for role, group in files.items():
         setattr(contents, role, _frames(kind, group))
     try:
@@ -125,9 +125,11 @@ def image(path: Path, part: str | None = None) -> ImageContents:
     series, sizes = as_planes(slices)
     with reading(series.files[0]):
         first = kind.image(series.files[0], sizes)
-    notes = [*first.notes, series.gap] if series.gap else first.notes
+    notes = first.notes
+    if series.gap:
+        notes.add(series.gap)
     if list(sizes) != ["z"]:
-        notes.append(f"the numbers in names such as {slices[0].name} count {', '.join(sizes)}")
+        notes.add(f"the numbers in names such as {slices[0].name} count {', '.join(sizes)}")
     stored = stack_files(series.files, kind.frames, tuple(sizes.values()))
     # One slice's own record may not describe the others.
     attrs = first.attrs if series.files[0].name.startswith("slice_") else {}
@@ -149,7 +151,7 @@ def _add_angles(path: Path, kind: _Kind, files: list[Path], contents: ScanConten
                 recorded.append(_edf.angle(file))
         contents.angles = np.array(recorded, float)
         contents.angle_unit = "degrees"
-        contents.notes.append("the angles are the rotation motor's, in each header (--angles)")
+        contents.notes.add("the angles are the rotation motor's, in each header", "angles")
 
 
 def _angle_files(folder: Path) -> list[Path]:

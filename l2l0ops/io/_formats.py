@@ -24,7 +24,7 @@ from l2l0ops.io import (
     _raw,
     _tiff,
 )
-from l2l0ops.io._contents import Frames, ImageContents, ScanContents, Unused
+from l2l0ops.io._contents import Frames, ImageContents, ScanContents
 from l2l0ops.io._errors import ContentError, HoldsScanError, reading
 from l2l0ops.io._parts import split_part
 from l2l0ops.io._plugins import plugin_for
@@ -150,9 +150,7 @@ def scan_contents(path: Path) -> ScanContents:
     if source.format is _FORMATS["folder"] and folder.is_dir():
         for header in finding.headers_in(folder)[:1]:
             advice = "name it, with the frames under the names that it lists, or give the geometry"
-            contents.notes.append(
-                Unused(f"the header {header.name} is not read; {advice} (--beam)")
-            )
+            contents.notes.warn(f"the header {header.name} is not read; {advice}", "beam")
     return contents
 
 

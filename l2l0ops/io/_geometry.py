@@ -8,6 +8,7 @@ from typing import Any
 
 from l2l0ops._validation import non_negative, one_of, positive, real_number
 from l2l0ops.io._errors import ContentError, reading
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._text import read_text
 
 GEOMETRY_VERSION = 1
@@ -61,7 +62,7 @@ def read_geometry(path: Path) -> dict[str, Any]:
 
 
 def settle_geometry(
-    stored: Mapping[str, Any], given: Mapping[str, Any], *, rows: int, notes: list[str]
+    stored: Mapping[str, Any], given: Mapping[str, Any], *, rows: int, notes: Notes
 ) -> dict[str, Any]:
     """Lay the ``given`` geometry over the file's, and refuse one that is incomplete."""
     geometry = _check_stored({**stored, **given})
@@ -79,7 +80,7 @@ def settle_geometry(
         diverges = distances_given or "source_origin" in geometry
         geometry["beam"] = ("cone" if rows > 1 else "fan") if diverges else "parallel"
         reason = "the source's distance is " + ("known" if diverges else "not given")
-        notes.append(f"the beam is taken as {geometry['beam']}, since {reason} (--beam)")
+        notes.add(f"the beam is taken as {geometry['beam']}, since {reason}", "beam")
     if geometry["beam"] == "parallel":
         return {name: value for name, value in geometry.items() if name not in _DISTANCES}
     if missing := [name for name in ("cell_width", *_DISTANCES) if name not in geometry]:

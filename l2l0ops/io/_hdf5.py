@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from l2l0ops._memory import require_memory
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._lazy import check_array, count_bytes
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._units import millimetres_in
 
 
@@ -57,7 +58,7 @@ def follow(group: h5py.Group, name: str) -> Any:
             return None
         child = node.get(part)
         if child is None:
-            raise ContentError(_broken_link(node, part, link))
+            raise BrokenLinkError(_why_broken(node, part, link))
         node = child
     return node
 
@@ -107,10 +108,7 @@ def text(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return ":".join(map(text, value.ravel()))
     if isinstance(value, bytes):
-        try:
-            return value.decode().strip()
-        except UnicodeDecodeError:
-            return value.decode("latin-1").strip()
+        return value.decode(errors="replace").strip()
     return "" if value is None else str(value).strip()
 
 
@@ -119,7 +117,7 @@ def units(dataset: h5py.Dataset) -> str:
     return text(dataset.attrs.get("units", dataset.attrs.get("unit")))
 
 
-def length(group: h5py.Group | None, names: tuple[str, ...], notes: list[str]) -> float | None:
+def length(group: h5py.Group | None, names: tuple[str, ...], notes: Notes) -> float | None:
     """Return the first of ``names`` that holds a length, in mm and without its sign."""
     for name in names:
         dataset = None if group is None else group.get(name)
@@ -130,20 +128,28 @@ def length(group: h5py.Group | None, names: tuple[str, ...], notes: list[str]) -
             continue
         if scale := millimetres_in(units(dataset)):
             return value * scale
-        notes.append(f"{dataset.name} = {value:g} is not used, since it has no unit of length")
+        notes.add(f"{dataset.name} = {value:g} is not used, since it has no unit of length")
     return None
 
 
-def _broken_link(group: h5py.Group, name: str, link: Any) -> str:
+class BrokenLinkError(ContentError):
+    """A link leads nowhere."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause}; copy the file again, with those that it links to")
+        self.cause = cause
+
+
+def _why_broken(group: h5py.Group, name: str, link: object) -> str:
     where = posixpath.join(group.name, name)
     if isinstance(link, h5py.ExternalLink):
         target = Path(group.file.filename).parent / link.filename
         state = f"is damaged or lacks {link.path}" if target.exists() else "is missing"
-        return f"{where} links to {link.filename}, which {state}; copy the linked files too"
+        return f"{where} links to {link.filename}, which {state}"
     if isinstance(link, h5py.SoftLink):
         follow(group.file if link.path.startswith("/") else group, link.path)
-        return f"{where} links to {link.path}, which is missing; copy the file again"
-    return f"{where} is damaged; copy the file again"
+        return f"{where} links to {link.path}, which is missing"
+    return f"{where} is damaged"
 
 
 def _check(dataset: Any) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from l2l0ops._memory import require_memory
-from l2l0ops.io._contents import IMAGE_DIMS, warn_of_unused
+from l2l0ops.io._contents import IMAGE_DIMS
 from l2l0ops.io._errors import PathLike, as_path, reading
 from l2l0ops.io._formats import image_contents
 from l2l0ops.io._image_axes import unlabelled_dims
@@ -81,13 +81,13 @@ def open_image(path: PathLike) -> xr.DataArray:
         check_array(found.stored, "the image")
         axes = found.axes or unlabelled_dims(found.stored.shape)
         if not found.axes and "channel" in axes:
-            found.notes.append(f"the last axis of shape {found.stored.shape} is taken as colour")
+            found.notes.add(f"the last axis of shape {found.stored.shape} is taken as colour")
         dims = [dim for dim in IMAGE_DIMS if dim in axes]
         variable = lazy_variable(found.stored, axes, dims, path=path)
         attrs = {"source": path.absolute().name, **found.attrs}
         if variable.dtype in (np.uint8, np.uint16):
             attrs["bit_depth"] = 8 * variable.dtype.itemsize
-        if notes := [*str(attrs.get("assumptions", "")).splitlines(), *found.notes]:
+        earlier = str(attrs.get("assumptions", "")).splitlines()
+        if notes := [*earlier, *found.notes.report(path, stacklevel=2)]:
             attrs["assumptions"] = "\n".join(dict.fromkeys(notes))
-        warn_of_unused(found.notes, path, stacklevel=2)
         return xr.DataArray(variable, found.coords, name="image", attrs=attrs)

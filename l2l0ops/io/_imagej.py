@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from l2l0ops.io._calibrated import calibrated
-from l2l0ops.io._contents import Unused
 from l2l0ops.io._lazy import Stored
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._units import millimetres_in, seconds_in
 
 #: The description's fields, and the binary ones such as Info and LUTs, as tifffile gives them.
@@ -40,18 +40,16 @@ def steps(description: Description, in_plane: Mapping[str, float]) -> dict[str, 
     return {dim: step for dim, step in found.items() if 0 < step < np.inf}
 
 
-def with_calibration(stored: Stored, description: Description, notes: list[str]) -> Stored:
+def with_calibration(stored: Stored, description: Description, notes: Notes) -> Stored:
     """Apply the function that turns grey levels into values. Signed data are stored with one."""
     function = description.get("cf", _NO_FUNCTION)
     if function == _NO_FUNCTION or stored.dtype.kind == "f":
         return stored
     coefficients = [float(description[f"c{n}"]) for n in range(5) if f"c{n}" in description]
     if function not in _POLYNOMIALS or len(coefficients) < function + 2:
-        notes.append(
-            Unused(
-                f"ImageJ's calibration function {function} is not applied, so the values are grey "
-                "levels; to apply it, convert the image to 32-bit in ImageJ"
-            )
+        notes.warn(
+            f"ImageJ's calibration function {function} is not applied, so the values are grey "
+            "levels; to apply it, convert the image to 32-bit in ImageJ"
         )
         return stored
     polynomial = np.polynomial.Polynomial(coefficients[: function + 2])

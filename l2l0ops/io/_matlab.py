@@ -20,9 +20,13 @@ from l2l0ops.io._errors import ContentError, HoldsScanError
 from l2l0ops.io._hdf5 import Hdf5Array, stored_array, values
 from l2l0ops.io._units import millimetres_in
 
-_LOADER = """
+_OUT_OF_MEMORY = 12  # The loader's exit status then.
+_LOADER = f"""
 import pickle, sys, scipy.io
-pickle.dump(scipy.io.loadmat(sys.argv[1], simplify_cells=True), sys.stdout.buffer, protocol=5)
+try:
+    pickle.dump(scipy.io.loadmat(sys.argv[1], simplify_cells=True), sys.stdout.buffer, protocol=5)
+except MemoryError:
+    sys.exit({_OUT_OF_MEMORY})
 """
 
 
@@ -91,7 +95,7 @@ def _ct_data(name: str, project: dict[str, Any]) -> ScanContents:
         if key in lengths:
             contents.attrs["cell_width"] = lengths[key] * factor
             if not key.endswith("Post"):
-                contents.notes.append(f"{key} is taken to allow for any binning (--cell-width)")
+                contents.notes.add(f"{key} is taken to allow for any binning", "cell_width")
             break
     return contents
 
@@ -126,11 +130,11 @@ def _variables(path: Path) -> dict[str, Any]:
 def _load_apart(path: Path) -> dict[str, object]:
     """Load the file in another process, since SciPy's reader can crash on a damaged one."""
     child = subprocess.run([sys.executable, "-P", "-c", _LOADER, path], capture_output=True)
+    if child.returncode == _OUT_OF_MEMORY:
+        raise MemoryError("loading it ran out of memory; if it is intact, save it with -v7.3")
     if child.returncode:
         last_words = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         cause = last_words if child.returncode == 1 else "SciPy's reader crashed on it"
-        if "MemoryError" in cause:
-            raise MemoryError("loading it ran out of memory; if it is intact, save it with -v7.3")
         raise ContentError(f"is truncated or damaged ({cause}); copy or save it again")
     return dict(pickle.loads(child.stdout))  # The loader made this pickle, and not the file.
 

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from l2l0ops.io._angles import read_angles
-from l2l0ops.io._contents import SCAN_DIMS, Frames, ImageContents, ScanContents, Unused
+from l2l0ops.io._contents import SCAN_DIMS, Frames, ImageContents, ScanContents
 from l2l0ops.io._coordinates import restore_coords, stored_grid
 from l2l0ops.io._errors import ContentError, HoldsScanError
 from l2l0ops.io._lazy import RawArray, check_array
@@ -60,7 +59,7 @@ def scan(path: Path) -> ScanContents:
     else:
         found.attrs["beam"] = "parallel"
         found.usual_quantity = "line_integrals"  # As programs for electron tomography take them.
-        found.notes.append("unconfirmed: the sense of the tilts, and so the hand (--angles)")
+        found.notes.add("unconfirmed: the sense of the tilts, and so the hand", "angles")
     is_aligned = path.suffix.lower() == ".ali" or re.search(
         "newstack.*transform", file.labels, re.I
     )
@@ -68,7 +67,7 @@ def scan(path: Path) -> ScanContents:
         _add_tilt_axis(file.labels, found)
         if transforms := beside(path, f"{path.stem}.xf"):
             advice = "align the stack first, with IMOD's newstack"
-            found.notes.append(Unused(f"the alignment in {transforms.name} is not used; {advice}"))
+            found.notes.warn(f"the alignment in {transforms.name} is not used; {advice}")
     return found
 
 
@@ -106,9 +105,11 @@ def write(path: Path, image: xr.DataArray) -> None:
     image = image.squeeze([dim for dim in ("time", "channel") if dim in image.dims])
     values = narrowed(image.to_numpy(), ("int16", "uint16", "float32"), "MRC")
     grid = stored_grid(image)
-    with warnings.catch_warnings(), mrcfile.new(path, overwrite=True) as file:
-        warnings.filterwarnings("ignore", "Data array contains|invalid value")  # NaN is allowed.
-        file.set_data(values)
+    is_finite = np.isfinite(values)
+    with mrcfile.new(path, overwrite=True) as file:
+        # The header's statistics must be numbers, but the values need not be.
+        file.set_data(values if is_finite.all() else np.where(is_finite, values, 0))
+        file.data[...] = values
         file.voxel_size = tuple(abs(grid[d]["step"]) / _ANGSTROM if d in grid else 0 for d in "xyz")
         file.header.origin = tuple(grid[d]["start"] / _ANGSTROM if d in grid else 0 for d in "xyz")
         file.add_label(f"{_FALLING} {''.join(d for d in grid if grid[d]['step'] < 0)}")
@@ -195,4 +196,4 @@ def _add_tilt_axis(labels: str, found: ScanContents) -> None:
         attrs |= {"cell_width": attrs["cell_height"], "cell_height": attrs["cell_width"]}
     found.mirrored = ((), ("row",), ("column", "row"), ("column",))[quarters % 4]
     found.attrs["axis_roll"] = math.radians(90 * quarters - degrees) or None
-    found.notes.append(f"unconfirmed: the tilt axis lies {degrees:g} degrees anticlockwise from y")
+    found.notes.add(f"unconfirmed: the tilt axis lies {degrees:g} degrees anticlockwise from y")

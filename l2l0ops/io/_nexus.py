@@ -9,7 +9,7 @@ import numpy as np
 
 from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents
 from l2l0ops.io._errors import ContentError
-from l2l0ops.io._hdf5 import follow, groups, stored_array, text, units, values
+from l2l0ops.io._hdf5 import BrokenLinkError, follow, groups, stored_array, text, units, values
 from l2l0ops.io._nexus_geometry import add_geometry
 from l2l0ops.io._parts import choose_part
 from l2l0ops.io._units import angle_unit_in
@@ -33,7 +33,7 @@ def scan(path: Path, part: str | None = None) -> ScanContents:
             )
         scan = ScanContents(frames[_PROJECTION], frames.get(_FLAT), frames.get(_DARK))
         if skipped := np.count_nonzero(np.isin(keys, (_INVALID, _ALIGNMENT))):
-            scan.notes.append(f"{skipped} frames marked invalid or for alignment are left out")
+            scan.notes.add(f"{skipped} frames marked invalid or for alignment are left out")
         if (rotation := _find_rotation(entry, data, count, scan)) is not None:
             angles = values(rotation).ravel()
             scan.angles = angles[indices[_PROJECTION]] if angles.size == count else angles
@@ -61,8 +61,8 @@ def _find_frames(file: h5py.File, part: str | None) -> tuple[h5py.Group, h5py.Gr
         for group in (*_detectors(entry), *groups(entry, "NXdata")):
             try:
                 data = follow(group, text(group.attrs.get("signal")) or "data")
-            except ContentError as error:
-                broken.append((str(error).partition("; ")[0], "image_key" in group))
+            except BrokenLinkError as error:
+                broken.append((error.cause, "image_key" in group))
                 continue
             if isinstance(data, h5py.Dataset) and data.ndim == 3:
                 stacks.setdefault(data, (entry, group, data))
@@ -128,7 +128,7 @@ def _find_rotation(
                 broken.append(str(error))
         declared = [name for name in text(plot.attrs.get("axes")).split(":") if name in motors]
         if len(names := declared or list(motors)) == 1:
-            scan.notes.append(f"the angles are taken from {plot.name}/{names[0]} (--angles)")
+            scan.notes.add(f"the angles are taken from {plot.name}/{names[0]}", "angles")
             return motors[names[0]]
     scan.why_no_angles = broken[0] if broken else None
     return None

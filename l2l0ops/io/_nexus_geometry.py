@@ -4,8 +4,9 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from l2l0ops.io._contents import ScanContents, Unused
+from l2l0ops.io._contents import ScanContents
 from l2l0ops.io._hdf5 import energy, groups, length, number, numbers, text, units
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._units import angle_unit_in, millimetres_in
 
 # Each translation's label and sign. Frames are seen from the source, with the top row first.
@@ -56,12 +57,12 @@ def _add_beam(
         cell = voxel if voxel[0] else pixel
         if source:
             scan.attrs["beam"] = "parallel"
-            notes.append(
-                f"the beam is taken as parallel, with the source {source:g} mm away (--beam)"
-            )
+            notes.add(f"the beam is taken as parallel, with the source {source:g} mm away", "beam")
     scan.attrs |= {"cell_width": cell[0], "cell_height": cell[1]}
     effective = behind and behind / magnification
-    scan.attrs["propagation_distance"] = length(sample, ("propagation_distance",), []) or effective
+    scan.attrs["propagation_distance"] = (
+        length(sample, ("propagation_distance",), Notes()) or effective
+    )
 
 
 def _add_center(detector: h5py.Group, scan: ScanContents) -> None:
@@ -72,13 +73,13 @@ def _add_center(detector: h5py.Group, scan: ScanContents) -> None:
         if 0 <= center < columns:
             scan.attrs |= {"center": center, "center_from": "x_rotation_axis_pixel_position"}
     if number(detector, "half_acquisition") or text(detector.get("field_of_view")) == "Half":
-        scan.notes.append("it is a half acquisition, whose whole field needs --grid whole")
+        scan.notes.add("it is a half acquisition, whose whole field needs --grid whole")
     if "source_origin" in scan.attrs and (height := number(detector, "beam_center_y")):
         scale = millimetres_in(units(detector["beam_center_y"]))
-        pitch = length(detector, ("y_pixel_size", "x_pixel_size"), [])
+        pitch = length(detector, ("y_pixel_size", "x_pixel_size"), Notes())
         row = height * scale / pitch if scale and pitch else height
         scan.attrs["center_row"] = row
-        scan.notes.append(f"the source is level with row {row:g} of {rows} (--center-row)")
+        scan.notes.add(f"the source is level with row {row:g} of {rows}", "center_row")
 
 
 def _add_flips(detector: h5py.Group, scan: ScanContents, *, is_esrf: bool) -> None:
@@ -97,7 +98,7 @@ def _add_flips(detector: h5py.Group, scan: ScanContents, *, is_esrf: bool) -> No
             if np.allclose(degrees % 360, 180) and degrees.size and sorted(vector) == [0, 0, 1]:
                 mirrored ^= half_turns[int(vector.argmax())]
             elif np.any(degrees % 360):
-                scan.notes.append(Unused(f"the detector's rotation {step.name} is not used"))
+                scan.notes.warn(f"the detector's rotation {step.name} is not used")
     stated = {dim for dim, a in (("column", "x"), ("row", "y")) if number(detector, f"{a}_flipped")}
     scan.mirrored = tuple(sorted(mirrored or stated))
 
@@ -113,7 +114,7 @@ def _add_translations(
         if np.nanmin(positions) == np.nanmax(positions):
             continue
         if not (scale := millimetres_in(units(sample[name]))):
-            scan.notes.append(Unused(f"{name} varies, but is not used: it has no unit of length"))
+            scan.notes.warn(f"{name} varies, but is not used: it has no unit of length")
             continue
         # Only the movement counts, unless zero lies on the way and so may be where the axis is.
         low = np.nanmin(positions)
@@ -135,10 +136,10 @@ def _name_other_motors(sample: h5py.Group, scan: ScanContents) -> None:
             is_level = vector.size == 3 and vector[1] < 0.5 * vector.max()
             is_tilt = kind == "rotation" and is_level and np.ptp(degrees) < _LEAST_TILT
             if is_tilt and abs((degrees[0] + 45) % 90 - 45) > _LEAST_TILT:
-                scan.notes.append(Unused(f"the tilt {step.name} = {degrees[0]:g}° is not used"))
+                scan.notes.warn(f"the tilt {step.name} = {degrees[0]:g}° is not used")
             travel = np.ptp(path) * (millimetres_in(units(step)) or 0)
             if not scan.motion and travel > (scan.attrs["cell_width"] or _USUAL_CELL):
-                scan.notes.append(Unused(f"the movement {step.name}, {travel:g} mm, is not used"))
+                scan.notes.warn(f"the movement {step.name}, {travel:g} mm, is not used")
 
 
 def _of_projections(each: NDArray[np.float64], scan: ScanContents) -> NDArray[np.float64]:
@@ -148,17 +149,15 @@ def _of_projections(each: NDArray[np.float64], scan: ScanContents) -> NDArray[np
 
 def _name_what_is_left(detector: h5py.Group, scan: ScanContents) -> None:
     if masked := np.count_nonzero(numbers(detector, "pixel_mask")):
-        scan.notes.append(Unused(f"pixel_mask, which marks {masked} cells, is not used"))
+        scan.notes.warn(f"pixel_mask, which marks {masked} cells, is not used")
     distances = _of_projections(numbers(detector, "distance"), scan)
     if "source_origin" in scan.attrs and np.ptp(distances) > 1e-3 * np.abs(distances).max():
-        scan.notes.append(Unused("the detector's distance varies, but only its median is used"))
+        scan.notes.warn("the detector's distance varies, but only its median is used")
     times = numbers(detector, "count_time")
     if times.size == scan.projections.stored.shape[0] and scan.flats is not None:
         used = np.r_[times[scan.projections.indices], times[scan.flats.indices]]
         if used.min() > 0 and used.max() > 1.02 * used.min():
-            scan.notes.append(
-                Unused(
-                    f"count_time runs from {used.min():g} to {used.max():g}, but the frames are "
-                    "not scaled by it; air beside the object is levelled in each view instead"
-                )
+            scan.notes.warn(
+                f"count_time runs from {used.min():g} to {used.max():g}, but the frames are "
+                "not scaled by it; air beside the object is levelled in each view instead"
             )

@@ -1,38 +1,46 @@
-"""Keep a scan's assumptions true. Each ends with the flag that changes it, as "(--beam)"."""
+"""What was assumed in reading a file. The notes become the attr ``assumptions``."""
 
-import re
-from collections.abc import Collection
-
-from l2l0ops.io._contents import ScanContents
-
-# An option also settles the matters that follow from it.
-_SETTLES = {
-    "angles": ("angle_unit",),
-    "source_origin": ("beam",),
-    "origin_detector": ("beam",),
-    "flats": ("quantity",),
-    "darks": ("quantity",),
-}
-_VERDICT = re.compile(r"the (?:(beam) is|values are) taken as (\w+)")
+import dataclasses
+import warnings
+from pathlib import Path
 
 
-def standing_notes(found: ScanContents, given: Collection[str]) -> list[str]:
-    """Return the file's notes, without those that its own attrs or an option have outdated."""
-    stored = str(found.attrs.get("assumptions", "")).splitlines()
-    notes = [*(note for note in stored if _still_holds(note, found)), *found.notes]
-    for name in given:
-        for settled in (name, *_SETTLES.get(name, ())):
-            withdraw(notes, settled)
-    return notes
+@dataclasses.dataclass(frozen=True)
+class _Note:
+    text: str
+    option: str | None
+    warns: bool
+
+    def __str__(self) -> str:
+        return f"{self.text} ({flag(self.option)})" if self.option else self.text
 
 
-def withdraw(notes: list[str], option: str) -> None:
-    """Remove the notes on a matter that has been settled otherwise."""
-    flag = f"(--{option.replace('_', '-')}"
-    notes[:] = [note for note in notes if not re.search(rf"{re.escape(flag)}( [^()]*)?\)$", note)]
+@dataclasses.dataclass
+class Notes:
+    """Each note may name the keyword of `read_scan` that would settle its matter."""
+
+    _notes: list[_Note] = dataclasses.field(default_factory=list)
+
+    def add(self, text: str, option: str | None = None) -> None:
+        self._notes.append(_Note(text, option, warns=False))
+
+    def warn(self, text: str, option: str | None = None) -> None:
+        """Add a note on something that may spoil the result, which `report` also warns of."""
+        self._notes.append(_Note(text, option, warns=True))
+
+    def withdraw(self, *options: str) -> None:
+        """Remove the notes on matters that have been settled otherwise."""
+        self._notes = [note for note in self._notes if note.option not in options]
+
+    def report(self, path: Path, *, stacklevel: int) -> list[str]:
+        """Give the warnings, and return every note once."""
+        notes = list(dict.fromkeys(self._notes))
+        for note in notes:
+            if note.warns:
+                warnings.warn(f"{path.absolute().name}: {note}", stacklevel=stacklevel + 1)
+        return [str(note) for note in notes]
 
 
-def _still_holds(note: str, found: ScanContents) -> bool:
-    """A scan that was saved keeps its notes, even if it was corrected in between."""
-    verdict = _VERDICT.match(note)
-    return not verdict or found.attrs.get(verdict[1] or "quantity") == verdict[2]
+def flag(option: str) -> str:
+    """Return the command's flag for a keyword."""
+    return "--" + option.replace("_", "-")

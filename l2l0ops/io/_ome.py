@@ -4,8 +4,8 @@ import dataclasses
 import math
 from xml.etree import ElementTree
 
-from l2l0ops.io._contents import Unused
 from l2l0ops.io._errors import ContentError
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._units import millimetres_in, seconds_in
 
 # Each dimension's attribute for its step, and the unit that the schema gives it by default.
@@ -24,7 +24,7 @@ class OmeImage:
     name: str
     pixels: dict[str, str]
 
-    def steps(self, notes: list[str]) -> dict[str, float]:
+    def steps(self, notes: Notes) -> dict[str, float]:
         """Return the steps that the file gives, in mm and seconds."""
         found = {}
         for dim, (field, default) in _STEPS.items():
@@ -36,7 +36,7 @@ class OmeImage:
             if scale:
                 found[dim] = step * scale
             elif unit != "pixel":
-                notes.append(Unused(f"{field} = {step:g} is not used, since its unit is {unit!r}"))
+                notes.warn(f"{field} = {step:g} is not used, since its unit is {unit!r}")
         return found
 
 

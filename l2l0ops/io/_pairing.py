@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from l2l0ops.io._angles import AngleList
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._names import Field
+from l2l0ops.io._notes import Notes
 
 
 def angles_in_names(fields: Sequence[Field]) -> AngleList:
@@ -24,7 +25,7 @@ def angles_in_names(fields: Sequence[Field]) -> AngleList:
 
 
 def frame_order(
-    fields: Sequence[Field], radians: NDArray[np.float64], notes: list[str]
+    fields: Sequence[Field], radians: NDArray[np.float64], notes: Notes
 ) -> NDArray[np.intp]:
     """Return the frame that belongs to each of the angles."""
     order = np.arange(radians.size)
@@ -36,7 +37,7 @@ def frame_order(
             if _agree(field.values, angles):
                 return order
             if _agree(np.sort(field.values), np.sort(angles)):
-                notes.append("each file is paired with the angle in its name")
+                notes.add("each file is paired with the angle in its name")
                 order[np.argsort(angles, kind="stable")] = np.argsort(field.values, kind="stable")
                 return order
     for field in suspects:
@@ -53,7 +54,7 @@ def frame_order(
                 "show; pass --angles names, or list the angles in the order of the names"
             )
         if field.is_called_angle:
-            notes.append(f"{named}, differ from the angles used (--angles names takes them)")
+            notes.add(f"{named}, differ from the angles used; 'names' takes them", "angles")
     return order
 
 

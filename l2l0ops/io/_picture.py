@@ -20,6 +20,7 @@ from l2l0ops.io._coordinates import restore_coords, stored_grid
 from l2l0ops.io._decoder_log import decoder_log
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._lazy import Stored
+from l2l0ops.io._notes import Notes
 
 _KEYWORD = "l2l0ops"
 _END_OF_HEADER = 33  # The signature and the IHDR chunk, which must come first.
@@ -45,7 +46,7 @@ def image(path: Path) -> ImageContents:
     # The format's own class skips Pillow's fixed cap on pixels; memory is checked instead.
     openers = {b"\x89P": PngImagePlugin.PngImageFile, b"BM": BmpImagePlugin.BmpImageFile}
     opener = openers.get(start, JpegImagePlugin.JpegImageFile)
-    notes: list[str] = []
+    notes = Notes()
     with opener(path) as picture:
         require_memory(
             16 * picture.width * picture.height * len(picture.getbands()),
@@ -60,7 +61,7 @@ def image(path: Path) -> ImageContents:
         black, white = record["window"]
         top = np.iinfo(pixels.dtype).max
         if (black, white) != (0, top):
-            notes.append(f"the levels are mapped back to the window {black:g} to {white:g}")
+            notes.add(f"the levels are mapped back to the window {black:g} to {white:g}")
             pixels = black + pixels * ((white - black) / top)
     axes = ("y", "x", "channel")[: pixels.ndim]
     coords = restore_coords(dict(zip(axes, pixels.shape, strict=True)), record.get("grid", {}))
@@ -76,9 +77,9 @@ def _decode_png(path: Path, picture: Any) -> NDArray[Any]:
         return imagecodecs.png_decode(path.read_bytes())
 
 
-def _decode_jpeg(picture: Any, notes: list[str]) -> NDArray[Any]:
+def _decode_jpeg(picture: Any, notes: Notes) -> NDArray[Any]:
     if picture.getexif().get(0x0112, 1) != 1:
-        notes.append("the picture is turned upright, as its EXIF orientation says")
+        notes.add("the picture is turned upright, as its EXIF orientation says")
     upright = ImageOps.exif_transpose(picture)
     return np.asarray(upright if upright.mode == "L" else upright.convert("RGB"))
 

@@ -23,21 +23,21 @@ from l2l0ops.io._decoder_log import decoder_log
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._lazy import RawArray, Stored, check_array, count_bytes, lazy_variable
 from l2l0ops.io._narrowing import narrowed
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._parts import choose_part
 
 TYPES = ("uint8", "uint16", "int16", "float32")  # Those of ImageJ.
 
 # Resolutions that programs write for printing, and that say nothing of the object.
 _PRINT_DPI = (1, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200)
-_DAMAGE = re.compile("corrupt|invalid (page )?offset|failed to read|missing|reshape|truncated")
 
 
 def scan(path: Path, part: str | None = None) -> ScanContents:
     """Take a stack as projections, or a single page as a sinogram."""
-    notes: list[str] = []
+    notes = Notes()
     with _open(path) as file:
         series, steps = _chosen_series(path, file, part, notes)
-        stored, axes = _array(path, file, series, [])
+        stored, axes = _array(path, file, series, Notes())
         # tifffile labels an ImageJ stack as channels, unless it is told otherwise.
         if "channel" in axes and not (file.is_imagej and axes == ("channel", "y", "x")):
             raise ContentError(
@@ -62,7 +62,7 @@ def image(
     path: Path, part: str | None = None, outer: dict[str, int] | None = None
 ) -> ImageContents:
     """Read an image or a stack; it stays in the file unless its colours need converting."""
-    notes: list[str] = []
+    notes = Notes()
     with _open(path) as file:
         series, steps = _chosen_series(path, file, part, notes)
         stored, axes = _array(path, file, series, notes)
@@ -75,7 +75,7 @@ def image(
         if "z" not in axes or (record and "z" not in record.get("grid", {})):
             del steps["z"]
         else:
-            notes.append("the slices are one unit apart, as ImageJ reads a file with no spacing")
+            notes.add("the slices are one unit apart, as ImageJ reads a file with no spacing")
     sizes = (outer or {}) | dict(zip(axes, stored.shape, strict=True))
     coords = restore_coords(sizes, record.get("grid", {}), steps)
     return ImageContents(stored, axes, coords, record.get("attrs", {}), notes)
@@ -124,14 +124,13 @@ def write(path: Path, image: xr.DataArray, grid: Grid | None = None) -> None:
 
 @contextlib.contextmanager
 def _open(path: Path) -> Iterator[tifffile.TiffFile]:
-    """Open a file, and fail where tifffile would only log that it skipped a damaged part."""
+    """Open a file, and fail where tifffile would only log an error and skip the damaged part."""
     with decoder_log("tifffile") as records, tifffile.TiffFile(path) as file:
         yield file
     for record in records:
-        if record.levelno >= logging.WARNING and _DAMAGE.search(message := record.getMessage()):
-            raise ContentError(
-                f"is truncated or damaged ({re.sub('<[^>]*> ?', '', message)}); copy it again"
-            )
+        if record.levelno >= logging.ERROR:
+            cause = re.sub("<[^>]*> ?", "", record.getMessage())
+            raise ContentError(f"is truncated or damaged ({cause}); copy it again")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,7 +163,7 @@ class _Pages:
 
 
 def _chosen_series(
-    path: Path, file: tifffile.TiffFile, part: str | None, notes: list[str]
+    path: Path, file: tifffile.TiffFile, part: str | None, notes: Notes
 ) -> tuple[list[tifffile.TiffPageSeries], dict[str, float]]:
     """Return the series that make up the image, and its steps in mm and seconds."""
     if not file.series:
@@ -185,7 +184,7 @@ def _chosen_series(
 
 
 def _array(
-    path: Path, file: tifffile.TiffFile, series: list[tifffile.TiffPageSeries], notes: list[str]
+    path: Path, file: tifffile.TiffFile, series: list[tifffile.TiffPageSeries], notes: Notes
 ) -> tuple[Stored, tuple[str, ...]]:
     """Return the pixels of ``series`` and the names of their axes."""
     first = series[0]
@@ -203,7 +202,7 @@ def _array(
     axes = tuple(names.get(letter, "z") for _, letter in kept)
     if axes == ("channel", "y", "x") and _is_mislabelled_stack(file, shape[0], first.dtype):
         axes = ("z", "y", "x")
-        notes.append(f"the {shape[0]} planes are taken as slices: tifffile calls any such channels")
+        notes.add(f"the {shape[0]} planes are taken as slices: tifffile calls any such channels")
     if len(set(axes)) < len(axes) or not {"y", "x"} <= set(axes):
         raise ContentError(f"has axes {first.axes} of shape {first.shape}; save a single stack")
     dtype = np.dtype(first.dtype)
@@ -233,7 +232,7 @@ def _apply_colours(
     page: tifffile.TiffPage,
     stored: Stored,
     axes: tuple[str, ...],
-    notes: list[str],
+    notes: Notes,
 ) -> tuple[Stored, tuple[str, ...]]:
     """Resolve a palette, alpha or inverted grey. In ImageJ's files they only style the display."""
     model = tifffile.PHOTOMETRIC(page.photometric).name
@@ -254,7 +253,7 @@ def _apply_colours(
         palette = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
         pixels, extra = palette[pixels[..., 0].astype(np.intp)], 0
     if model == "MINISWHITE" and pixels.dtype.kind in "bu":
-        notes.append("the values are inverted, since the file stores white as zero")
+        notes.add("the values are inverted, since the file stores white as zero")
         pixels[..., 0] ^= pixels.dtype.type(2**page.bitspersample - 1)
     premultiplied = extra == tifffile.EXTRASAMPLE.ASSOCALPHA
     pixels = simplify_colour(pixels, notes, alpha=bool(extra), premultiplied=premultiplied)

@@ -2,11 +2,12 @@
 
 import re
 
+# A micro sign that was not stored as UTF-8 arrives as U+FFFD.
 _MILLIMETRES = {
     r"m|met(er|re)s?": 1e3,
     r"cm|centimet(er|re)s?": 10.0,
     r"mm|millimet(er|re)s?": 1.0,
-    r"([uµμ]|\\u00b5)m|microns?|micromet(er|re)s?": 1e-3,
+    r"([uµμ\ufffd]|\\u00b5)m|microns?|micromet(er|re)s?": 1e-3,
     r"nm|nanomet(er|re)s?": 1e-6,
     r"å|\\u00c5|[aå]ngstr(o|ö|oe)ms?": 1e-7,
     r"pm|picomet(er|re)s?": 1e-9,

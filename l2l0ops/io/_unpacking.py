@@ -7,17 +7,13 @@ import shutil
 import tempfile
 import weakref
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from l2l0ops._memory import format_bytes
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from l2l0ops.io._lazy import _Selection
 
 #: The key, in a lazy variable's ``encoding``, of its `Unpacked`.
 KEY = "l2l0ops_unpacked"
@@ -26,13 +22,23 @@ _BYTES_AT_ONCE = 2**26
 _logger = logging.getLogger("l2l0ops")
 
 
+class _Source(Protocol):
+    """A lazy array that decodes what is asked of it."""
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def decoded(self, key: tuple[slice, ...]) -> NDArray[Any]: ...
+
+
 class Unpacked:
     """A plain copy of (frame, row, column) values on disk, rows first, if one has been made.
 
     The process that made the file removes it. A worker that cannot see it reads the original.
     """
 
-    def __init__(self, source: "_Selection") -> None:
+    def __init__(self, source: _Source) -> None:
         self._source = source
         self._path: Path | None = None
 
@@ -80,7 +86,7 @@ class Unpacked:
         self._path = path
 
 
-def unpack(scan: "xr.Dataset", folder: Path | None = None) -> None:
+def unpack(scan: xr.Dataset, folder: Path | None = None) -> None:
     """Decode what is compressed in a scan of several slabs, into ``folder`` or a temporary one."""
     if len(scan["projections"].chunksizes.get("row", ())) < 2:
         return

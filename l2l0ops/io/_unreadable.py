@@ -9,6 +9,7 @@ _AS_RAW = "read the values with their layout, as in 'NAME.raw::float32,100x512x5
 # How a file starts, or else how its name ends.
 _STARTS = {
     rb"version https://git-lfs": "a Git LFS pointer, not the data; run git lfs pull",
+    rb"([\t-~]\0){8}|(\0[\t-~]){8}": "UTF-16 text without a byte-order mark; save it as UTF-8",
     rb"ZISRAW": f"a Zeiss CZI file; {_CONVERT}",
     rb"\xda\xce\xbe\x0a": f"a Nikon ND2 file; {_CONVERT}",
     rb"\x70\0\0\0.{4}\x2a": f"a Leica LIF file; {_CONVERT}",

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from l2l0ops.io._contents import ScanContents, Unused
+from l2l0ops.io._contents import ScanContents
 from l2l0ops.io._errors import ContentError
+from l2l0ops.io._notes import Notes
 
 #: In mm: along the detector's rows, towards it, and along its columns.
 SAMPLE_MOTION = ("sample_across", "sample_along", "sample_axial")
@@ -25,7 +26,7 @@ def motion_coords(
     columns: int,
     chosen: slice,
     count: int,
-    notes: list[str],
+    notes: Notes,
 ) -> dict[str, Coordinate]:
     """Return the movements that matter, as coordinates of the ``chosen`` of ``count`` views."""
     source = geometry.get("source_origin", np.inf)
@@ -39,14 +40,14 @@ def motion_coords(
                 "mend it, or leave out the others with --views"
             )
         if name in SAMPLE_MOTION and np.isnan(voxel):
-            notes.append(Unused("the sample's movement needs the cells' size (--cell-width)"))
+            notes.warn("the sample's movement needs the cells' size", "cell_width")
         else:
             motion[name] = path[chosen]
     # Some writers keep the old habit of z for the height, where NeXus has the beam.
     along = motion.get("sample_along", np.zeros(1))
     is_level = np.ptp(motion.get("sample_axial", 0)) < _LEAST_MOTION * voxel
     if is_level and np.ptp(along) > voxel and _is_steady(along):
-        notes.append("the steady movement along the beam is taken as a helix, if the views agree")
+        notes.add("the steady movement along the beam is taken as a helix, if the views agree")
         motion["sample_axial"] = -motion.pop("sample_along")
     # In cells for each unit of movement. Along the beam, only the magnification changes.
     effects = {"sample_along": columns / 2 / source} | dict.fromkeys(DETECTOR_MOTION, 1.0)

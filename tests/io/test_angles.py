@@ -8,6 +8,7 @@ from l2l0ops.io import read_scan
 from l2l0ops.io._angle_table import parse_angle_table
 from l2l0ops.io._angles import parse_angles, read_angles
 from l2l0ops.io._errors import ContentError
+from l2l0ops.io._notes import Notes
 
 
 @pytest.fixture
@@ -41,7 +42,9 @@ def test_a_range_has_as_many_angles_as_steps_despite_rounding(start, step, count
     step = step or 1
     angles = parse_angles(f"{start / 10}:{(start + count * step) / 10}:{step / 10}")
     assert angles.counts == (count, count + 1)
-    assert_allclose(angles.spread(count, []), (start + step * np.arange(count)) / 10, atol=1e-9)
+    assert_allclose(
+        angles.spread(count, Notes()), (start + step * np.arange(count)) / 10, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("text", ["0:0", "0:180:0", "0:180:-1", "0:180:181", "0:180km", "0:1e999"])
@@ -136,7 +139,8 @@ def test_tables_as_people_save_them(text, unit):
     [
         ("0,0\n0,5\n1,0\n1,5", [0, 0.5, 1, 1.5]),
         ("0,0\n1,0\n2,0", [0, 1, 2]),
-        ("0,0\n1,45\n2,90\n3,135", [0, 45, 90, 135]),
+        ("0,0.0\n1,45.0\n2,90.0", [0, 45, 90]),
+        ("Angles, sample A\n0,0\n0,5\n1,0", [0, 0.5, 1]),
         ("index,angle\n0,0\n1,2\n2,4", [0, 2, 4]),
     ],
 )
@@ -219,5 +223,5 @@ def test_cells_with_line_breaks_and_nikons_table(tmp_path, text):
 
 
 def test_times_are_not_taken_for_angles():
-    with pytest.raises(ContentError, match="but no angles"):
+    with pytest.raises(ContentError, match="which of the columns"):
         parse_angle_table("Projection\tTime(s)\n1\t2.5\n2\t3.25\n3\t4.5")

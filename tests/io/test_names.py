@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from l2l0ops.io import read_image, read_scan
 from l2l0ops.io._angles import parse_angles
 from l2l0ops.io._names import as_views, natural_key
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._scan_axes import parse_axes
 
 
@@ -41,7 +42,7 @@ ENDS = st.floats(-1e4, 1e4, allow_subnormal=False)
 @given(ends=st.tuples(ENDS, ENDS).filter(lambda ends: ends[0] != ends[1]), closed=st.booleans())
 def test_a_range_means_what_linspace_does(ends, closed):
     angles = parse_angles((".." if closed else ":").join(map(repr, ends)))
-    np.testing.assert_array_equal(angles.spread(7, []), np.linspace(*ends, 7, endpoint=closed))
+    np.testing.assert_array_equal(angles.spread(7, Notes()), np.linspace(*ends, 7, endpoint=closed))
 
 
 def frames_named(folder, names, values):

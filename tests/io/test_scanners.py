@@ -71,10 +71,13 @@ def test_a_header_survives_editors(tmp_path, write):
         (text.upper(), "utf-16"),
         (text.lower().replace("\n", "\r"), "utf-8-sig"),
         (commas.replace("=", "\u00a0= "), "utf-8"),
-        (text.replace("(um)", "(µm)"), "utf-16-le"),
+        (text.replace("(um)", "(µm)"), "cp1252"),
     ]:
         header.write_bytes(changed.encode(encoding))
         assert open_scan(header).identical(whole)
+    header.write_bytes(text.encode("utf-16-le"))
+    with pytest.raises(ValueError, match="UTF-16 text without a byte-order mark"):
+        open_scan(header)
 
 
 @given(

@@ -4,20 +4,22 @@ from pathlib import Path
 
 from l2l0ops.io._errors import ContentError, reading
 from l2l0ops.io._scanners import nikon, phoenix, skyscan
-from l2l0ops.io._scanners.header import parse_header
+from l2l0ops.io._scanners.header import read_header
 from l2l0ops.io._scanners.numbered import NoFramesError
-from l2l0ops.io._text import decode
 
 MAKERS = {"Nikon": nikon, "Bruker SkyScan": skyscan, "GE phoenix": phoenix}
 _SUFFIXES = (".xtekct", ".xtekhelixct", ".log", ".pca")
-_LONGEST_OPENING = 2**16
+_LARGEST_HEADER = 2**20
 
 
 def maker_of(path: Path) -> str | None:
     """Return whose header a file is, if anyone's."""
-    with path.open("rb") as file:
-        opening = file.read(_LONGEST_OPENING)
-    header = parse_header(decode(opening))
+    if path.stat().st_size > _LARGEST_HEADER:
+        return None
+    try:
+        header = read_header(path)
+    except ContentError:  # It is not text.
+        return None
     return next((name for name, maker in MAKERS.items() if maker.recognises(header)), None)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops.io._angles import read_angles
-from l2l0ops.io._contents import ScanContents, Unused
+from l2l0ops.io._contents import ScanContents
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._neighbours import beside
 from l2l0ops.io._scanners.header import Header, Section, read_header
@@ -43,11 +43,9 @@ def scan(path: Path) -> ScanContents:
 
     notes = frames.scan.notes
     if any("helix" in name or "helical" in name for name in (*header.sections, *ct.entries)):
-        notes.append(
-            Unused("the scan is helical, but is read as circular: its image will be wrong")
-        )
+        notes.warn("the scan is helical, but is read as circular: its image will be wrong")
     if changed := [key for key, neutral in _NEUTRAL.items() if ct.number(key, 0) != neutral]:
-        notes.append(f"Nikon's own correction ({changed[0]}) is not applied; see --beam-hardening")
+        notes.add(f"Nikon's own correction ({changed[0]}) is not applied; see --beam-hardening")
     return frames.scan
 
 
@@ -67,11 +65,11 @@ def _stage_angles(
     else:
         fault = f"{table.name} has {measured.size} angles for {count} projections"
         if measured.size in (count, count + 1):
-            frames.scan.notes.append(f"the angles are those measured, in {table.name} (--angles)")
+            frames.scan.notes.add(f"the angles are those measured, in {table.name}", "angles")
             # A table usually counts from where the scan began, and InitialAngle turns the image.
             start = initial if abs(measured[0]) < abs(measured[0] - initial) else 0
             return start + measured[frames.places]
-    frames.scan.notes.append(Unused(f"{fault}, so AngularStep is used instead (--angles)"))
+    frames.scan.notes.warn(f"{fault}, so AngularStep is used instead", "angles")
     return initial + ct.number("AngularStep") * frames.places
 
 
@@ -100,14 +98,14 @@ def _add_geometry(ct: Section, frames: Numbered) -> None:
     notes = frames.scan.notes
     attrs |= {name: value for name, value in pose.items() if value}
     if along := ct.number("ObjectOffsetY", 0):
-        notes.append(Unused(f"ObjectOffsetY = {along:g} is not used"))
+        notes.warn(f"ObjectOffsetY = {along:g} is not used")
     if shape is None:
         return
     across = unit * ct.number("DetectorOffsetX", 0)
     down = unit * ct.number("DetectorOffsetY", 0)
     attrs["center_row"] = (shape[0] - 1) / 2 + down / height
     if down:
-        notes.append("unconfirmed: DetectorOffsetY counts towards higher rows (--center-row)")
+        notes.add("unconfirmed: DetectorOffsetY counts towards higher rows", "center_row")
     if offset or across:  # Zero means that nobody has looked for the axis yet.
         attrs["center"] = (shape[1] - 1) / 2 + (offset * detector / source + across) / width
         attrs["center_from"] = "the header"

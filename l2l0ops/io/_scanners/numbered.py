@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops.io import _folder
-from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents, Unused
+from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._lazy import LONGEST_AXIS
 
@@ -58,15 +58,14 @@ class Numbered:
             "cell_height": cell[0] * binning,
             "cell_width": cell[1] * binning,
         }
-        self.scan.notes.append(UNCONFIRMED_HAND)
+        self.scan.notes.add(UNCONFIRMED_HAND)
         if (rows, columns) == stated:
             return stated
         change = f"binned by {binning}" if is_binned else "cropped about their middle"
-        self.scan.notes.append(
-            Unused(
-                f"the frames are {rows} x {columns}, not the header's {stated[0]} x {stated[1]}, "
-                f"so they are taken as {change}, and its offsets are not used (--cell-width)"
-            )
+        self.scan.notes.warn(
+            f"the frames are {rows} x {columns}, not the header's {stated[0]} x {stated[1]}, "
+            f"so they are taken as {change}, and its offsets are not used",
+            "cell_width",
         )
         return None
 
@@ -75,7 +74,7 @@ class Numbered:
         self.scan.attrs["quantity"] = "counts"
         if level > 0:
             self.scan.flats = Frames(np.array(level, np.float32))
-            self.scan.notes.append(f"the open beam reads {name} = {level:g} (--flats)")
+            self.scan.notes.add(f"the open beam reads {name} = {level:g}", "flats")
 
 
 def numbered_frames(folder: Path, prefixes: Sequence[str], *, first: int, count: int) -> Numbered:
@@ -101,14 +100,14 @@ def numbered_frames(folder: Path, prefixes: Sequence[str], *, first: int, count:
     ordered = [files[number] for number in numbers]
     scan = ScanContents(Frames(_folder.stack(ordered), SCAN_DIMS, planned), has_spare_frames=True)
     used = f"{ordered[0].name} to {ordered[planned[-1]].name} ({planned.size} files)"
-    scan.notes.append(f"the projections are {used} (--angles)")
+    scan.notes.add(f"the projections are {used}", "angles")
     if planned.size < count:
         lost = f"{count - planned.size} of the {count} projections are missing"
         scan.gap = lost
-        scan.notes.append(Unused(f"{lost}; the others keep the angles of their numbers (--angles)"))
+        scan.notes.warn(f"{lost}; the others keep the angles of their numbers", "angles")
     if len(numbers) > planned.size + 1:  # Scanners often repeat the first view at the end.
         extra = f"{len(numbers) - planned.size} files after the header's {count} are left out"
-        scan.notes.append(Unused(f"{extra} (--angles)"))
+        scan.notes.warn(f"{extra}", "angles")
     return Numbered(scan, places[planned])
 
 

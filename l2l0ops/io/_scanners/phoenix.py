@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from l2l0ops.io._contents import ScanContents, Unused
+from l2l0ops.io._contents import ScanContents
 from l2l0ops.io._neighbours import beside
 from l2l0ops.io._scanners.header import Header, read_header
 from l2l0ops.io._scanners.numbered import Numbered, numbered_frames
@@ -32,12 +32,12 @@ def scan(path: Path) -> ScanContents:
     notes = frames.scan.notes
     for key in ("DetectorRot", "Tilt"):
         if value := header["Geometry"].number(key, 0):
-            notes.append(Unused(f"{key} = {value:g} is not used, since its sense is not known"))
+            notes.warn(f"{key} = {value:g} is not used, since its sense is not known")
     for section in ("Trajectory", "SectorScan"):
         if header[section].number("Active", 0):
-            notes.append(Unused(f"[{section}] is active, but the scan is read as a plain circle"))
+            notes.warn(f"[{section}] is active, but the scan is read as a plain circle")
     if header["DetectorShift"].number("Mode", 0):
-        notes.append("unconfirmed: the detector's shifts were undone as the frames were saved")
+        notes.add("unconfirmed: the detector's shifts were undone as the frames were saved")
     return frames.scan
 
 
@@ -56,11 +56,11 @@ def _measured_angles(path: Path, frames: Numbered) -> NDArray[np.float64] | None
         }
         angles = np.array([positions[place + 1] for place in frames.places])
     except (StopIteration, ValueError, KeyError):
-        frames.scan.notes.append(
-            Unused(f"{table.name} lacks an image's RotPos, so RotationSector is used (--angles)")
+        frames.scan.notes.warn(
+            f"{table.name} lacks an image's RotPos, so RotationSector is used", "angles"
         )
         return None
-    frames.scan.notes.append(f"the angles are those measured, in {table.name} (--angles)")
+    frames.scan.notes.add(f"the angles are those measured, in {table.name}", "angles")
     return angles
 
 
@@ -81,6 +81,6 @@ def _add_geometry(header: Header, frames: Numbered) -> None:
         attrs["center"] = geometry.number("cx") + calibration
         attrs["center_from"] = "cx + CalibValue"
         if calibration:
-            frames.scan.notes.append(
-                "unconfirmed: CalibValue moves the axis by that many columns (--center)"
+            frames.scan.notes.add(
+                "unconfirmed: CalibValue moves the axis by that many columns", "center"
             )

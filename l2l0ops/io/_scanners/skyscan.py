@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-from l2l0ops.io._contents import ScanContents, Unused
+from l2l0ops.io._contents import ScanContents
 from l2l0ops.io._neighbours import beside
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._scanners.header import Header, Section, read_header
 from l2l0ops.io._scanners.numbered import Numbered, numbered_frames
 
@@ -26,7 +27,7 @@ def scan(path: Path) -> ScanContents:
         "Reference Intensity", log.number("Reference Intensity", 0) * is_corrected
     )
     _add_geometry(header, frames)
-    frames.scan.notes += _doubts(path, log, prefixes[0])
+    _doubts(path, log, prefixes[0], frames.scan.notes)
     return frames.scan
 
 
@@ -50,27 +51,23 @@ def _add_geometry(header: Header, frames: Numbered) -> None:
         return
     if "Optical Axis (line)" in log:
         frames.scan.attrs["center_row"] = stated[0] - 1 - log.number("Optical Axis (line)")
-        frames.scan.notes.append(
-            "unconfirmed: Optical Axis counts lines from the last row (--center-row)"
+        frames.scan.notes.add(
+            "unconfirmed: Optical Axis counts lines from the last row", "center_row"
         )
 
 
-def _doubts(path: Path, log: Section, prefix: str) -> list[str]:
-    notes: list[str] = []
+def _doubts(path: Path, log: Section, prefix: str, notes: Notes) -> None:
     if rotation := log.number("Image Rotation", 0):
-        notes.append(
+        notes.add(
             f"unconfirmed: Image Rotation = {rotation:g} was applied as the frames were saved; "
             "any roll that is left is found from the views"
         )
     trajectory = log.text("Scanning Trajectory")
     if trajectory.upper() not in ("", "ROUND"):
-        notes.append(
-            Unused(f"the trajectory is {trajectory}, but is read as round: its image will be wrong")
-        )
+        notes.warn(f"the trajectory is {trajectory}, but is read as round: its image will be wrong")
     if (parts := log.number("Number of connected scans", 1)) > 1:
-        notes.append(f"it is one of {parts:g} connected scans, which are reconstructed one by one")
+        notes.add(f"it is one of {parts:g} connected scans, which are reconstructed one by one")
     if (positions := log.number("Number Of Horizontal Offset Positions", 1)) > 1:
-        notes.append(f"unconfirmed: each frame already joins the camera's {positions:g} positions")
+        notes.add(f"unconfirmed: each frame already joins the camera's {positions:g} positions")
     if drift := beside(path, f"{prefix}_TS.csv", f"{prefix}TS.csv"):
-        notes.append(Unused(f"the thermal shifts in {drift.name} are not used"))
-    return notes
+        notes.warn(f"the thermal shifts in {drift.name} are not used")

@@ -8,9 +8,10 @@ import numpy as np
 import olefile
 
 from l2l0ops.io._calibrated import calibrated
-from l2l0ops.io._contents import SCAN_DIMS, Frames, ImageContents, ScanContents, Unused
+from l2l0ops.io._contents import SCAN_DIMS, Frames, ImageContents, ScanContents
 from l2l0ops.io._coordinates import restore_coords
 from l2l0ops.io._errors import ContentError, HoldsScanError
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._scanners.compound import Compound, Images
 from l2l0ops.io._scanners.numbered import UNCONFIRMED_HAND
 
@@ -23,7 +24,7 @@ _LONGEST_CABINET = 5000.0  # In mm. Greater distances are in micrometres.
 def scan(path: Path) -> ScanContents:
     """Read the projections with their reference, shifts and geometry."""
     with _open(path) as file:
-        notes: list[str] = []
+        notes = Notes()
         images = _images(file, notes)
         found = ScanContents(Frames(images, SCAN_DIMS), notes=notes)
         count = images.shape[0]
@@ -38,14 +39,14 @@ def scan(path: Path) -> ScanContents:
                 found.motion[label] = shifts.astype(np.float64)
         _add_reference(file, found)
         _add_geometry(file, found)
-        notes.append(UNCONFIRMED_HAND)
+        notes.add(UNCONFIRMED_HAND)
     return found
 
 
 def image(path: Path) -> ImageContents:
     """Read a reconstructed volume, or a single frame."""
     with _open(path) as file:
-        notes: list[str] = []
+        notes = Notes()
         images = _images(file, notes)
         if _is_scan(file, images.shape[0]):
             raise HoldsScanError
@@ -87,13 +88,13 @@ def _dtype(file: Compound, group: str) -> str:
     return _TYPES[code]
 
 
-def _images(file: Compound, notes: list[str]) -> Images:
+def _images(file: Compound, notes: Notes) -> Images:
     planned = int(file.value("ImageInfo/NoOfImages", "<u4"))
     taken = min(int(file.value("ImageInfo/ImagesTaken", "<u4", 0)) or planned, planned)
     if not taken or not file.has(_stream(taken - 1)):
         raise ContentError(f"is truncated or damaged: it lacks image {taken}; copy it again")
     if taken < planned:
-        notes.append(Unused(f"the scan stopped after {taken} of its {planned} images"))
+        notes.warn(f"the scan stopped after {taken} of its {planned} images")
     return file.images([*map(_stream, range(taken))], _shape(file), _dtype(file, "ImageInfo"))
 
 
@@ -103,7 +104,7 @@ def _stream(index: int) -> str:
 
 def _add_reference(file: Compound, found: ScanContents) -> None:
     if file.value("ImageInfo/OriginalDataRefCorrected", "<i4", 0):
-        found.notes.append("the frames were already divided by their reference (--flats)")
+        found.notes.add("the frames were already divided by their reference", "flats")
         return
     group = "MultiReferenceData"
     names: list[str] = []
@@ -121,7 +122,7 @@ def _add_reference(file: Compound, found: ScanContents) -> None:
     own = own or file.value(f"{group}/ImageInfo/ExpTimes", "<f4", 0)
     scale = exposure / own if exposure > 0 and own > 0 else 1.0
     if scale != 1:
-        found.notes.append(f"the reference is scaled by {scale:.4g}, for its exposure (--flats)")
+        found.notes.add(f"the reference is scaled by {scale:.4g}, for its exposure", "flats")
     found.flats = Frames(calibrated(flats, (0, scale)), SCAN_DIMS)
 
 
@@ -137,14 +138,14 @@ def _add_geometry(file: Compound, found: ScanContents) -> None:
     is_cone = file.value("ImageInfo/XrayGeometry", "<i4", _CONE) == _CONE
     # Microscopes leave a placeholder of 0 or 1 for both distances.
     if not (is_cone and sources.size and detectors.size and sources.min() > 1):
-        found.notes.append("the beam is parallel, since the file describes no cone (--beam)")
+        found.notes.add("the beam is parallel, since the file describes no cone", "beam")
         return
     if np.ptp(sources) + np.ptp(detectors) > 1e-3 * sources.mean():
-        found.notes.append(Unused("the distances vary between views, but their medians are used"))
+        found.notes.warn("the distances vary between views, but their medians are used")
     source = float(np.median(sources))
     detector = float(np.median(detectors))
     if source > _LONGEST_CABINET:
-        found.notes.append("unconfirmed: the distances are in micrometres (--source-origin)")
+        found.notes.add("unconfirmed: the distances are in micrometres", "source_origin")
         source /= 1000
         detector /= 1000
     found.attrs |= {"beam": "cone", "source_origin": source, "origin_detector": detector}
