@@ -26,6 +26,10 @@ def _length(meaning: str) -> dict[str, Any]:
     return {"type": float, "metavar": "MM", "help": meaning}
 
 
+def _angle(meaning: str) -> dict[str, Any]:
+    return {"type": float, "metavar": "DEGREES", "help": meaning}
+
+
 # Each is the keyword of read_scan with the same name.
 _OPTIONS: dict[str, dict[str, Any]] = {
     "views": {"type": _slice, "metavar": "SLICE", "help": "use only these views, e.g. ::6"},
@@ -44,7 +48,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "flats": {"metavar": "FILE", "help": "open-beam frames: a file, folder or quoted pattern"},
     "darks": {"metavar": "FILE", "help": "frames taken without the beam, likewise"},
-    "geometry": {"metavar": "TOML", "help": "a file that sets any of the options below"},
+    "geometry": {"metavar": "TOML", "help": "a file that sets any of --beam to --center-row"},
     "beam": {"choices": ("parallel", "fan", "cone"), "help": "the shape of the beam"},
     "cell_width": _length("the pitch of the detector's columns"),
     "cell_height": _length("the pitch of its rows, if that differs"),
@@ -56,6 +60,13 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "where the rotation axis projects, from 0; the middle is (n-1)/2",
     },
     "center_row": {"type": float, "metavar": "ROW", "help": "the row level with a cone's source"},
+    "motion": {
+        "choices": ("stated", "reversed", "none"),
+        "help": "how to take the movements that the file records; by default the views decide",
+    },
+    "helix_pitch": _length("how far the sample moves towards higher rows in each turn"),
+    "roll": _angle("the axis's lean towards higher columns, as the rows rise"),
+    "tilt": _angle("the axis's lean towards the source, as the rows rise"),
 }
 
 

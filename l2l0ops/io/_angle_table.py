@@ -47,7 +47,7 @@ def _angle_column(table: Table) -> int:
         return columns[0]
     values = {column: table.numbers(column) for column in columns}
     varying = [column for column in columns if np.ptp(values[column])]
-    if len(varying) == 2 and np.array_equal(*(values[column] for column in varying)):
+    if len(varying) == 2 and np.array_equal(values[varying[0]], values[varying[1]]):
         return varying[1]
     columns = [column for column in varying if not is_counter(values[column])]
     # Beside a counter that could itself be whole degrees, only angles keep one direction.

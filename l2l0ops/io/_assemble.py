@@ -1,5 +1,6 @@
 """Combine what a file holds with what the user asked for, and settle the rest."""
 
+import copy
 import dataclasses
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,11 @@ from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._geometry import GEOMETRY_KEYS, for_rows, settle_geometry
 from l2l0ops.io._lazy import check_array, count_bytes, lazy_variable
-from l2l0ops.io._notes import Notes
+from l2l0ops.io._notes import Notes, flag
 from l2l0ops.io._pairing import angles_in_names, frame_order
 from l2l0ops.io._quantity import QUANTITIES, infer_quantity
 from l2l0ops.io._scan_axes import confirm_axes, infer_axes
+from l2l0ops.io._unconfirmed import apply_options, confirm
 from l2l0ops.io._view_labels import motion_coords
 
 _ADVICE = "read a part with --rows or --views"
@@ -44,12 +46,35 @@ class Request:
     flats: Frames | None
     darks: Frames | None
     geometry: dict[str, Any]
+    #: Those of ``motion``, ``helix_pitch``, ``roll`` and ``tilt`` that were given.
+    trajectory: dict[str, Any]
 
 
 def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bool) -> xr.Dataset:
     """Return the lazy scan. With ``will_load``, first check that it would fit in memory."""
     notes = found.notes
-    notes.withdraw(*_settled_by(request))
+    given = _settled_by(request)
+    notes.withdraw(*given)
+    for option in found.needs.keys() - given:
+        raise ContentError(
+            f"{found.needs[option]}; pass {flag(option)}{' none' * (option == 'motion')}"
+        )
+    apply_options(found, request.trajectory | request.geometry)
+    if found.unconfirmed:
+        every_row = dataclasses.replace(request, rows=slice(None))
+        confirm(found, _dataset(copy.deepcopy(found), every_row, path, will_load=False))
+    scan = _dataset(found, request, path, will_load=will_load)
+    earlier = str(scan.attrs.pop("assumptions", "")).splitlines()
+    if earlier and given:  # The options may contradict a saved scan's own notes.
+        scan.attrs["history"] = "\n".join([scan.attrs.get("history", ""), *earlier]).strip()
+        earlier = []
+    if lines := earlier + notes.report(path, stacklevel=4):
+        scan.attrs["assumptions"] = "\n".join(dict.fromkeys(lines))
+    return scan
+
+
+def _dataset(found: ScanContents, request: Request, path: Path, *, will_load: bool) -> xr.Dataset:
+    notes = found.notes
     stored = found.projections.stored
     check_array(stored, "the array of projections")
     if len(stored.shape) not in (2, 3):
@@ -101,7 +126,7 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
         confirm_axes(_sample(variables["projections"]), stored.shape, coverage=coverage)
     quantity = _quantity(found, request, variables, notes)
     geometry = _geometry(found, request, axes, sizes["row"], notes)
-    coords |= motion_coords(found, geometry, sizes["column"], request.views, frames.size, notes)
+    coords |= motion_coords(found, geometry, radians, columns=sizes["column"], chosen=request.views)
     if found.frame_numbers is not None and "flats" in variables and not request.flats:
         coords["frame_number"] = ("angle", found.frame_numbers[request.views])
         coords["flat_number"] = ("flat", found.flat_numbers)
@@ -115,15 +140,10 @@ def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bo
         overridden.add("center_from")
     if geometry["beam"] == "parallel":
         overridden.add("axis_offset")
-    earlier = str(found.attrs.get("assumptions", "")).splitlines()
-    if earlier and _settled_by(request):  # The options may contradict a saved scan's own notes.
-        found.attrs["history"] = "\n".join([found.attrs.get("history", ""), *earlier]).strip()
-        earlier = []
     attrs = {
         **{name: value for name, value in found.attrs.items() if name not in overridden},
         "quantity": quantity,
         **for_rows(geometry, rows, rows=sizes["row"]),
-        "assumptions": "\n".join(dict.fromkeys(earlier + notes.report(path, stacklevel=4))),
         "source": path.absolute().name,
     }
     known = {name: value for name, value in attrs.items() if value not in (None, "")}
@@ -143,7 +163,8 @@ def _unmirrored(scan: xr.Dataset, dims: tuple[str, ...]) -> xr.Dataset:
 def _settled_by(request: Request) -> set[str]:
     """Return the options that were given, and those that follow from them."""
     given = {name for name, value in vars(request).items() if value is not None}
-    given = given - {"views", "rows", "geometry"} | set(request.geometry)
+    given -= {"views", "rows", "geometry", "trajectory"}
+    given |= {*request.geometry, *request.trajectory}
     return given | {_ALSO_SETTLES[name] for name in given & _ALSO_SETTLES.keys()}
 
 

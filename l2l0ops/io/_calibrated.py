@@ -44,6 +44,10 @@ class _Calibrated:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
+    @property
+    def compressed_block(self) -> tuple[int, ...] | None:
+        return getattr(self.levels, "compressed_block", None)
+
     def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
         levels = self.levels[key]
         values = np.empty(levels.shape, self.dtype)

@@ -1,6 +1,7 @@
 """What a format's reader found, before any option is applied or anything is assumed."""
 
 import dataclasses
+import math
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,13 @@ from l2l0ops.io._notes import Notes
 
 SCAN_DIMS = ("angle", "row", "column")
 IMAGE_DIMS = ("time", "z", "y", "x", "channel")
+
+# The factors that a value in a header may need. It may count either way, be in another unit, or
+# have no effect on the frames as they were saved.
+SIGNS = (1.0, -1.0)
+IF_RADIANS = (180 / math.pi, -180 / math.pi)
+IF_NOT_MM = (1e-3, -1e-3, 1e3, -1e3)
+IF_NO_EFFECT = (0.0,)
 
 # What users call things in formats that have names but no standard. The first match wins.
 USUAL_NAMES = {
@@ -62,6 +70,12 @@ class ScanContents:
     gap: str | None = None
     #: For each projection, where the sample or the detector was: see `_view_labels`.
     motion: dict[str, NDArray[np.float64]] = dataclasses.field(default_factory=dict)
+    #: The label that a helix adds to, and its pitch for each turn. NaN if that is not stated.
+    helix: tuple[str, float] | None = None
+    #: The labels whose sign or unit no source confirms, with the factors that each may need.
+    unconfirmed: dict[str, tuple[float, ...]] = dataclasses.field(default_factory=dict)
+    #: For each option without which the scan would be reconstructed wrongly, the reason.
+    needs: dict[str, str] = dataclasses.field(default_factory=dict)
     #: When each projection and each flat was taken, on any one scale.
     frame_numbers: NDArray[Any] | None = None
     flat_numbers: NDArray[Any] | None = None
@@ -74,6 +88,17 @@ class ScanContents:
     coords: dict[str, NDArray[Any]] = dataclasses.field(default_factory=dict)
     attrs: dict[str, Any] = dataclasses.field(default_factory=dict)
     notes: Notes = dataclasses.field(default_factory=Notes)
+
+    def lean(self, label: str, radians: float, field: str, factors: tuple[float, ...]) -> None:
+        """Add to ``axis_roll`` or ``axis_tilt`` an angle whose sense the views must confirm."""
+        self.attrs[label] = self.attrs.get(label, 0) + radians
+        self.unconfirmed[label] = factors
+        self.notes.add(f"{label} comes from {field}", label.removeprefix("axis_"))
+
+    def set_helix(self, pitch: float, label: str = "sample_axial") -> None:
+        """Let ``label`` climb by ``pitch`` in a turn, or by what the views show if that is NaN."""
+        self.helix = (label, pitch)
+        self.unconfirmed[label] = () if math.isnan(pitch) else SIGNS
 
 
 @dataclasses.dataclass

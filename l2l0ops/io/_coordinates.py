@@ -11,6 +11,8 @@ from l2l0ops.io._units import millimetres_in, seconds_in
 
 #: For each evenly spaced axis, its start, step and count.
 Grid = dict[str, dict[str, float]]
+#: Coordinates along z, of slices that are not on a regular grid: what each adds to x and to y.
+SLICE_OFFSETS = {"x": "x_offset", "y": "y_offset"}
 
 
 def _scale(coord: xr.DataArray) -> float | None:

@@ -1,4 +1,4 @@
-"""The ESRF's data format, EDF."""
+"""The ESRF's data format, EDF, and the ``.info`` file of its scans. CBF is read alike."""
 
 import contextlib
 import dataclasses
@@ -11,16 +11,19 @@ from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
 from l2l0ops._validation import import_extra
+from l2l0ops.io._calibrated import calibrated
+from l2l0ops.io._compressed import open_bytes
 from l2l0ops.io._contents import Frames, ImageContents, ScanContents
 from l2l0ops.io._coordinates import restore_coords
 from l2l0ops.io._decoder_log import decoder_log
-from l2l0ops.io._errors import ContentError
+from l2l0ops.io._errors import ContentError, reading
+from l2l0ops.io._header import Section, read_header
 from l2l0ops.io._lazy import Stored, check_array, count_bytes
 
 if TYPE_CHECKING:
-    from fabio.edfimage import EdfImage
+    from fabio.fabioimage import FabioImage
 
-SUFFIXES = (".edf",)
+SUFFIXES = (".edf", ".cbf")
 
 _ROTATION_MOTORS = ("srot", "somega", "mrsrot", "hrsrot", "diffrz")
 
@@ -53,10 +56,21 @@ def angle(path: Path) -> float | None:
     return next((float(motors[name]) for name in _ROTATION_MOTORS if name in motors), None)
 
 
+def scan_info(folder: Path) -> Section:
+    """Return the entries of the one ``.info`` file in a scan's folder, or none."""
+    files = list(folder.glob("[!.]*.info"))
+    if len(files) != 1:
+        return Section("", {})
+    with reading(files[0]):
+        return read_header(files[0])[""]
+
+
 @contextlib.contextmanager
-def _open(path: Path) -> Iterator["EdfImage"]:
-    edf = import_extra("fabio.edfimage", extra="formats", purpose="Reading EDF")
-    with decoder_log("fabio.edfimage"), edf.EdfImage() as file:
+def _open(path: Path) -> Iterator["FabioImage"]:
+    fabio = import_extra("fabio", extra="formats", purpose="Reading EDF and CBF")
+    with open_bytes(path) as stream:
+        name = "cbfimage" if stream.read(6) == b"###CBF" else "edfimage"
+    with decoder_log(f"fabio.{name}"), fabio.factory(name) as file:
         file.read(str(path))
         if file.incomplete_file or not file.nframes:  # fabio would fill the rest with zeros.
             raise ContentError("is truncated: a frame runs past its end; copy it again")
@@ -79,7 +93,15 @@ def _read(path: Path) -> tuple[Stored, dict[str, str]]:
     size = int(header.get("edf_binarysize", header.get("size", 0)))
     if not is_compressed and 0 < size * len(each) < count_bytes(stored):
         raise ContentError(f"is damaged: {size} bytes cannot hold shape {shape}; copy it again")
-    return stored, header
+    return _as_one_frame(path, stored, header), header
+
+
+def _as_one_frame(path: Path, stored: Stored, header: dict[str, str]) -> Stored:
+    """A ``darkend`` file is the sum of several frames. Its header or the ``.info`` counts them."""
+    if not path.name.lower().startswith("darkend"):
+        return stored
+    summed = float(header.get("no_summed") or scan_info(path.parent).number("DARK_N", 1))
+    return calibrated(stored, (0, 1 / max(summed, 1)))
 
 
 def _steps(header: dict[str, str]) -> dict[str, float]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops.io._errors import ContentError, reading
-from l2l0ops.io._lazy import Stored
+from l2l0ops.io._lazy import Stored, shape_of_part
 
 #: Opens the frames of one file. It must be a module's own function, to be pickled.
 FrameReader = Callable[[Path], Stored]
@@ -43,8 +43,7 @@ class _FileStack:
     compressed_block: tuple[int, ...] | None
 
     def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
-        shape = [len(range(length)[part]) for length, part in zip(self.shape, key, strict=True)]
-        values = np.empty(shape, self.dtype)
+        values = np.empty(shape_of_part(self.shape, key), self.dtype)
         numbers = np.arange(len(self.files)).reshape(self.shape[:-2])[key[:-2]]
         for place, number in np.ndenumerate(numbers):
             with reading(self.files[number]):

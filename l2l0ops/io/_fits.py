@@ -13,15 +13,16 @@ from numpy.typing import NDArray
 from l2l0ops._memory import require_memory
 from l2l0ops._validation import import_extra
 from l2l0ops.io._calibrated import calibrated
+from l2l0ops.io._compressed import open_bytes
 from l2l0ops.io._contents import Frames, ImageContents, ScanContents
 from l2l0ops.io._coordinates import restore_coords
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._lazy import RawArray, Stored, count_bytes
 from l2l0ops.io._parts import choose_part
-from l2l0ops.io._units import millimetres_in
+from l2l0ops.io._units import millimetres_in, seconds_in
 
 if TYPE_CHECKING:
-    from astropy.io.fits import HDUList
+    from astropy.io.fits import HDUList, Header
 
 SUFFIXES = (".fits", ".fit", ".fts", ".fz")
 
@@ -39,7 +40,7 @@ def scan(path: Path, part: str | None = None) -> ScanContents:
 def image(path: Path, part: str | None = None) -> ImageContents:
     """Read an image or a cube, with its rows in the file's order."""
     stored, steps = _read(path, part)
-    axes = ("z", "y", "x")[-len(stored.shape) :]
+    axes = ("time" if "time" in steps else "z", "y", "x")[-len(stored.shape) :]
     sizes = dict(zip(axes, stored.shape, strict=True))
     return ImageContents(stored, axes, restore_coords(sizes, {}, steps))
 
@@ -53,7 +54,7 @@ def _open(path: Path) -> Iterator["HDUList"]:
     fits = import_extra("astropy.io.fits", extra="formats", purpose="Reading FITS")
     # Cameras write untidy cards, and a short file is caught by its size.
     warnings.filterwarnings("ignore", module=r"astropy\.io\.fits")
-    with path.open("rb") as stream, fits.open(stream, do_not_scale_image_data=True) as file:
+    with open_bytes(path) as stream, fits.open(stream, do_not_scale_image_data=True) as file:
         yield file
 
 
@@ -80,12 +81,21 @@ def _read(path: Path, part: str | None) -> tuple[Stored, dict[str, float]]:
             stored = RawArray(path, unit.fileinfo()["datLoc"], shape, dtype)
         scale = (float(header.get("BZERO", 0)), float(header.get("BSCALE", 1)))
         blank = header.get("BLANK") if dtype.kind != "f" else None
-        steps = {
-            dim: abs(float(header.get(f"CDELT{n}", 0)))
-            * (millimetres_in(header.get(f"CUNIT{n}")) or 0)
-            for n, dim in enumerate("xyz", start=1)
-        }
-    return calibrated(stored, scale, blank=blank), {d: s for d, s in steps.items() if s > 0}
+        steps = _steps(header)
+    return calibrated(stored, scale, blank=blank), steps
+
+
+def _steps(header: "Header") -> dict[str, float]:
+    """Return the steps in mm or seconds. A third axis of time is listed even with no step."""
+    steps = {}
+    for n, dim in enumerate("xyz", start=1):
+        step = abs(float(header.get(f"CD{n}_{n}", header.get(f"CDELT{n}", 0))))
+        unit = header.get(f"CUNIT{n}")
+        if dim == "z" and (seconds_in(unit) or header.get("CTYPE3") in ("TIME", "UTC")):
+            steps["time"] = step * (seconds_in(unit or "s") or 0)
+        elif size := step * (millimetres_in(unit) or 0):
+            steps[dim] = size
+    return steps
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,17 +3,20 @@
 import collections
 import dataclasses
 import glob
+import itertools
 import re
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from l2l0ops.io import _edf, _fits, _mrc, _picture, _raw, _tiff
+from l2l0ops.io import _edf, _fits, _mrc, _picture, _raw, _tiff, _tilt_series
 from l2l0ops.io._angles import read_angles
+from l2l0ops.io._compressed import suffix_of
 from l2l0ops.io._contents import SCAN_DIMS, Frames, ImageContents, ScanContents
 from l2l0ops.io._errors import ContentError, HoldsScanError, reading
 from l2l0ops.io._file_stack import FrameReader, stack_files
+from l2l0ops.io._joined import joined
 from l2l0ops.io._lazy import Stored
 from l2l0ops.io._names import as_planes, as_views, natural_key, words
 
@@ -36,9 +39,11 @@ _KINDS = (
     _Kind("TIFF", TIFF_SUFFIXES, _tiff.frames, _tiff.scan, _tiff.slice_of),
     _Kind("EDF", _edf.SUFFIXES, _edf.frames, _edf.scan, lambda file, _: _edf.image(file)),
     _Kind("FITS", _fits.SUFFIXES, _fits.frames, _fits.scan, lambda file, _: _fits.image(file)),
-    _Kind("MRC", _mrc.SUFFIXES, _mrc.frames, _mrc.scan, lambda file, _: _mrc.image(file)),
-    _Kind("BMP", (".bmp",), _picture.frames, _picture.scan, lambda file, _: _picture.image(file)),
-    _Kind("PNG", (".png",), _picture.frames, _picture.scan, lambda file, _: _picture.image(file)),
+    _Kind("MRC", _mrc.SUFFIXES, _mrc.frames, _tilt_series.scan, lambda file, _: _mrc.image(file)),
+    *(
+        _Kind(name, (suffix,), _picture.frames, _picture.scan, lambda file, _: _picture.image(file))
+        for name, suffix in (("JPEG 2000", ".jp2"), ("BMP", ".bmp"), ("PNG", ".png"))
+    ),
 )
 _ROLES = {
     "flats": re.compile(r"(pre|post)?(flat|white|bright)(field)?s?|refs?|ff|ob|open(beam)?|io"),
@@ -66,7 +71,7 @@ def frame_files(path: Path) -> list[Path]:
     files = _files(path)
     kind = _kind_of(files)
     suffixes = kind.suffixes if kind else _raw.SUFFIXES
-    return [file for file in files if file.suffix.lower() in suffixes]
+    return [file for file in files if suffix_of(file) in suffixes]
 
 
 def stack(files: list[Path]) -> Stored:
@@ -103,6 +108,8 @@ def scan(path: Path, part: str | None = None) -> ScanContents:
         _add_angles(path, kind, projections, contents)
     except ValueError as error:
         contents.why_no_angles = str(error)
+    if kind.name == "EDF" and len(projections) > 1:
+        _add_scan_info(projections, contents)
     return contents
 
 
@@ -154,13 +161,36 @@ def _add_angles(path: Path, kind: _Kind, files: list[Path], contents: ScanConten
         contents.notes.add("the angles are the rotation motor's, in each header", "angles")
 
 
+def _add_scan_info(files: list[Path], contents: ScanContents) -> None:
+    """The ESRF's ``.info`` counts the projections. Frames for alignment may follow them."""
+    info = _edf.scan_info(files[0].parent)
+    if size := info.number("PixelSize", 0):  # At the sample, in micrometres.
+        contents.attrs |= {"cell_width": size / 1000, "cell_height": None}
+    contents.attrs["energy"] = info.number("Energy", 0) or None
+    count = int(info.number("TOMO_N", 0))
+    if not 0 < count <= len(files) or contents.gap:
+        return
+    if contents.angles is None and "ScanRange" in info:
+        contents.angles = info.number("ScanRange") / count * np.arange(len(files))
+        contents.angle_unit = "degrees"
+        contents.notes.add("the angles are those planned, in the .info file", "angles")
+    if contents.angles is not None and contents.angles.size == len(files) > count:
+        contents.angles = contents.angles[:count]
+        contents.projections = Frames(contents.projections.stored, SCAN_DIMS, np.arange(count))
+        contents.has_spare_frames = True
+        contents.name_fields = []
+        contents.notes.add(f"the frames after the first TOMO_N = {count} are left out", "angles")
+
+
 def _angle_files(folder: Path) -> list[Path]:
     return sorted(file for file in folder.glob("[!.]*") if _ANGLE_FILE.fullmatch(file.name))
 
 
 def _frames(kind: _Kind, files: list[Path]) -> Frames:
     if len(files) > 1:
-        return Frames(stack_files(files, kind.frames), SCAN_DIMS)
+        # Each series may have its own type, as a mean has beside the frames that it was made of.
+        runs = itertools.groupby(files, lambda file: words(file.stem))
+        return Frames(joined([stack_files(list(run), kind.frames) for _, run in runs]), SCAN_DIMS)
     with reading(files[0]):
         return Frames(kind.frames(files[0]))
 
@@ -170,13 +200,13 @@ def _files(path: Path) -> list[Path]:
 
 
 def _kind_of(files: list[Path]) -> _Kind | None:
-    suffixes = {file.suffix.lower() for file in files}
+    suffixes = {suffix_of(file) for file in files}
     return next((kind for kind in _KINDS if suffixes.intersection(kind.suffixes)), None)
 
 
 def _raw_kind(path: Path, part: str, files: list[Path]) -> _Kind:
     layout = _raw.parse_layout(path, part)
-    suffixes = _raw.SUFFIXES if path.is_dir() else tuple({file.suffix.lower() for file in files})
+    suffixes = _raw.SUFFIXES if path.is_dir() else tuple({suffix_of(file) for file in files})
     return _Kind(
         "raw",
         suffixes,
@@ -190,7 +220,7 @@ def _series(path: Path, part: str | None) -> tuple[_Kind, dict[str, list[list[Pa
     """Group the files into series, whose names differ only in numbers, and those by role."""
     files = _files(path)
     kind = _kind_of(files) if part is None else _raw_kind(path, part, files)
-    frames = [file for file in files if kind and file.suffix.lower() in kind.suffixes]
+    frames = [file for file in files if kind and suffix_of(file) in kind.suffixes]
     if kind is None or not frames:
         names = ", ".join(sorted(file.name for file in files)[:4])
         advice = f"name one of its files ({names})" if files else "check the folder's name"

@@ -23,12 +23,15 @@ from l2l0ops.io import (
     _picture,
     _raw,
     _tiff,
+    _tilt_series,
 )
+from l2l0ops.io._compressed import is_compressed, open_bytes, suffix_of
 from l2l0ops.io._contents import Frames, ImageContents, ScanContents
+from l2l0ops.io._dicom_frames import BARE_START, is_dicom
 from l2l0ops.io._errors import ContentError, HoldsScanError, reading
 from l2l0ops.io._parts import split_part
 from l2l0ops.io._plugins import plugin_for
-from l2l0ops.io._scanners import finding, zeiss
+from l2l0ops.io._scanners import finding, skyscan, zeiss
 from l2l0ops.io._scanners.numbered import NoFramesError
 from l2l0ops.io._store import is_store
 from l2l0ops.io._unreadable import why_unreadable
@@ -55,13 +58,14 @@ _FORMATS = {
     "npz": _Format(_numpy.npz_scan, _numpy.npz_image),
     "TIFF": _Format(_tiff.scan, _tiff.image, has_parts=True),
     "folder": _Format(_folder.scan, _folder.image, has_parts=True),
-    "MRC": _Format(_mrc.scan, _mrc.image),
+    "MRC": _Format(_tilt_series.scan, _tilt_series.image),
     "FITS": _Format(_fits.scan, _fits.image, has_parts=True),
     "EDF": _Format(_edf.scan, _edf.image),
+    "CBF": _Format(_edf.scan, _edf.image),
     "DICOM": _Format(_dicom.scan, _dicom.image, has_parts=True),
     "raw": _Format(_raw.scan, _raw.image, has_parts=True),
     "Zeiss": _Format(zeiss.scan, zeiss.image),
-    **dict.fromkeys(("PNG", "JPEG", "BMP"), _Format(_picture.scan, _picture.image)),
+    **dict.fromkeys(_picture.FORMATS, _Format(_picture.scan, _picture.image)),
     **{name: _Format(maker.scan) for name, maker in finding.MAKERS.items()},
 }
 _SIGNATURES = {
@@ -75,16 +79,23 @@ _SIGNATURES = {
     rb"\x89PNG\r\n\x1a\n": "PNG",
     rb"\xff\xd8\xff": "JPEG",
     rb"BM.{4}\0{4}": "BMP",
+    rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51": "JPEG 2000",
+    rb"RIFF.{4}WEBP": "WebP",
+    rb"GIF8[79]a": "GIF",
+    rb"###CBF": "CBF",
     rb"SIMPLE  =": "FITS",
     rb"\s{0,2}\{\s+(HeaderID|EDF_\w+|ByteOrder|Dim_1|DataType|Image|Size)\s*=": "EDF",
     rb"\xd0\xcf\x11\xe0": "Zeiss",
     rb".{208}MAP[ \0]": "MRC",
+    BARE_START: "DICOM",
 }
 # Formats that can have no signature.
 _SUFFIXES = {
     **dict.fromkeys(_mrc.SUFFIXES, "MRC"),
     **dict.fromkeys(_raw.SUFFIXES, "raw"),
 }
+# Formats that can be read as a stream, and so from a file that was compressed whole.
+_STREAMED = ("MRC", "FITS", "EDF", "npy")
 _OTHER_COMPOUND_FILES = (".oib", ".zvi", ".xls")
 
 
@@ -133,6 +144,8 @@ def locate(path: Path) -> Source:
     else:
         with reading(path) if is_inner else contextlib.nullcontext():
             kind = _file_kind(path, part)
+    if is_inner and kind == finding.SKYSCAN:
+        return Source(kind, _Format(skyscan.whole_scan), path, part)
     return Source(kind, _FORMATS[kind], path, part)
 
 
@@ -186,7 +199,7 @@ def _as_folder(path: Path, part: str | None) -> Source:
 
 def _holds_dicom(folder: Path) -> bool:
     is_open = _folder.frame_kind(folder) in ("PNG", "BMP", None)
-    return is_open and any(map(_dicom.is_dicom, folder.iterdir()))
+    return is_open and any(map(is_dicom, folder.iterdir()))
 
 
 def _main_file(folder: Path) -> Path | None:
@@ -195,7 +208,7 @@ def _main_file(folder: Path) -> Path | None:
         return header
     files = [file for file in folder.iterdir() if not file.name.startswith(".")]
     for suffixes in ((".txrm",), _mrc.SUFFIXES):
-        stacks = [file for file in files if file.suffix.lower() in suffixes]
+        stacks = [file for file in files if suffix_of(file) in suffixes]
         if len(stacks) == 1 and _folder.frame_kind(folder) in ("MRC", "PNG", "BMP", None):
             return stacks[0]
     return None
@@ -206,14 +219,19 @@ def _file_kind(path: Path, part: str | None) -> str:
         raise FileNotFoundError(errno.ENOENT, "")
     if not path.is_file():
         raise ContentError("is not a regular file; save its data to one")
-    with path.open("rb") as file:
+    with open_bytes(path) as file:
         start = file.read(256)
     if not start:
         raise ContentError("is empty (0 bytes); copy it again")
-    if _raw.is_layout(part):
+    if _raw.is_layout(part) and not is_compressed(path):
         return "raw"
     kinds = (kind for magic, kind in _SIGNATURES.items() if re.match(magic, start, re.DOTALL))
     kind = next(kinds, None)
+    if is_compressed(path):
+        kind = kind or _SUFFIXES.get(suffix_of(path))
+        if kind not in _STREAMED:
+            raise ContentError("is compressed; unpack it first")
+        return kind
     if kind in ("HDF5", None) and (layout := _hdf5_layouts.layout(path)):
         # A path to one array reads it alone, whatever convention the file follows.
         is_plain = part is not None and (layout != "NeXus" or _hdf5_layouts.is_array(path, part))
@@ -221,7 +239,7 @@ def _file_kind(path: Path, part: str | None) -> str:
     if kind == "Zeiss" and path.suffix.lower() in _OTHER_COMPOUND_FILES:
         kind = None
     kind = kind or finding.maker_of(path)
-    if kind is None and not start.startswith((b"version https:", b"\x1f\x8b")):
+    if kind is None and not start.startswith(b"version https:"):
         kind = _SUFFIXES.get(path.suffix.lower())
     if kind is None:
         raise ContentError(why_unreadable(path, start))

@@ -1,5 +1,7 @@
 """Follow HDF5 links and read datasets, without taking missing data for zeros."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import posixpath
@@ -7,16 +9,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5py
-import hdf5plugin  # noqa: F401  Registers the compression filters that detectors use.
 import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
+from l2l0ops.io._calibrated import calibrated
 from l2l0ops.io._errors import ContentError
-from l2l0ops.io._lazy import check_array, count_bytes
+from l2l0ops.io._h5py import h5py
+from l2l0ops.io._lazy import Stored, check_array, count_bytes
 from l2l0ops.io._notes import Notes
 from l2l0ops.io._units import millimetres_in
+
+_SCALES = ("scale_factor", "add_offset", "scaling_factor", "offset")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,8 +42,27 @@ def stored_array(dataset: h5py.Dataset) -> Hdf5Array:
     """Return a handle on ``dataset`` that outlives its open file."""
     _check(dataset)
     path = Path(dataset.file.filename).absolute()
-    block = dataset.chunks if dataset.id.get_create_plist().get_nfilters() else None
+    block = dataset.chunks if _filters(dataset) else None
     return Hdf5Array(path, dataset.name, dataset.shape, dataset.dtype, block)
+
+
+def calibrated_array(dataset: h5py.Dataset) -> Stored:
+    """Return `stored_array`, with the scale of netCDF's or NeXus's conventions applied."""
+    stored = stored_array(dataset)
+    attrs = {name: np.ravel(dataset.attrs[name]) for name in _SCALES if name in dataset.attrs}
+    stated = {name: float(each[0]) for name, each in attrs.items() if each.dtype.kind in "iuf"}
+    if "scale_factor" in stated or "add_offset" in stated:
+        return calibrated(stored, (stated.get("add_offset", 0), stated.get("scale_factor", 1)))
+    # NeXus adds its offset first, and may keep both in fields beside the values.
+    name = posixpath.basename(dataset.name)
+    is_plot = text(dataset.parent.attrs.get("NX_class")) == "NXdata"
+    scale, offset = (
+        number(dataset.parent, f"{name}_{field}", *[field] * is_plot) or stated.get(field)
+        for field in ("scaling_factor", "offset")
+    )
+    if scale is None and not is_plot:  # Elsewhere, an offset may be a position.
+        return stored
+    return calibrated(stored, ((offset or 0) * (scale or 1), scale or 1))
 
 
 def values(dataset: h5py.Dataset) -> NDArray[Any]:
@@ -152,6 +175,12 @@ def _why_broken(group: h5py.Group, name: str, link: object) -> str:
     return f"{where} is damaged"
 
 
+def _filters(dataset: h5py.Dataset) -> dict[int, str]:
+    settings = dataset.id.get_create_plist()
+    filters = map(settings.get_filter, range(settings.get_nfilters()))
+    return {code: text(name) for code, _, _, name in filters}
+
+
 def _check(dataset: Any) -> None:
     if not isinstance(dataset, h5py.Dataset):
         raise ContentError(
@@ -159,6 +188,12 @@ def _check(dataset: Any) -> None:
             "name an array, as in 'FILE::/path/to/it'"
         )
     check_array(dataset, dataset.name)
+    for code, name in _filters(dataset).items():
+        if not h5py.h5z.filter_avail(code):
+            raise ContentError(
+                f"{dataset.name} is compressed by the HDF5 filter {code} ({name}), which is not "
+                "installed; install hdf5plugin, or unpack the file with h5repack -f NONE"
+            )
     if not dataset.is_virtual:
         return
     # HDF5 silently fills in the parts of a virtual dataset whose source it cannot open.

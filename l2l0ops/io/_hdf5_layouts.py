@@ -1,21 +1,23 @@
 """Which convention an HDF5 file follows, and files that follow none."""
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from l2l0ops.io import _named
 from l2l0ops.io._contents import USUAL_NAMES, ImageContents, ScanContents
 from l2l0ops.io._errors import ContentError
-from l2l0ops.io._hdf5 import follow, groups, stored_array, units
+from l2l0ops.io._h5py import h5py, is_hdf5
+from l2l0ops.io._hdf5 import calibrated_array, follow, groups, units
 from l2l0ops.io._units import angle_unit_in
 
 
 def layout(path: Path) -> str | None:
     """Return the convention that an HDF5 file follows, or None for any other file."""
-    if not h5py.is_hdf5(path):
+    if not is_hdf5(path):
         return None
     with h5py.File(path, "r") as file:
         if "exchange" in file:
@@ -40,12 +42,12 @@ def _datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
 
 def _plain_arrays(node: h5py.Group | h5py.Dataset) -> dict[str, Any]:
     if isinstance(node, h5py.Dataset):
-        return {"data": stored_array(node)}
+        return {"data": calibrated_array(node)}
     for name in node:
         if any(name.lower() in names for names in USUAL_NAMES.values()):
             follow(node, name)
     arrays = {
-        name: stored_array(dataset) if dataset.ndim else np.asarray(dataset[()])
+        name: calibrated_array(dataset) if dataset.ndim else np.asarray(dataset[()])
         for name, dataset in _datasets(node).items()
         if dataset.size and (dataset.dtype.kind in "biuf" or not dataset.ndim)
     }

@@ -9,9 +9,10 @@ def image_dims(dims: tuple[str, ...]) -> tuple[str, ...]:
     """Return an image's names for ``dims``: their own if they fit, or else by position."""
     spatial = [dim for dim in dims if dim.lower() not in _COLOUR_DIMS]
     names = {}
-    if "time" in spatial and len(spatial) > 2:
-        spatial.remove("time")
-        names["time"] = "time"
+    times = [dim for dim in spatial if dim.lower() in ("time", "t")]
+    if times and len(spatial) > 2:
+        spatial.remove(times[0])
+        names[times[0]] = "time"
     if len(spatial) not in (2, 3) or len(dims) > len(spatial) + len(names) + 1:
         raise ContentError(
             f"an image has two or three axes and perhaps 'time' and 'channel', got {dims}; "

@@ -8,7 +8,7 @@ import xarray as xr
 
 from l2l0ops.io import _attributes, _named, _store
 from l2l0ops.io._contents import Frames, ImageContents, ScanContents, find_name, main_array
-from l2l0ops.io._coordinates import spacing
+from l2l0ops.io._coordinates import SLICE_OFFSETS, spacing
 from l2l0ops.io._errors import HoldsScanError
 from l2l0ops.io._image_axes import image_dims
 from l2l0ops.io._lazy import Stored
@@ -64,6 +64,8 @@ def image(dataset: xr.Dataset, stored: Handle) -> ImageContents:
         for dim in dims
         if dim in data.coords
     }
+    for name in data.coords.keys() & SLICE_OFFSETS.values() if "z" in names.values() else ():
+        coords[str(name)] = ("z", data[name].to_numpy(), _attributes.from_netcdf(data[name].attrs))
     axes = tuple(names.values())
     return ImageContents(stored(data), axes, coords, _attrs(dataset, data))
 

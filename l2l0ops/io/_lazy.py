@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from l2l0ops._memory import format_bytes
+from l2l0ops._memory import format_bytes, require_memory
+from l2l0ops.io._compressed import is_compressed, open_bytes
 from l2l0ops.io._errors import ContentError, reading
 from l2l0ops.io._unpacking import KEY, Unpacked
 
@@ -39,7 +40,7 @@ class Stored(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class RawArray:
-    """Uncompressed values that start ``offset`` bytes into a file."""
+    """Plain values that start ``offset`` bytes into a file, which may be compressed whole."""
 
     path: Path
     offset: int
@@ -49,16 +50,38 @@ class RawArray:
 
     def __post_init__(self) -> None:
         declared, size = self.offset + count_bytes(self), self.path.stat().st_size
-        if size < declared:
+        if size < declared and not is_compressed(self.path):
             raise ContentError(
                 f"is truncated or damaged: its header declares shape {self.shape}, which takes "
                 f"{format_bytes(declared)}, but it holds {format_bytes(size)}; copy it again"
             )
 
+    @property
+    def compressed_block(self) -> tuple[int, ...] | None:
+        return self.shape if is_compressed(self.path) else None
+
     def __getitem__(self, key: tuple[slice, ...]) -> NDArray[Any]:
-        order: Any = "F" if self.fortran_order else "C"
-        mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, order)
-        return np.array(mapped[key], order="C")
+        if self.fortran_order:
+            transposed = RawArray(self.path, self.offset, self.shape[::-1], self.dtype)
+            return np.ascontiguousarray(transposed[key[::-1]].T)
+        if is_compressed(self.path):
+            return self._streamed(key)
+        return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape)[key])
+
+    def _streamed(self, key: tuple[slice, ...]) -> NDArray[Any]:
+        size = count_bytes(self) // self.shape[0]
+        require_memory(2 * size, what="unpacking a plane", advice="unpack the file first")
+        values = np.empty(shape_of_part(self.shape, key), self.dtype)
+        with open_bytes(self.path) as file:
+            for place, index in enumerate(range(self.shape[0])[key[0]]):
+                file.seek(self.offset + index * size)
+                plane = np.frombuffer(file.read(size), self.dtype).reshape(self.shape[1:])
+                values[place] = plane[key[1:]]
+        return values
+
+
+def shape_of_part(shape: tuple[int, ...], key: tuple[slice, ...]) -> list[int]:
+    return [len(range(length)[part]) for length, part in zip(shape, key, strict=True)]
 
 
 def count_bytes(array: Any) -> int:

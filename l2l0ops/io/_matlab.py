@@ -1,5 +1,7 @@
 """MATLAB files: the CtData structure of the Helsinki (HTC, FIPS) data sets, or plain arrays."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import pickle
@@ -8,7 +10,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import scipy.io
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ from l2l0ops._memory import require_memory
 from l2l0ops.io import _named
 from l2l0ops.io._contents import Frames, ImageContents, ScanContents
 from l2l0ops.io._errors import ContentError, HoldsScanError
+from l2l0ops.io._h5py import h5py, is_hdf5
 from l2l0ops.io._hdf5 import Hdf5Array, stored_array, values
 from l2l0ops.io._units import millimetres_in
 
@@ -110,7 +112,7 @@ def _arrays(variables: dict[str, Any]) -> dict[str, Any]:
 
 def _variables(path: Path) -> dict[str, Any]:
     """Return the variables without their axes of length 1, and structures as dictionaries."""
-    if h5py.is_hdf5(path):
+    if is_hdf5(path):
         with h5py.File(path, "r") as file:
             return _fields(file)
     declared = sum(

@@ -1,8 +1,7 @@
-"""MRC files: volumes, and the tilt series of electron tomography."""
+"""MRC files, as MRC2014 and IMOD's description of the older headers define them."""
 
 import dataclasses
 import math
-import re
 from pathlib import Path
 from typing import Any
 
@@ -11,75 +10,51 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from l2l0ops.io._angles import read_angles
-from l2l0ops.io._contents import SCAN_DIMS, Frames, ImageContents, ScanContents
+from l2l0ops.io._compressed import open_bytes
+from l2l0ops.io._contents import ImageContents
 from l2l0ops.io._coordinates import restore_coords, stored_grid
-from l2l0ops.io._errors import ContentError, HoldsScanError
+from l2l0ops.io._errors import ContentError
 from l2l0ops.io._lazy import RawArray, check_array
 from l2l0ops.io._narrowing import narrowed
-from l2l0ops.io._neighbours import beside
-from l2l0ops.io._text import read_text
 
 SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali", ".rec", ".map")
+ANGSTROM = 1e-7  # In mm.
 
 _HEADER_BYTES = 1024
-_ANGSTROM = 1e-7  # In mm.
 _IMOD_STAMP = 1146047817
-_TILT_AXIS = re.compile(
-    r"tilt\s*axis\s*(?:rotation\s*)?angle\s*=\s*([-+]?\d+\.?\d*)", re.IGNORECASE
-)
+_STACK_OF_VOLUMES = 401  # The least space group that means one.
+# The bytes that SerialEM writes in a section's record for each of its flags. The tilt is first.
+_SERIALEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
+_FEI_HAS_AXIS = 1 << 12
 # Our own label, for the axes whose coordinates fall. MRC's steps are all positive.
 _FALLING = "l2l0ops format 1, falling axes:"
 
 
 @dataclasses.dataclass(frozen=True)
-class _File:
+class _Extended:
+    """What the microscope put in the extended header, in degrees and mm."""
+
+    tilts: NDArray[Any] | None = None
+    tilt_axis: float | None = None
+    pixel: float = 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class File:
     stored: RawArray
     axes: tuple[str, ...]
     #: In mm, for the axes that have a size.
     steps: dict[str, float]
     origin: dict[str, float]
     labels: str
-    #: The stage's angles, if the microscope recorded them in the extended header.
+    #: In degrees, if the extended header has them.
     tilts: NDArray[np.float64] | None
-
-
-def scan(path: Path) -> ScanContents:
-    """Read a tilt series, with the angles that lie beside it."""
-    file = _read(path)
-    axes = SCAN_DIMS[-len(file.stored.shape) :] if len(file.stored.shape) == 3 else None
-    found = ScanContents(Frames(file.stored, axes), angle_unit="degrees")
-    found.attrs = {"cell_width": file.steps.get("x"), "cell_height": file.steps.get("y")}
-    try:
-        found.angles = _tilts(path, file)
-    except ValueError as error:
-        found.why_no_angles = str(error)
-    if found.angles is None:
-        found.why_no_angles = found.why_no_angles or f"there is no {path.stem}.tlt or .rawtlt"
-    else:
-        found.attrs["beam"] = "parallel"
-        found.usual_quantity = "line_integrals"  # As programs for electron tomography take them.
-        found.notes.add("unconfirmed: the sense of the tilts, and so the hand", "angles")
-    is_aligned = path.suffix.lower() == ".ali" or re.search(
-        "newstack.*transform", file.labels, re.I
-    )
-    if not is_aligned and axes:
-        _add_tilt_axis(file.labels, found)
-        if transforms := beside(path, f"{path.stem}.xf"):
-            advice = "align the stack first, with IMOD's newstack"
-            found.notes.warn(f"the alignment in {transforms.name} is not used; {advice}")
-    return found
+    tilt_axis: float | None
 
 
 def image(path: Path) -> ImageContents:
-    """Read an image or a volume."""
-    file = _read(path)
-    try:
-        tilts = _tilts(path, file)
-    except ValueError:
-        raise HoldsScanError from None
-    if tilts is not None and tilts.size == file.stored.shape[0]:
-        raise HoldsScanError
+    """Read an image, a volume, or a series of volumes."""
+    file = read(path)
     sizes = dict(zip(file.axes, file.stored.shape, strict=True))
     falling = file.labels.partition(_FALLING)[2].partition("\n")[0]
     grid = {
@@ -91,7 +66,7 @@ def image(path: Path) -> ImageContents:
 
 
 def frames(path: Path) -> RawArray:
-    return _read(path).stored
+    return read(path).stored
 
 
 def check_axes(image: xr.DataArray) -> None:
@@ -110,90 +85,118 @@ def write(path: Path, image: xr.DataArray) -> None:
         # The header's statistics must be numbers, but the values need not be.
         file.set_data(values if is_finite.all() else np.where(is_finite, values, 0))
         file.data[...] = values
-        file.voxel_size = tuple(abs(grid[d]["step"]) / _ANGSTROM if d in grid else 0 for d in "xyz")
-        file.header.origin = tuple(grid[d]["start"] / _ANGSTROM if d in grid else 0 for d in "xyz")
+        file.voxel_size = tuple(abs(grid[d]["step"]) / ANGSTROM if d in grid else 0 for d in "xyz")
+        file.header.origin = tuple(grid[d]["start"] / ANGSTROM if d in grid else 0 for d in "xyz")
         file.add_label(f"{_FALLING} {''.join(d for d in grid if grid[d]['step'] < 0)}")
 
 
-def _read(path: Path) -> _File:
-    with path.open("rb") as stream:
+def read(path: Path) -> File:
+    """Read the header. mrcfile defines its fields, but would only warn of an older one."""
+    with open_bytes(path) as stream:
         start = stream.read(_HEADER_BYTES)
-    # Older writers leave no stamp of their byte order, but a mode is always a small number.
-    order = "<" if int.from_bytes(start[12:16], "little") < 256 else ">"
-    if start[12:16] == bytes(4) and start[212:213] == b"\x11":
-        order = ">"
     if len(start) < _HEADER_BYTES:
         raise ContentError("is truncated: it is shorter than an MRC header; copy it again")
+    # Older writers leave no stamp of their byte order, but a mode and an axis are small numbers.
+    mode, column_axis = (int.from_bytes(start[at : at + 4], "little") for at in (12, 64))
+    order = "<" if (mode or column_axis) < 256 else ">"
     header = np.frombuffer(start, mrcfile.dtypes.HEADER_DTYPE.newbyteorder(order))[0]
-    shape = tuple(int(header[name]) for name in ("nz", "ny", "nx"))
-    directions = [int(header[name]) for name in ("maps", "mapr", "mapc")]
-    if min(shape) < 1 or header["nsymbt"] < 0:
-        raise ContentError(f"is damaged: its header declares shape {shape}; copy it again")
-    axes = tuple(
-        "xyz"[n - 1] for n in (directions if sorted(directions) == [1, 2, 3] else (3, 2, 1))
-    )
-    if shape[0] == 1 and axes[0] == "z":
-        shape = shape[1:]
-        axes = axes[1:]
-    dtype = _dtype(header, start, order)
-    stored = RawArray(path, _HEADER_BYTES + int(header["nsymbt"]), shape, dtype)
+    shape, axes = _layout(header)
+    stored = RawArray(path, _HEADER_BYTES + int(header["nsymbt"]), shape, _dtype(header, order))
     check_array(stored, "the image")
-    steps = {dim: float(header["cella"][dim]) / max(int(header[f"m{dim}"]), 1) for dim in "xyz"}
-    # One ångström along every axis is what programs write when they know no size.
-    is_known = not np.allclose([steps["x"], steps["y"]], 1, rtol=1e-6)
-    return _File(
+    labels = "\n".join(label.decode("latin-1") for label in header["label"])
+    extended = _extended(path, header, order, labels)
+    tilts = extended.tilts
+    # Headers without the word MAP keep other things where the origin is now.
+    origin = np.nan_to_num(header["origin"].item()) * header["map"].startswith(b"MAP")
+    return File(
         stored,
         axes,
-        {dim: step * _ANGSTROM for dim, step in steps.items() if is_known and 0 < step < math.inf},
-        {dim: float(np.nan_to_num(header["origin"][dim])) * _ANGSTROM for dim in "xyz"},
-        "\n".join(label.decode("latin-1") for label in header["label"]),
-        _recorded_tilts(path, header),
+        _steps(header, extended.pixel),
+        dict(zip("xyz", (origin * ANGSTROM).tolist(), strict=True)),
+        labels,
+        tilts.astype(np.float64) if tilts is not None and np.unique(tilts).size > 1 else None,
+        extended.tilt_axis,
     )
 
 
-def _dtype(header: np.void, start: bytes, order: str) -> np.dtype[Any]:
+def _layout(header: np.void) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    shape = tuple(int(header[name]) for name in ("nz", "ny", "nx"))
+    if min(shape) < 1 or header["nsymbt"] < 0:
+        raise ContentError(f"is damaged: its header declares shape {shape}; copy it again")
+    directions = [int(header[name]) for name in ("maps", "mapr", "mapc")]
+    directions = directions if sorted(directions) == [1, 2, 3] else [3, 2, 1]
+    axes = tuple("xyz"[n - 1] for n in directions)
+    if shape[0] == 1 and axes[0] == "z":
+        return shape[1:], axes[1:]
+    volumes, rest = divmod(shape[0], max(int(header["mz"]), 1))
+    if header["ispg"] >= _STACK_OF_VOLUMES and volumes > 1 and not rest:
+        return (volumes, shape[0] // volumes, *shape[1:]), ("time", *axes)
+    return shape, axes
+
+
+def _dtype(header: np.void, order: str) -> np.dtype[Any]:
     mode = int(header["mode"])
     try:
         dtype: np.dtype[Any] = mrcfile.utils.dtype_from_mode(mode)
     except ValueError:
         raise ContentError(f"has the MRC mode {mode}; convert it with newstack -mode 2") from None
-    stamp, flags = np.frombuffer(start, f"{order}i4", 2, offset=152)
-    if mode == 0 and stamp == _IMOD_STAMP and not flags & 1:  # IMOD's bytes were once unsigned.
-        return np.dtype("u1")
+    if dtype.kind == "i" and _is_unsigned(header, order, dtype):
+        return np.dtype(f"{order}u{dtype.itemsize}")
     return np.dtype(order + dtype.str[1:])
 
 
-def _recorded_tilts(path: Path, header: np.void) -> NDArray[np.float64] | None:
-    if header["exttyp"] not in (b"FEI1", b"FEI2"):
-        return None
-    record = mrcfile.dtypes.get_ext_header_dtype(header["exttyp"])
-    if int(header["nz"]) * record.itemsize > header["nsymbt"]:
-        return None
-    tilts = np.fromfile(path, record, int(header["nz"]), offset=_HEADER_BYTES)["Alpha tilt"]
-    return tilts.astype(np.float64) if np.unique(tilts).size > 1 else None
+def _is_unsigned(header: np.void, order: str, dtype: np.dtype[Any]) -> bool:
+    """MRC2014 made modes 0 and 1 signed. Before it, the header's range of values tells."""
+    stamp, flags = np.frombuffer(header.tobytes(), f"{order}i4", 2, offset=152)
+    if dtype.itemsize == 1 and stamp == _IMOD_STAMP:
+        return not flags & 1
+    if header["dmin"] < 0:
+        return False
+    if np.iinfo(dtype).max < header["dmax"] < 2 ** (8 * dtype.itemsize):
+        return True
+    return dtype.itemsize == 1 and not 20140 <= header["nversion"] < 30000
 
 
-def _tilts(path: Path, file: _File) -> NDArray[np.float64] | None:
-    """The refined angles come first, then those of the stage."""
-    stems = [path.stem, path.name, re.sub(r"_(pre)?ali$", "", path.stem)]
-    if table := beside(path, *(stem + end for end in (".tlt", ".rawtlt") for stem in stems)):
-        return read_angles(table).values
-    if record := beside(path, f"{path.name}.mdoc", f"{path.stem}.mdoc"):
-        tilts = re.findall(r"^\s*TiltAngle\s*=\s*(\S+)", read_text(record), re.I | re.MULTILINE)
-        return np.array([tilt.replace(",", ".") for tilt in tilts], float) if tilts else None
-    return file.tilts
+def _steps(header: np.void, recorded: float) -> dict[str, float]:
+    steps = {dim: float(header["cella"][dim]) / max(int(header[f"m{dim}"]), 1) for dim in "xyz"}
+    # One ångström is what programs write when they know no size, and binning multiplies it.
+    if recorded and steps["x"] == steps["y"] in (0, 1, 2, 3, 4):
+        return dict.fromkeys("xy", recorded * max(steps["x"], 1))
+    if np.allclose([steps["x"], steps["y"]], 1, rtol=1e-6):
+        return {}
+    return {dim: step * ANGSTROM for dim, step in steps.items() if 0 < step < math.inf}
 
 
-def _add_tilt_axis(labels: str, found: ScanContents) -> None:
-    """SerialEM gives the axis's angle from the columns' direction. Quarter turns are exact."""
-    match = _TILT_AXIS.search(labels)
-    if match is None or not (degrees := float(match[1])):
-        return
-    quarters = round(degrees / 90)
-    if quarters % 2:
-        found.projections.axes = ("angle", "column", "row")
-        attrs = found.attrs
-        attrs |= {"cell_width": attrs["cell_height"], "cell_height": attrs["cell_width"]}
-    found.mirrored = ((), ("row",), ("column", "row"), ("column",))[quarters % 4]
-    found.attrs["axis_roll"] = math.radians(90 * quarters - degrees) or None
-    found.notes.add(f"unconfirmed: the tilt axis lies {degrees:g} degrees anticlockwise from y")
+def _extended(path: Path, header: np.void, order: str, labels: str) -> _Extended:
+    def records(dtype: np.dtype[Any]) -> NDArray[Any] | None:
+        size = int(header["nz"]) * dtype.itemsize
+        if not 0 < size <= header["nsymbt"]:
+            return None
+        with open_bytes(path) as stream:
+            return np.frombuffer(stream.read(_HEADER_BYTES + size), dtype, offset=_HEADER_BYTES)
+
+    if header["exttyp"] in (b"FEI1", b"FEI2"):
+        fei = records(mrcfile.dtypes.get_ext_header_dtype(header["exttyp"]))
+        if fei is None:
+            return _Extended()
+        axis = -float(fei["Tilt axis angle"][0]) if fei["Bitmask 1"][0] & _FEI_HAS_AXIS else None
+        return _Extended(fei["Alpha tilt"], axis, _pixel(fei["Pixel size X"][0]))
+    # These count each section's integers and reals, or are SerialEM's bytes and flags.
+    first, second = np.frombuffer(header.tobytes(), f"{order}u2", 2, offset=128).tolist()
+    if first == sum(size for bit, size in enumerate(_SERIALEM_BYTES) if second >> bit & 1):
+        shorts = records(np.dtype((f"{order}i2", (first // 2,)))) if second & 1 else None
+        return _Extended(None if shorts is None else shorts[:, 0] / 100)
+    words = records(np.dtype((f"{order}f4", (first + second,)))) if second else None
+    if words is None:
+        return _Extended()
+    reals = words[:, first:]
+    if second < 12:
+        return _Extended(reals[:, 0])
+    axis = float(reals[0, 10]) * (-1 if labels.lstrip().startswith("Fei ") else 1)
+    return _Extended(reals[:, 0], axis if 0 < abs(axis) <= 360 else None, _pixel(reals[0, 11]))
+
+
+def _pixel(stated: float) -> float:
+    """FEI writes metres, and other programs ångströms."""
+    size = float(stated) * (ANGSTROM if stated > 0.05 else 1000)
+    return size if 0 < size < math.inf else 0.0

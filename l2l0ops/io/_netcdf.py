@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -23,6 +22,7 @@ from l2l0ops.io._contents import (
     ScanContents,
 )
 from l2l0ops.io._errors import ContentError
+from l2l0ops.io._h5py import is_hdf5
 from l2l0ops.io._lazy import Stored, check_array
 
 
@@ -79,7 +79,7 @@ def _stored(path: Path, data: xr.DataArray) -> Stored:
 
 
 def _is_classic(path: Path) -> bool:
-    return path.is_file() and not h5py.is_hdf5(path)
+    return path.is_file() and not is_hdf5(path)
 
 
 def _refuse_unfinished(attrs: Any) -> None:

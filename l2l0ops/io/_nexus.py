@@ -1,29 +1,47 @@
 """The frames and angles of NXtomo, or of any NeXus entry with a stack and a rotation."""
 
+from __future__ import annotations
+
 import re
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents
+from l2l0ops.io._corrected import Exposed, Masked
 from l2l0ops.io._errors import ContentError
-from l2l0ops.io._hdf5 import BrokenLinkError, follow, groups, stored_array, text, units, values
+from l2l0ops.io._h5py import h5py
+from l2l0ops.io._hdf5 import (
+    BrokenLinkError,
+    calibrated_array,
+    follow,
+    groups,
+    numbers,
+    stored_array,
+    text,
+    units,
+    values,
+)
+from l2l0ops.io._lazy import Stored
 from l2l0ops.io._nexus_geometry import add_geometry
+from l2l0ops.io._notes import Notes
 from l2l0ops.io._parts import choose_part
 from l2l0ops.io._units import angle_unit_in
 
 _PROJECTION, _FLAT, _DARK, _INVALID, _ALIGNMENT = 0, 1, 2, 3, -1
+_REJECTING_BITS = 0xFFFF  # Of a pixel_mask. The higher ones only describe a cell.
 
 
 def scan(path: Path, part: str | None = None) -> ScanContents:
     """Read NXtomo, or any NeXus entry with a stack of frames and a rotation angle."""
     with h5py.File(path, "r") as file:
         entry, detector, data = _find_frames(file, part)
-        stored = stored_array(data)
+        stored = calibrated_array(data)
         count = stored.shape[0]
         keys = _image_keys(entry, detector, count)
+        notes = Notes()
+        stored = _masked(_equally_exposed(stored, detector, keys, notes), entry, detector, notes)
         indices = {key: np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK)}
         frames = {key: Frames(stored, SCAN_DIMS, at) for key, at in indices.items() if at.size}
         if _PROJECTION not in frames:
@@ -31,7 +49,7 @@ def scan(path: Path, part: str | None = None) -> ScanContents:
                 f"image_key marks none of its {count} frames as a projection; "
                 "name another entry or file"
             )
-        scan = ScanContents(frames[_PROJECTION], frames.get(_FLAT), frames.get(_DARK))
+        scan = ScanContents(frames[_PROJECTION], frames.get(_FLAT), frames.get(_DARK), notes=notes)
         if skipped := np.count_nonzero(np.isin(keys, (_INVALID, _ALIGNMENT))):
             scan.notes.add(f"{skipped} frames marked invalid or for alignment are left out")
         if (rotation := _find_rotation(entry, data, count, scan)) is not None:
@@ -43,6 +61,44 @@ def scan(path: Path, part: str | None = None) -> ScanContents:
             scan.flat_numbers = indices[_FLAT]
         add_geometry(entry, detector, scan)
     return scan
+
+
+def _equally_exposed(stored: Stored, detector: h5py.Group, keys: Any, notes: Notes) -> Stored:
+    """Scale the projections and the flats to the projections' usual ``count_time``."""
+    times = numbers(detector, "count_time")
+    is_lit = np.isin(keys, (_PROJECTION, _FLAT))
+    if times.size != keys.size or _PROJECTION not in keys or not np.all(times[is_lit] > 0):
+        return stored
+    gains = np.ones(keys.size)
+    gains[is_lit] = np.median(times[keys == _PROJECTION]) / times[is_lit]
+    if np.allclose(gains, 1, rtol=0, atol=1e-3):  # Less is the jitter of a clock.
+        return stored
+    notes.add("the frames are scaled to one exposure, by their count_time")
+    darks = np.flatnonzero(keys == _DARK)
+    return Exposed(stored, gains, stored if darks.size else None, darks)
+
+
+def _masked(stored: Stored, entry: h5py.Group, detector: h5py.Group, notes: Notes) -> Stored:
+    """Leave out the cells that any of the detector's masks rejects."""
+    # A plot only links to the frames of its detector.
+    owners = [each for each in _detectors(entry) if each.get("data") == detector.get("data")]
+    masks = {
+        group[name]
+        for group in (detector, *owners)
+        for name in filter(re.compile(r"pixel_mask(_\d+)?").fullmatch, group)
+        if getattr(follow(group, name), "size", 0)
+    }
+    for mask in masks:
+        if mask.shape not in (stored.shape, stored.shape[1:]):
+            raise ContentError(
+                f"{mask.name} has shape {mask.shape}, but the frames {stored.shape}; "
+                "mend it, or name the array as 'FILE::/path/to/it'"
+            )
+    marking = [m for m in masks if m.ndim == 3 or np.any(values(m).astype(int) & _REJECTING_BITS)]
+    if not marking:
+        return stored
+    notes.add("the cells that pixel_mask rejects are NaN")
+    return Masked(stored, tuple(map(stored_array, marking)), _REJECTING_BITS)
 
 
 def _detectors(entry: h5py.Group) -> list[h5py.Group]:

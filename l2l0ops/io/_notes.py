@@ -28,6 +28,9 @@ class Notes:
         """Add a note on something that may spoil the result, which `report` also warns of."""
         self._notes.append(_Note(text, option, warns=True))
 
+    def extend(self, other: "Notes") -> None:
+        self._notes += other._notes
+
     def withdraw(self, *options: str) -> None:
         """Remove the notes on matters that have been settled otherwise."""
         self._notes = [note for note in self._notes if note.option not in options]

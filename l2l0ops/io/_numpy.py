@@ -2,6 +2,7 @@
 
 import dataclasses
 import zipfile
+from io import BufferedIOBase
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
 from l2l0ops.io import _named
+from l2l0ops.io._compressed import open_bytes
 from l2l0ops.io._contents import Frames, ImageContents, ScanContents
 from l2l0ops.io._lazy import RawArray, check_array, count_bytes
 
@@ -53,14 +55,14 @@ class _Member:
         return part if part.size == whole.size else part.copy()
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+def _header(file: IO[bytes] | BufferedIOBase) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     if npy_format.read_magic(file) == (1, 0):
         return npy_format.read_array_header_1_0(file)
     return npy_format.read_array_header_2_0(file)
 
 
 def _npy_array(path: Path) -> RawArray:
-    with path.open("rb") as file:
+    with open_bytes(path) as file:
         shape, fortran_order, dtype = _header(file)
         check_array(_Member(path, "", shape, dtype), "the array")
         return RawArray(path, file.tell(), shape, dtype, fortran_order)

@@ -1,4 +1,4 @@
-"""PNG, JPEG and BMP pictures."""
+"""PNG, JPEG and other pictures. Only PNG is written."""
 
 import struct
 import zlib
@@ -10,7 +10,16 @@ import imagecodecs
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from PIL import BmpImagePlugin, ImageOps, JpegImagePlugin, PngImagePlugin
+from PIL import (
+    BmpImagePlugin,
+    GifImagePlugin,
+    ImageFile,
+    ImageOps,
+    Jpeg2KImagePlugin,
+    JpegImagePlugin,
+    PngImagePlugin,
+    WebPImagePlugin,
+)
 
 from l2l0ops._memory import require_memory
 from l2l0ops.io import _attributes
@@ -22,6 +31,18 @@ from l2l0ops.io._errors import ContentError
 from l2l0ops.io._lazy import Stored
 from l2l0ops.io._notes import Notes
 
+FORMATS = ("PNG", "JPEG", "BMP", "JPEG 2000", "WebP", "GIF")
+
+# By a file's first two bytes. A format's own class skips Pillow's fixed cap on pixels.
+_OPENERS: dict[bytes, type[ImageFile.ImageFile]] = {
+    b"\x89P": PngImagePlugin.PngImageFile,
+    b"\xff\xd8": JpegImagePlugin.JpegImageFile,
+    b"BM": BmpImagePlugin.BmpImageFile,
+    b"\0\0": Jpeg2KImagePlugin.Jpeg2KImageFile,
+    b"\xffO": Jpeg2KImagePlugin.Jpeg2KImageFile,
+    b"RI": WebPImagePlugin.WebPImageFile,
+    b"GI": GifImagePlugin.GifImageFile,
+}
 _KEYWORD = "l2l0ops"
 _END_OF_HEADER = 33  # The signature and the IHDR chunk, which must come first.
 
@@ -41,11 +62,7 @@ def frames(path: Path) -> Stored:
 def image(path: Path) -> ImageContents:
     """Read a picture, whole."""
     with path.open("rb") as file:
-        start = file.read(2)
-    is_png = start == b"\x89P"
-    # The format's own class skips Pillow's fixed cap on pixels; memory is checked instead.
-    openers = {b"\x89P": PngImagePlugin.PngImageFile, b"BM": BmpImagePlugin.BmpImageFile}
-    opener = openers.get(start, JpegImagePlugin.JpegImageFile)
+        opener = _OPENERS[file.read(2)]
     notes = Notes()
     with opener(path) as picture:
         require_memory(
@@ -54,7 +71,7 @@ def image(path: Path) -> ImageContents:
             advice="crop it, or save it as TIFF, which can be read in part",
         )
         record = _attributes.from_record(picture.info.get(_KEYWORD))
-        pixels = _decode_png(path, picture) if is_png else _decode_jpeg(picture, notes)
+        pixels = _decode(path, picture, notes)
     if pixels.ndim == 3:
         pixels = simplify_colour(pixels, notes, alpha=pixels.shape[-1] in (2, 4))
     if "window" in record:
@@ -68,20 +85,22 @@ def image(path: Path) -> ImageContents:
     return ImageContents(pixels, axes, coords, record.get("attrs", {}), notes)
 
 
-def _decode_png(path: Path, picture: Any) -> NDArray[Any]:
-    if picture.n_frames > 1:
-        raise ContentError(f"is an animation of {picture.n_frames} frames; save it as a TIFF stack")
-    picture.verify()
+def _decode(path: Path, picture: ImageFile.ImageFile, notes: Notes) -> NDArray[Any]:
+    # A camera's JPEG may hold previews as further frames.
+    if picture.format != "JPEG" and (count := getattr(picture, "n_frames", 1)) > 1:
+        raise ContentError(f"is an animation of {count} frames; save it as a TIFF stack")
     # Pillow would cut 16-bit colour to 8 bits.
-    with decoder_log("imagecodecs"):
-        return imagecodecs.png_decode(path.read_bytes())
-
-
-def _decode_jpeg(picture: Any, notes: Notes) -> NDArray[Any]:
+    if picture.format == "JPEG2000":
+        return imagecodecs.jpeg2k_decode(path.read_bytes())
+    if picture.format == "PNG":
+        picture.verify()
+        with decoder_log("imagecodecs"):
+            return imagecodecs.png_decode(path.read_bytes())
     if picture.getexif().get(0x0112, 1) != 1:
         notes.add("the picture is turned upright, as its EXIF orientation says")
     upright = ImageOps.exif_transpose(picture)
-    return np.asarray(upright if upright.mode == "L" else upright.convert("RGB"))
+    mode = "RGBA" if upright.has_transparency_data else "RGB"
+    return np.asarray(upright if upright.mode == "L" else upright.convert(mode))
 
 
 def write_png(path: Path, image: xr.DataArray) -> None:

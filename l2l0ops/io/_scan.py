@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from l2l0ops._validation import float_array, integer, one_of
+from l2l0ops._validation import float_array, integer, one_of, real_number
 from l2l0ops.io._angles import ANGLE_UNITS, parse_angles
 from l2l0ops.io._assemble import Request, assemble
 from l2l0ops.io._contents import Frames
@@ -20,6 +20,7 @@ from l2l0ops.io._formats import reference_frames, scan_contents
 from l2l0ops.io._geometry import GEOMETRY_KEYS, check_geometry, read_geometry
 from l2l0ops.io._quantity import QUANTITIES
 from l2l0ops.io._scan_axes import parse_axes
+from l2l0ops.io._unconfirmed import MOTIONS
 
 
 def read_scan(
@@ -41,6 +42,10 @@ def read_scan(
     origin_detector: float | None = None,
     center: float | None = None,
     center_row: float | None = None,
+    motion: str | None = None,
+    helix_pitch: float | None = None,
+    roll: float | None = None,
+    tilt: float | None = None,
 ) -> xr.Dataset:
     """Read a tomographic scan, with its angles and geometry.
 
@@ -68,7 +73,7 @@ def read_scan(
     flats, darks
         One or more frames of the whole detector: an array, a file, a folder or a pattern.
     geometry
-        A TOML file that sets any of the keywords below. Keywords override it.
+        A TOML file that sets any of ``beam`` to ``center_row``. Keywords override it.
     beam
         ``"parallel"``, ``"fan"`` or ``"cone"``.
     cell_width, cell_height
@@ -78,6 +83,14 @@ def read_scan(
     center, center_row
         The column where the rotation axis projects, and the row level with the source,
         as 0-based positions in the file. The middle of n cells is (n - 1) / 2.
+    motion
+        ``"stated"``, ``"reversed"`` or ``"none"``: how to take the movements that the file
+        records. By default the views decide, where a format leaves a sign or a unit in doubt.
+    helix_pitch
+        How far the sample moves towards higher rows in each turn, in mm.
+    roll, tilt
+        The degrees by which the rotation axis leans, as the rows rise, towards higher columns
+        and towards the source.
 
     Returns
     -------
@@ -97,7 +110,7 @@ def read_scan(
     Warns
     -----
     UserWarning
-        If the file holds metadata that would change the image, but that are not used.
+        If the file is incomplete, as when frames are missing.
 
     Examples
     --------
@@ -136,6 +149,10 @@ def open_scan(
     origin_detector: float | None = None,
     center: float | None = None,
     center_row: float | None = None,
+    motion: str | None = None,
+    helix_pitch: float | None = None,
+    roll: float | None = None,
+    tilt: float | None = None,
 ) -> xr.Dataset:
     """Open a scan as `read_scan` does, but leave its frames in the file until they are used.
 
@@ -174,6 +191,8 @@ def _open(path: Path, options: dict[str, Any], *, will_load: bool) -> xr.Dataset
         return None if options[name] is None else parse(name, options[name], *choices)
 
     geometry_file = optional("geometry", as_path)
+    trajectory = {name: optional(name, real_number) for name in ("helix_pitch", "roll", "tilt")}
+    trajectory["motion"] = optional("motion", one_of, tuple(MOTIONS))
     request = Request(
         views=optional("views", _forward_slice) or slice(None),
         rows=optional("rows", _forward_slice) or slice(None),
@@ -185,6 +204,7 @@ def _open(path: Path, options: dict[str, Any], *, will_load: bool) -> xr.Dataset
         darks=optional("darks", _reference_frames),
         geometry=(read_geometry(geometry_file) if geometry_file else {})
         | check_geometry({name: options[name] for name in GEOMETRY_KEYS}),
+        trajectory={name: value for name, value in trajectory.items() if value is not None},
     )
     with reading(path):
         return assemble(scan_contents(path), request, path, will_load=will_load)

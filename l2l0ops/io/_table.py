@@ -18,7 +18,7 @@ _SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
 _COMMENT = rf"(?!{_SPREADSHEET_ERROR})(?:#|%|//)"
 _SUMMARY = r"(?i:total|sum|mean|average)\W*$"
 # What is meant as a value, even if it is spoilt. Anything else may be a title.
-_VALUE = rf"\W*\d[\W\d]*|{_SPREADSHEET_ERROR}|(?i:[-+]?(?:nan|inf))"
+_VALUE = rf"\W*\d[\W\d]*|{_SPREADSHEET_ERROR}|(?i:[-+]?(?:nan|inf)|n/?a|null|none)"
 _DECIMAL_COMMAS = rf"(?i)(?:[-+]?\d+(?:,\d+)?(?:e[-+]?\d+)?(?:{_UNIT})?(?:\s+|$))+"
 
 
@@ -69,7 +69,7 @@ def parse_table(text: str, heading: str | None = None) -> Table:
         rows = rows.loc[is_heading.idxmax() :] if is_heading.any() else rows
     rows = rows[_holds(rows, _NUMBER).any(axis=1) | _holds(rows, _VALUE).any(axis=1)]
     columns = _numeric_columns(rows)
-    is_data = (_holds(rows, _NUMBER) | _holds(rows, _VALUE))[columns].all(axis=1)
+    is_data = (_holds(rows, _NUMBER) | _holds(rows, _VALUE))[columns].mean(axis=1) > 0.5
     # A row that has only numbers is data with a cell missing, and not a title.
     is_data |= (_holds(rows, _NUMBER) | rows.isna()).all(axis=1)
     if not columns or not is_data.any():

@@ -1,4 +1,4 @@
-"""TIFF files, with the pixel sizes of ImageJ and OME."""
+"""TIFF files, with the axes of ImageJ and OME."""
 
 import contextlib
 import dataclasses
@@ -15,21 +15,25 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from l2l0ops._memory import require_memory
-from l2l0ops.io import _attributes, _imagej, _ome
+from l2l0ops.io import _attributes, _imagej, _ome, _tiff_sizes
 from l2l0ops.io._colour import simplify_colour
 from l2l0ops.io._contents import IMAGE_DIMS, Frames, ImageContents, ScanContents
 from l2l0ops.io._coordinates import Grid, restore_coords, stored_grid
 from l2l0ops.io._decoder_log import decoder_log
 from l2l0ops.io._errors import ContentError
-from l2l0ops.io._lazy import RawArray, Stored, check_array, count_bytes, lazy_variable
+from l2l0ops.io._lazy import (
+    RawArray,
+    Stored,
+    check_array,
+    count_bytes,
+    lazy_variable,
+    shape_of_part,
+)
 from l2l0ops.io._narrowing import narrowed
 from l2l0ops.io._notes import Notes
 from l2l0ops.io._parts import choose_part
 
 TYPES = ("uint8", "uint16", "int16", "float32")  # Those of ImageJ.
-
-# Resolutions that programs write for printing, and that say nothing of the object.
-_PRINT_DPI = (1, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200)
 
 
 def scan(path: Path, part: str | None = None) -> ScanContents:
@@ -152,8 +156,7 @@ class _Pages:
         offsets = np.asarray(self.offsets[key[:leading]])
         page_bytes = count_bytes(self) // self.offsets.size
         require_memory(page_bytes, what="decoding a page", advice="save it without compression")
-        shape = [len(range(length)[part]) for length, part in zip(self.shape, key, strict=True)]
-        values = np.empty(shape, self.dtype)
+        values = np.empty(shape_of_part(self.shape, key), self.dtype)
         with _open(self.path) as file:
             for index, offset in np.ndenumerate(offsets):
                 file.filehandle.seek(int(offset))
@@ -180,7 +183,7 @@ def _chosen_series(
         raise ContentError(f"holds one image; leave out '::{part}'")
     # Thumbnails aside, a stack that was written page by page is one series for each page.
     series = [each for each in file.series if not each.keyframe.is_reduced] or file.series
-    return series, _steps(file)
+    return series, _tiff_sizes.steps(file)
 
 
 def _array(
@@ -258,23 +261,3 @@ def _apply_colours(
     premultiplied = extra == tifffile.EXTRASAMPLE.ASSOCALPHA
     pixels = simplify_colour(pixels, notes, alpha=bool(extra), premultiplied=premultiplied)
     return pixels, tuple(dims[: pixels.ndim])
-
-
-def _steps(file: tifffile.TiffFile) -> dict[str, float]:
-    """Return the steps, in mm and seconds, that the tags and ImageJ's description give."""
-    tags = file.series[0].keyframe.tags
-    sizes = {}
-    for dim in "yx":
-        count, length = tags.valueof(f"{dim.upper()}Resolution", (0, 0))
-        if count and length:
-            sizes[dim] = length / count
-    if imagej := file.imagej_metadata:
-        return _imagej.steps(imagej, sizes)
-    scale = {2: 25.4, 3: 10.0, 4: 1.0, 5: 1e-3}.get(tags.valueof("ResolutionUnit", 1))
-    if (
-        not scale
-        or "x" not in sizes
-        or np.isclose(25.4 / scale / sizes["x"], _PRINT_DPI, 2e-3).any()
-    ):
-        return {}
-    return {dim: size * scale for dim, size in sizes.items()}

@@ -16,9 +16,7 @@ _STARTS = {
     rb"CTDATA-HEADER|AIMDATA": f"a Scanco file; {_CONVERT}",
     rb"II\x97\x01": "an FEI SER file; save it as MRC or TIFF, with HyperSpy or Fiji",
     rb"NRRD": "an NRRD file; save it as TIFF, with Fiji or 3D Slicer",
-    rb"###CBF": "a CBF file; convert it with fabio-convert -F edfimage",
-    rb"GIF8|RIFF.{4}WEBP|\0\0\0\x0cjP": "a GIF, WebP or JPEG 2000 picture; save it as PNG or TIFF",
-    rb"\x1f\x8b|BZh\d|\xfd7zXZ|7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd": "compressed; unpack it first",
+    rb"7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd": "compressed; unpack it first",
     rb"\x0e\x03\x13\x01": "an HDF4 file; convert it with h4toh5",
 }
 _SUFFIXES = {
@@ -28,8 +26,8 @@ _SUFFIXES = {
     r"tlt|rawtlt|mdoc": "a record of a tilt series; name the MRC stack beside it",
     r"ang|pcp|pcj": "a scanner's table; name its folder, or give it to --angles",
     r"vgi|pcr|mhd|hdr": f"the header of a volume; {_AS_RAW}",
-    r"xtekct|pca": "a scanner's header without its geometry; copy it again, whole",
-    r"dcm": "truncated, or lacks DICOM's preamble; export it again",
+    r"xtek(helix)?ct|pca": "a scanner's header without its geometry; copy it again, whole",
+    r"dcm": "not DICOM, or is damaged; export it again",
     r"tar": "an archive; unpack it first",
     r"txt|csv|xlsx?": "a table; if it lists angles, give it to --angles and name the scan instead",
 }

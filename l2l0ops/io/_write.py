@@ -18,9 +18,11 @@ from l2l0ops.io import _folder, _mrc, _netcdf, _picture, _resuming, _slices, _ti
 from l2l0ops.io._contents import IMAGE_DIMS
 from l2l0ops.io._errors import ContentError, PathLike, as_path
 from l2l0ops.io._formats import files_read
+from l2l0ops.io._h5py import require_h5py
 from l2l0ops.io._image_axes import image_dims, unlabelled_dims
 from l2l0ops.io._lazy import check_array
 from l2l0ops.io._parts import split_part
+from l2l0ops.io._regular_grid import on_regular_grid
 from l2l0ops.io._store import is_store
 
 _SUFFIXES = (".nc", ".tif", ".tiff", ".npy", ".png", ".zarr")
@@ -72,15 +74,15 @@ def write_image(
         return
     if not Path(path).suffix:
         with _naming(path):
-            _slices.write(as_path("path", path).resolve(), _as_dataset(image)["image"])
+            _slices.write(as_path("path", path).resolve(), _regular(_as_dataset(image)))
         return
     image = _loaded(path, image)
     writers: dict[str, Callable[[Path, xr.Dataset], None]] = {
-        ".mrc": lambda file, dataset: _mrc.write(file, dataset["image"]),
+        ".mrc": lambda file, dataset: _mrc.write(file, _regular(dataset)),
         ".nc": _netcdf.write,
         ".npy": lambda file, dataset: _write_npy(file, dataset["image"]),
         ".png": lambda file, dataset: _picture.write_png(file, dataset["image"]),
-        ".tif": lambda file, dataset: _tiff.write(file, dataset["image"]),
+        ".tif": lambda file, dataset: _tiff.write(file, _regular(dataset)),
     }
     _write(path, image, writers[Path(path).suffix.lower().replace(".tiff", ".tif")])
 
@@ -159,6 +161,8 @@ def check_writable(
     for source in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
         if source is not None and _belongs_to(target, as_path("each of inputs", source)):
             raise ValueError(f"cannot write {path}: it is, or would be part of, the input {source}")
+    if suffix == ".nc":
+        require_h5py()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
     if suffix == ".zarr":
@@ -226,6 +230,10 @@ def _write(path: PathLike, image: Any, writer: Callable[[Path, xr.Dataset], None
         dataset = _as_dataset(image)
         with atomic_path(as_path("path", path)) as temporary:
             writer(temporary, dataset)
+
+
+def _regular(dataset: xr.Dataset) -> xr.DataArray:
+    return on_regular_grid(dataset["image"])
 
 
 def _write_store(path: Path, image: Any, *, force: bool) -> None:

@@ -166,7 +166,8 @@ def _import_astra(engine: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"engine={engine!r} needs astra-toolbox, which could not be imported ({error}). "
-            "engine='native' works without it."
+            "Get it with pip install astra-toolbox (x86-64 Linux and Windows, up to Python 3.14), "
+            "or else conda install -c conda-forge astra-toolbox. engine='native' works without it."
         ) from error
     return astra
 

@@ -11,6 +11,8 @@ VIEWS = 40
 ROWS = 28
 COLUMNS = 32
 DEGREES = np.arange(VIEWS) * 9.0
+HELIX = np.arange(3 * VIEWS) * 9.0
+SHORT = 14  # Rows that see half of the balls' height.
 # A wide cone, in which the wrong direction of rotation blurs the image as well as mirroring it.
 SOURCE = 6.0
 DETECTOR = 24.0
@@ -18,10 +20,15 @@ CELL = 0.4
 WHITE = 50000
 
 
-def cone(degrees, **pose):
+def cone(degrees, rows=ROWS, **pose):
     return counts(
-        shadows(degrees, ROWS, COLUMNS, CELL, source=SOURCE, behind=DETECTOR - SOURCE, **pose)
+        shadows(degrees, rows, COLUMNS, CELL, source=SOURCE, behind=DETECTOR - SOURCE, **pose)
     )
+
+
+def raised(heights, across=0.0):
+    """Places towards higher rows, and higher columns."""
+    return np.stack(np.broadcast_arrays(across, 0.0, heights), axis=-1)
 
 
 def save(folder, name, text, pattern, frames, first):
@@ -63,32 +70,93 @@ XraykV=80
     return path
 
 
-def skyscan(folder, *, direction="CC", prefix="ball~00"):
-    frames = cone(DEGREES * (1 if direction == "CC" else -1), shift=(1.2, 1.5))
+def nikon_helix(folder, pitch, *, stated, drift=0.0):
+    """Three turns past a short detector, with the axis drifting sideways."""
+    across = np.linspace(0, drift, len(HELIX))
+    frames = cone(-HELIX, SHORT, place=raised(pitch * (HELIX - HELIX.mean()) / 360, across))
+    text = f"""[XTekHelixCT]
+Name=coil
+SrcToObject={SOURCE}
+SrcToDetector={DETECTOR}
+DetectorPixelsX={COLUMNS}
+DetectorPixelsY={SHORT}
+DetectorPixelSizeX={CELL}
+Projections={len(HELIX)}
+AngularStep=9.0
+WhiteLevel={WHITE}
+Pitch={stated}
+ObjectOffsetXStart=0
+ObjectOffsetXEnd={drift}
+"""
+    return save(folder, "coil.xtekhelixct", text, "coil_{:04}.tif", frames, 1)
+
+
+def skyscan(
+    folder, *, direction="CC", prefix="ball~00", degrees=DEGREES, rows=ROWS, lines="", **pose
+):
+    """The source is level with the row that ``Optical Axis`` gives, counted from the last."""
+    pose = {"shift": (1.2, 1.5)} | pose
+    frames = cone(degrees * (1 if direction == "CC" else -1), rows, **pose)
     text = f"""[System]
 Camera Pixel Size (um)=200.0
 [Acquisition]
 Filename Prefix={prefix}
-Number Of Files=  {VIEWS}
-Number Of Rows=  {ROWS}
+Number Of Files=  {len(degrees)}
+Number Of Rows=  {rows}
 Number Of Columns= {COLUMNS}
 Camera binning=2x2
-Optical Axis (line)=  15
+Optical Axis (line)=  {rows // 2 + 1}
 Camera to Source (mm)={DETECTOR}
 Object to Source (mm)={SOURCE}
 Image Pixel Size (um)=100.000
 Reference Intensity={WHITE}
 Rotation Step (deg)=9.000
 Rotation Direction={direction}
-Scanning Trajectory=ROUND
+Scanning Trajectory={"ROUND" if len(degrees) == VIEWS else "SPIRAL"}
+{lines}
 """
     path = save(folder, f"{prefix}.log", text, prefix + "{:08}.tif", frames, 0)
     tifffile.imwrite(folder / f"{prefix}_arc.tif", frames[0, :4])
     return path
 
 
-def phoenix(folder, *, wobble=0.0):
-    stage = np.append(DEGREES, 360) + wobble * np.sin(np.arange(VIEWS + 1) / 3)
+def level_skyscan(folder):
+    """With its source near the middle row, it leaves the views nothing to decide."""
+    log = skyscan(folder, shift=(1.2, 0.5))
+    log.write_bytes(log.read_bytes().replace(b"(line)=  15", b"(line)=  14"))
+    return log
+
+
+def skyscan_spiral(folder, pitch):
+    """Its log states no pitch."""
+    heights = pitch * (HELIX - HELIX.mean()) / 360
+    return skyscan(folder, degrees=HELIX, rows=SHORT, place=raised(heights))
+
+
+def skyscan_connected(folder, heights, *, sign=1):
+    """As the scanner leaves them: a log for each part, and a copy of the first for them all."""
+    for part, height in enumerate(heights):
+        lines = f"Number of connected scans={len(heights)}\n"
+        lines += f"Scanning position={20 - sign * height:.3f} mm"
+        log = skyscan(folder, prefix=f"ball~0{part}", rows=SHORT, lines=lines, place=(0, 0, height))
+    (folder / "ball.log").write_bytes((folder / "ball~00.log").read_bytes())
+    return log
+
+
+def phoenix_helix(folder, pitch, *, sign=1):
+    heights = pitch * (HELIX - HELIX.mean()) / 360
+    path = phoenix(folder, degrees=HELIX, rows=SHORT, place=raised(heights))
+    rows = "".join(
+        f"{n + 1}\t0.000\t{230 - sign * height:.5f}\t{-SOURCE}\t{angle % 360}\t0.000\t\n"
+        for n, (height, angle) in enumerate(zip(heights, HELIX, strict=True))
+    )
+    heading = "[Info]\nTrajectoryType=1\n\n[Data]\n;ImgNr\tXS\t\tYS\t\tZS\t\tRS\t\tXD\n"
+    path.with_suffix(".pcj").write_text(heading + rows)
+    return path
+
+
+def phoenix(folder, *, wobble=0.0, degrees=DEGREES, rows=ROWS, lines="", **pose):
+    stage = degrees + wobble * np.sin(np.arange(len(degrees)) / 3)
     text = f"""[General]
 SystemName=v|tome|x µCT
 [Geometry]
@@ -98,20 +166,22 @@ VoxelSizeX=0.1
 VoxelSizeY=0.1
 CalibValue=-1.2
 cx=15.5
-cy=14.5
+cy={(rows + 1) / 2}
+{lines}
 [CT]
-NumberImages={VIEWS}
+NumberImages={len(degrees)}
 RotationSector=360.0
 [CalibValue]
 NumberImages=18
 [Image]
 DimX={COLUMNS}
-DimY={ROWS}
+DimY={rows}
 FreeRay={WHITE}
 [Detector]
 PixelsizeX=0.2
 """
-    path = save(folder, "ball7.pca", text, "ball7{:05}.tif", cone(stage, shift=(1.2, -1)), 1)
+    frames = cone(stage, rows, shift=(1.2, -1), **pose)
+    path = save(folder, "ball7.pca", text, "ball7{:05}.tif", frames, 1)
     if wobble:
         rows = "".join(f"{n + 1}\t{angle:.4f}\t90\n" for n, angle in enumerate(stage))
         (folder / "ball7.pcp").write_text("datos|x\nImgNr\tRotPos\tU\n" + rows)

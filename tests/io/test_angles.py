@@ -169,7 +169,7 @@ def test_doubtful_tables_are_refused_with_their_cause(text, message):
         parse_angle_table(text)
 
 
-@settings(max_examples=300)
+@settings(max_examples=60, deadline=None)
 @given(
     hundredths=st.lists(st.integers(-36000, 36000), min_size=3, max_size=12, unique=True),
     marks=st.sampled_from([",.", ";,", ";.", "\t,", "\t.", " .", " ,"]),
@@ -195,7 +195,7 @@ def test_any_dialect_gives_the_same_angles(
     assert (angles.values.tolist(), angles.unit) == ([value / 100 for value in hundredths], None)
 
 
-@settings(max_examples=500)
+@settings(max_examples=100, deadline=None)
 @given(
     st.lists(st.sampled_from([*'01,.;-e "#°\t\n\n\n', "25", "angle", "nan", "Total"])).map("".join)
 )

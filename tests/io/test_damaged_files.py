@@ -151,7 +151,7 @@ def test_a_picture_is_measured_before_it_is_decoded(tmp_path, monkeypatch):
 
 OTHERS = {
     "nikon": (scanner_files.nikon, read_scan),
-    "skyscan": (scanner_files.skyscan, read_scan),
+    "skyscan": (scanner_files.level_skyscan, read_scan),
     "phoenix": (scanner_files.phoenix, read_scan),
     "zeiss": (scanner_files.zeiss, read_scan),
     "a.mrc": (image_files.as_mrc, read_image),

@@ -73,7 +73,11 @@ def as_zarr(path, values):
         ("a.npy", lambda path, v: np.save(path, v.astype(">f4", order="F")), VOLUME),
         ("a.npz", np.savez, VOLUME),
         ("a.mat", lambda path, v: scipy.io.savemat(path, {"phantom": v}), VOLUME),
-        ("a.nc", lambda path, v: xr.DataArray(v.T, dims=("x", "y", "t")).to_netcdf(path), VOLUME),
+        (
+            "a.nc",
+            lambda path, v: xr.DataArray(v.T, dims=("x", "y", "depth")).to_netcdf(path),
+            VOLUME,
+        ),
         ("a.h5", as_hdf5, VOLUME),
         ("a.zarr", as_zarr, VOLUME),
     ],

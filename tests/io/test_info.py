@@ -1,4 +1,5 @@
 import argparse
+import gzip
 import re
 import subprocess
 import sys
@@ -129,11 +130,12 @@ def test_notes_give_way_to_what_settles_them(tmp_path):
     [
         ("a.czi", b"ZISRAWFILE", "Bio-Formats"),
         ("a.dm4", b"\0\0\0\4", "dm2mrc"),
-        ("a.mrc", b"\x1f\x8b\x08", "unpack it first"),
+        ("a.tif.gz", gzip.compress(b"II*\0"), "unpack it first"),
         ("a.vol", b"\1\2\3\4", "a.vol::uint16,100x512x512"),
         ("a.rawtlt", b"-60\n-58\n", "name the MRC stack"),
         ("a.xyz", b"hello", "Save it as TIFF"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_info_gives_a_next_step(tmp_path, capsys, name, content, step):
     (tmp_path / name).write_bytes(content)

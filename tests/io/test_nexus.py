@@ -128,19 +128,39 @@ def test_one_of_several_entries_is_named(tmp_path):
     assert read_scan(tmp_path / "a.nx::entry0002").sizes["row"] == 2
 
 
-@pytest.mark.parametrize(
-    ("name", "values", "message"),
-    [
-        ("sample/x_translation", np.arange(50.0), "x_translation varies, but is not used"),
-        ("instrument/detector/pixel_mask", np.eye(2, 8), "pixel_mask, which marks 2"),
-        ("instrument/detector/count_time", np.r_[1, [2] * 49], "count_time runs from 1 to 2"),
-    ],
-)
-def test_what_is_not_used_is_named(tmp_path, name, values, message):
-    with h5py.File(write(tmp_path / "a.nx", CIRCLE, np.ones((48, 2, 8))), "a") as file:
-        file[f"entry/{name}"] = values
-    with pytest.warns(UserWarning, match=message):
-        read_scan(tmp_path / "a.nx")
+def with_fields(path, views, degrees=CIRCLE, attrs=(), **fields):
+    with h5py.File(write(path, degrees, views), "a") as file:
+        for name, values in fields.items():
+            file[f"entry/{name.replace('__', '/')}"] = values
+            file[f"entry/{name.replace('__', '/')}"].attrs.update(attrs)
+    return path
+
+
+def test_masked_cells_do_not_reach_the_image(tmp_path, circular):
+    views = shadows(CIRCLE, 28, 32, 0.1, shift=(1.3, 0))
+    views[:, :, 9:11] += 1
+    mask = np.zeros((28, 32), "u4")
+    mask[:, 9:11] = [1 << 1, 1 << 8]
+    mask[:, 20] = 1 << 31  # A virtual pixel, which is still good.
+    path = with_fields(tmp_path / "a.nx", views, instrument__detector__pixel_mask=mask)
+    scan = read_scan(path)
+    assert np.flatnonzero(np.isnan(scan.projections[5, 3])).tolist() == [9, 10]
+    with pytest.warns(UserWarning, match="2688 of the .* are masked"):
+        assert error(solved(scan)) < 1.3 * circular
+
+
+def test_frames_are_scaled_to_one_exposure(tmp_path):
+    views = np.full((48, 2, 8), 0.5)
+    views[7] += np.log(2)
+    times = np.r_[0.5, [2] * 7, 1, [2] * 40, 0.5]
+    scan = read_scan(with_fields(tmp_path / "a.nx", views, instrument__detector__count_time=times))
+    assert_allclose(scan.projections / scan.flats[0], np.exp(-0.5) / 4, rtol=1e-4)
+
+
+def test_the_views_give_the_unit_of_a_translation_that_has_none(tmp_path):
+    views = shadows(CIRCLE, 12, 32, 0.1, place=moved(JITTER[0]))
+    path = with_fields(tmp_path / "a.nx", views, sample__x_translation=np.pad(1000 * JITTER[0], 1))
+    assert_allclose(open_scan(path).sample_across, JITTER[0])
 
 
 def exchange(path, removed=(), **acquisition):
@@ -171,24 +191,25 @@ def test_exchange_without_theta(tmp_path):
 
 def test_exchange_helix(tmp_path):
     path = exchange(tmp_path / "a.h5", scan_type="Helical", pixels_y_per_360_deg=48.0)
-    assert_allclose(np.diff(read_scan(path).row_shift), 2)
-    with pytest.warns(UserWarning, match="helical, but gives no"):
+    assert_allclose(np.diff(read_scan(path, motion="stated").row_shift), 2)
+    with pytest.raises(ValueError, match=r"is helical.*--helix-pitch"):
         read_scan(exchange(tmp_path / "b.h5", scan_type="Helical"))
 
 
-@pytest.mark.parametrize(
-    ("values", "attrs", "message"),
-    [
-        (30, {"transformation_type": "rotation", "units": "deg"}, "tilt .*motor = 30°"),
-        (np.arange(50), {"transformation_type": "translation", "units": "mm"}, "47 mm, is not"),
-    ],
-)
-def test_other_motors_are_named(tmp_path, values, attrs, message):
-    with h5py.File(write(tmp_path / "a.nx", CIRCLE, np.ones((48, 2, 8))), "a") as file:
-        file["entry/sample/transformations/motor"] = values
-        file["entry/sample/transformations/motor"].attrs.update(vector=[1, 0, 0], **attrs)
-    with pytest.warns(UserWarning, match=message):
-        read_scan(tmp_path / "a.nx")
+def test_a_stage_that_tilts_the_axis(tmp_path):
+    attrs = {"transformation_type": "rotation", "units": "deg", "vector": [1, 0, 0]}
+    views = shadows(CIRCLE, 28, 32, 0.1, lean=np.deg2rad([25, 0, 0]))
+    path = with_fields(tmp_path / "a.nx", views, attrs=attrs, sample__transformations__chi=25)
+    assert_allclose(open_scan(path).axis_tilt, np.deg2rad(25))
+    assert "confirm the sign of axis_tilt" in open_scan(path).assumptions
+
+
+def test_a_motor_in_a_chain_that_lifts_the_sample(tmp_path):
+    attrs = {"transformation_type": "translation", "units": "mm", "vector": [0, -1, 0]}
+    heights = np.pad(5 + JITTER[1], 1)
+    views = np.ones((48, 2, 8))
+    path = with_fields(tmp_path / "a.nx", views, attrs=attrs, sample__transformations__y=heights)
+    assert_allclose(open_scan(path, motion="stated").sample_axial, JITTER[1])
 
 
 def test_a_fading_beam_is_followed_in_slabs_too(tmp_path):

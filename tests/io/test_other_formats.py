@@ -120,8 +120,7 @@ def test_dicom_series_are_chosen_rescaled_and_checked(tmp_path):
     image = read_image(f"{tmp_path}::soft")
     assert_array_equal(image, 2.0 * VOLUME - 1024)
     assert image.units == "HU"
-    with pytest.warns(UserWarning, match="some may be missing"):
-        read_image(f"{tmp_path}::bone")
+    assert_allclose(read_image(f"{tmp_path}::bone").z, 0.004 * np.array([0, 1, 2, 4, 5]))
     with pytest.raises(ValueError, match="share a position"):
         read_image(as_dicom(tmp_path / "echoes", heights=[0, 0, 1, 1, 2]))
 

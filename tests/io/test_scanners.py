@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from l2l0ops.cli import main
 from l2l0ops.io import check_writable, open_image, open_scan, read_image, read_scan
 from l2l0ops.io._errors import ContentError
-from l2l0ops.io._scanners.header import parse_header
+from l2l0ops.io._header import parse_header
 from l2l0ops.tomography.preprocessing.flat_field import flat_fielded
 from l2l0ops.tomography.preprocessing.pipeline import prepare
 from l2l0ops.tomography.preprocessing.reading import read_measurement
@@ -61,7 +61,7 @@ def test_the_command_bins_a_dithered_scan_as_well_as_a_still_one(tmp_path):
     assert errors[0] < 1.1 * errors[1] < 0.3
 
 
-@pytest.mark.parametrize("write", [files.nikon, files.skyscan, files.phoenix])
+@pytest.mark.parametrize("write", [files.nikon, files.level_skyscan, files.phoenix])
 def test_a_header_survives_editors(tmp_path, write):
     header = write(tmp_path)
     whole = open_scan(header)
@@ -102,6 +102,12 @@ def test_any_text_gives_a_finite_number_or_names_the_key(text):
     assert "K" in outcome if isinstance(outcome, str) else np.isfinite(outcome)
 
 
+def test_nikons_detector_offsets_move_the_panel(tmp_path):
+    """It moves to higher columns and upwards."""
+    scan = open_scan(files.nikon(tmp_path, lines="DetectorOffsetX=1.2\nDetectorOffsetY=0.8"))
+    assert_allclose([scan.center, scan.center_row], [15.5 - 3, 13.5 + 2])
+
+
 def test_a_lost_frame_moves_no_angle(tmp_path):
     whole = read_scan(files.nikon(tmp_path))
     (tmp_path / "two balls_1_0003.tif").unlink()
@@ -124,25 +130,11 @@ def test_frames_that_were_binned_later(tmp_path):
     for file in tmp_path.glob("*.tif"):
         tifffile.imwrite(file, tifffile.imread(file)[::2, ::2])
     with pytest.warns(UserWarning, match="taken as binned by 2"):
-        assert_allclose(read_scan(header).cell_width, 0.8)
+        scan = read_scan(header)
+    assert_allclose([scan.cell_width, scan.center, scan.center_row], [0.8, 6.9, 7.0])
 
 
-@pytest.mark.parametrize(
-    ("write", "old", "new", "message"),
-    [
-        (files.skyscan, b"ROUND", b"SPIRAL", "trajectory is SPIRAL"),
-        (files.phoenix, b"cy=", b"Tilt=2\r\ncy=", "Tilt = 2 is not used"),
-        (files.nikon, b"[Xrays]", b"[XTekHelix]", "is helical"),
-    ],
-)
-def test_what_is_not_used_is_named(tmp_path, write, old, new, message):
-    header = write(tmp_path)
-    header.write_bytes(header.read_bytes().replace(old, new))
-    with pytest.warns(UserWarning, match=message):
-        open_scan(header)
-
-
-def test_connected_scans_are_named_and_their_frames_protected(tmp_path):
+def test_unconnected_scans_are_named_and_their_frames_protected(tmp_path):
     logs = [files.skyscan(tmp_path, prefix=f"ball~0{n}") for n in (0, 1)]
     with pytest.raises(ValueError, match=r"2 scanner headers \(ball~00.log, ball~01.log\)"):
         open_scan(tmp_path)

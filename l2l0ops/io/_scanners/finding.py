@@ -3,11 +3,12 @@
 from pathlib import Path
 
 from l2l0ops.io._errors import ContentError, reading
+from l2l0ops.io._header import read_header
 from l2l0ops.io._scanners import nikon, phoenix, skyscan
-from l2l0ops.io._scanners.header import read_header
 from l2l0ops.io._scanners.numbered import NoFramesError
 
-MAKERS = {"Nikon": nikon, "Bruker SkyScan": skyscan, "GE phoenix": phoenix}
+SKYSCAN = "Bruker SkyScan"
+MAKERS = {"Nikon": nikon, SKYSCAN: skyscan, "GE phoenix": phoenix}
 _SUFFIXES = (".xtekct", ".xtekhelixct", ".log", ".pca")
 _LARGEST_HEADER = 2**20
 
@@ -38,10 +39,18 @@ def header_of(folder: Path) -> Path | None:
     # Nikon's reconstruction writes a twin, with the axis that it found.
     stems = {header.stem.lower() for header in headers}
     headers = [header for header in headers if f"{header.stem.lower()}_recon" not in stems]
+    # Connected scans are one, with a log for each part and perhaps one for them all.
+    if len(headers) > 1 and all(map(_is_skyscan, headers)):
+        sets = {tuple(skyscan.connected_logs(header)) for header in headers}
+        headers = headers[:1] if len(sets) == 1 and sets != {()} else headers
     if len(headers) > 1:
         names = ", ".join(header.name for header in headers[:6])
         raise ContentError(f"holds {len(headers)} scanner headers ({names}); name one of them")
     return headers[0] if headers else None
+
+
+def _is_skyscan(header: Path) -> bool:
+    return maker_of(header) == SKYSCAN
 
 
 def _has_frames(header: Path) -> bool:

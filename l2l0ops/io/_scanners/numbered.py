@@ -24,12 +24,15 @@ class NoFramesError(ContentError):
     """A header has none of its projections beside it."""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Numbered:
     """A scan, and for each of its projections the place in the header's list of angles."""
 
     scan: ScanContents
     places: NDArray[np.intp]
+    #: How many of the header's cells make one of the frames', and whether they were cropped.
+    binning: int = 1
+    is_cropped: bool = False
 
     def set_angles(self, degrees: NDArray[np.floating[Any]]) -> None:
         self.scan.angles = degrees
@@ -37,11 +40,8 @@ class Numbered:
 
     def set_cone(
         self, source: float, detector: float, cell: tuple[float, float], stated: tuple[int, int]
-    ) -> tuple[int, int] | None:
-        """Set the distances from the source, and the (height, width) of a cell.
-
-        Return the frames' (rows, columns) if they are those ``stated``, to which positions refer.
-        """
+    ) -> None:
+        """Set the distances from the source, and the (height, width) of the ``stated`` cells."""
         if detector < source:
             raise ContentError(
                 f"puts the detector {detector:g} mm from the source, nearer than the object at "
@@ -59,15 +59,19 @@ class Numbered:
             "cell_width": cell[1] * binning,
         }
         self.scan.notes.add(UNCONFIRMED_HAND)
-        if (rows, columns) == stated:
-            return stated
-        change = f"binned by {binning}" if is_binned else "cropped about their middle"
-        self.scan.notes.warn(
-            f"the frames are {rows} x {columns}, not the header's {stated[0]} x {stated[1]}, "
-            f"so they are taken as {change}, and its offsets are not used",
-            "cell_width",
-        )
-        return None
+        self.binning = binning
+        self.is_cropped = not is_binned and (rows, columns) != stated
+        size = f"the frames are {rows} x {columns}, not the header's {stated[0]} x {stated[1]}"
+        if is_binned:
+            self.scan.notes.warn(f"{size}, so they are taken as binned by {binning}", "cell_width")
+        elif self.is_cropped:
+            self.scan.notes.warn(f"{size}, so they are taken as cropped evenly", "center_row")
+
+    def set_position(self, name: str, position: float, field: str | None = None) -> None:
+        """Set ``center`` or ``center_row`` from a position in the header's cells."""
+        if not self.is_cropped:
+            self.scan.attrs[name] = (position + 0.5) / self.binning - 0.5
+            self.scan.attrs |= {"center_from": field} if field else {}
 
     def set_white_level(self, name: str, level: float) -> None:
         """The frames were divided by a flat when they were taken, and scaled to ``level``."""
@@ -107,7 +111,7 @@ def numbered_frames(folder: Path, prefixes: Sequence[str], *, first: int, count:
         scan.notes.warn(f"{lost}; the others keep the angles of their numbers", "angles")
     if len(numbers) > planned.size + 1:  # Scanners often repeat the first view at the end.
         extra = f"{len(numbers) - planned.size} files after the header's {count} are left out"
-        scan.notes.warn(f"{extra}", "angles")
+        scan.notes.warn(extra, "angles")
     return Numbered(scan, places[planned])
 
 

@@ -141,7 +141,7 @@ def _add_geometry(file: Compound, found: ScanContents) -> None:
         found.notes.add("the beam is parallel, since the file describes no cone", "beam")
         return
     if np.ptp(sources) + np.ptp(detectors) > 1e-3 * sources.mean():
-        found.notes.warn("the distances vary between views, but their medians are used")
+        found.needs["source_origin"] = "the distances vary between the views"
     source = float(np.median(sources))
     detector = float(np.median(detectors))
     if source > _LONGEST_CABINET:

@@ -61,7 +61,9 @@ class Fourier:
             )
         if not is_installed():
             raise ImportError(
-                "engine='fourier' needs finufft: pip install it, or use engine='native'"
+                "engine='fourier' needs finufft: pip install finufft. Where it has no wheel (macOS "
+                "before 14, Windows on Arm), that takes a C++ compiler and CMake. "
+                "engine='native' works without it."
             )
         self.dtype = dtype
         self._image_shape = grid.shape

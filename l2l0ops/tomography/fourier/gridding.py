@@ -23,7 +23,7 @@ _PROBES = 16
 
 
 def is_installed() -> bool:
-    """FINUFFT's wheels hold code under the GPL, so users may remove it."""
+    """Some platforms have no wheel of FINUFFT, and users may remove it for its GPL code."""
     return importlib.util.find_spec("finufft") is not None
 
 

@@ -85,8 +85,12 @@ def confirmed_signs(motion: Motion, stack: Stack, angles: Numbers) -> tuple[int,
     totals = [np.sum(stack, axis, dtype=float, where=known) for axis in (2, 0)]
     by_row = (totals[0] / np.maximum(known.sum(axis=2), 1)).T
     by_column = totals[1] / np.maximum(known.sum(axis=0), 1)
-    axial = _best_sign([_mismatch(by_row, sign * motion.rows, lag=None) for sign in (1, -1, 0)])
-    across = _best_sign([_mismatch(by_column, s * motion.columns, lag=1) for s in (1, -1, 0)])
+    axial = _best_sign(
+        [profile_mismatch(by_row, sign * motion.rows, lag=None) for sign in (1, -1, 0)]
+    )
+    across = _best_sign(
+        [profile_mismatch(by_column, s * motion.columns, lag=1) for s in (1, -1, 0)]
+    )
     if across == 1 and np.ptp(axial * motion.rows) < len(stack) / 4:
         across = _best_sign([_wobble(by_column, s * motion.columns, angles) for s in (1, -1, 0)])
     return across, axial
@@ -147,7 +151,7 @@ def _best_sign(misfits: list[float]) -> int:
     return -1 if _TO_REVERSE * opposite < stated else 1
 
 
-def _mismatch(profiles: Numbers, moved: Numbers, lag: int | None) -> float:
+def profile_mismatch(profiles: Numbers, moved: Numbers, lag: int | None) -> float:
     """The mean square difference of nearby views' profiles, once each is moved back."""
     views, cells = profiles.shape
     if views < 8 or cells < 4:
