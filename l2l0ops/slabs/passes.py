@@ -27,8 +27,6 @@ from l2l0ops.tuning.schedule import trial_solution
 PASSES = 3
 _LEAST_MARGIN = 8
 _OVERLAP_OF_A_START = 6
-# The slices at a slab's ends are seen by few rays. They settle slowly, and are thrown away.
-_LOOSER = 4
 _LEAST_SHARE = 0.05
 
 #: Gives a slab's problem, for the rays that it has gathered.
@@ -100,9 +98,7 @@ def _improved(
 
     problem = pose(_own_share(scan, rays, slab, earlier))
     chosen = problem.guess.strengthened()
-    effort = problem.effort(chosen)
-    effort = effort._replace(settled=_LOOSER * effort.settled)
-    x = trial_solution(problem.model, chosen, earlier(slab.extent), effort)
+    x = trial_solution(problem.model, chosen, earlier(slab.extent), problem.effort(chosen))
     if is_last:
         return slab.result(problem.image(x, chosen))
     return part_of(x, slab.extent, slab.core, -3)

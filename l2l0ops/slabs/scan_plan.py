@@ -61,8 +61,12 @@ class ScanSlabs:
         slabs, has_passes = slabs_of(wide, whole, slices, layout.thickness, bool(margins.radius))
         kept = [slab for slab in slabs if slab.core.start in slices]
         channels = () if whole.channel is None else (len(whole.values),)
+        given = parameters
+        if _is_dense_cone(wide, whole):
+            # Few rays see the slices at a slab's ends. They settle slowly, and are thrown away.
+            given = replace(given, effort=(given.effort or 1) / 2)
         pose = partial(
-            reconstruction_problem, given=parameters, specimen=self.specimen, extension=margins
+            reconstruction_problem, given=given, specimen=self.specimen, extension=margins
         )
 
         def task(solve: Callable[..., Array | None], slab: Slab) -> tuple[object, list[Key]]:
@@ -106,7 +110,7 @@ def slabs_of(
     """The slabs that it takes to give these ``slices``, and whether they go in passes."""
     slabs = [rays.slab(slices[first:][:thickness]) for first in range(0, len(slices), thickness)]
     # Passes begin with a warm start, which only a dense scan has.
-    if rays.is_stack or has_exterior or not is_dense(Tomogram(whole, rays.vol_geom)):
+    if has_exterior or not _is_dense_cone(rays, whole):
         return slabs, False
     narrow = passes.narrowed(rays, slabs)
     return narrow or slabs, narrow is not None
@@ -116,6 +120,10 @@ def slab_bytes(rays: Rays, whole: Scan, slab: Slab) -> int:
     voxels, samples = rays.sizes(slab.extent, slab.window)
     last_pass = rays.sizes(slab.crossed, slab.window)[0] * (slab.crossed != slab.extent)
     return len(whole.values) * (peak_bytes(voxels, samples) + 4 * last_pass)
+
+
+def _is_dense_cone(rays: Rays, whole: Scan) -> bool:
+    return not rays.is_stack and is_dense(Tomogram(whole, rays.vol_geom))
 
 
 def _along_and_across(extension: Extension) -> tuple[int, int, Extension]:

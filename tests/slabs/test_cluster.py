@@ -46,12 +46,13 @@ def client(workers):
 
 
 def problem(name):
+    shape = (48, 16, 16)
     if name == "denoise":
-        return lo.denoise, volumes.noisy_volume(), {"z": 12}
+        return lo.denoise, volumes.noisy_volume(shape), {"z": 12}
     if name == "reconstruct":
-        return lo.reconstruct, volumes.counted_scan(), {"row": 12}
+        return lo.reconstruct, volumes.counted_scan((48, 20, 20)), {"row": 12}
     psf = np.ones((3, 3, 3)) / 27
-    sharp = volumes.phantom().image(lo.Grid(volumes.SHAPE))
+    sharp = volumes.phantom(shape).image(lo.Grid(shape))
     noise = np.random.default_rng(0).normal(0, 0.01, sharp.shape)
     blurred = volumes.labelled(ndimage.convolve(sharp, psf) + noise)
     return lambda image: lo.deblur(image, psf), blurred, {"z": 12}
@@ -201,7 +202,7 @@ def test_a_killed_worker_loses_no_finished_slab(client, tmp_path):
 
 def test_the_command_joins_a_scheduler_and_does_nothing_twice(client, tmp_path, capsys):
     scan, store = tmp_path / "scan.nc", tmp_path / "out.zarr"
-    volumes.counted_scan((49, 48, 48)).to_netcdf(scan, engine="h5netcdf")
+    volumes.counted_scan((49, 40, 40)).to_netcdf(scan, engine="h5netcdf")
     flags = ["--bin", "2", "--beam-hardening", "0.05", "--transmission-weights"]
     flags += ["--set", "nonconvex_weight=0", "--set", "hessian_weight=0"]
     assert (
@@ -215,7 +216,7 @@ def test_the_command_joins_a_scheduler_and_does_nothing_twice(client, tmp_path, 
     image, whole = lo.io.read_image(store), lo.io.read_image(tmp_path / "whole.nc")
     assert distance(image, whole) < 0.005
     assert image.coords.identical(whole.coords)
-    assert lo.io.read_image(tmp_path / "out.png").shape == (24, 24)
+    assert lo.io.read_image(tmp_path / "out.png").shape == (20, 20)
 
     before = stamps(store, range(3))
     assert main(command) == 0

@@ -46,13 +46,23 @@ def helix():
     return moved(proj_geom, climb=40), lo.Grid((40, 24, 24))
 
 
+@pytest.fixture(scope="module")
+def solved():
+    """A circular scan that counts as dense, its whole solve, and that solve carried further."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(warm_start, "_LEAST_PIXELS", 0)
+        sinogram = circular()
+        whole = lo.reconstruct(sinogram, align=False, parameters=TV)
+        further = lo.reconstruct(sinogram, align=False, parameters={"effort": 3}, start=whole)
+    return sinogram, whole, further
+
+
 @pytest.mark.parametrize("count", [1, 3])
-def test_a_circular_scan_matches_the_whole_with_no_seam(count, monkeypatch):
+def test_a_circular_scan_matches_the_whole_with_no_seam(solved, count, monkeypatch):
     monkeypatch.setattr(warm_start, "_LEAST_PIXELS", 0)
     monkeypatch.setattr(passes, "_LEAST_MARGIN", 99 if count == 1 else 4)
-    sinogram = circular()
-    whole = lo.reconstruct(sinogram, parameters=TV)
-    lazy = lo.reconstruct(sinogram.chunk(row=8), parameters=whole)
+    sinogram, whole, further = solved
+    lazy = lo.reconstruct(sinogram.chunk(row=8), align=False, parameters=whole)
     assert json.loads(lazy.attrs["l2l0ops_slabs"])["passes"] == count
     assert lazy.chunks[0] == (8,) * 6
     xr.testing.assert_allclose(lazy.coords.to_dataset(), whole.coords.to_dataset())
@@ -60,8 +70,7 @@ def test_a_circular_scan_matches_the_whole_with_no_seam(count, monkeypatch):
     assert seam(found, whole, 8) < 0.01
     # Few rays see the end slices, so the whole solve too is stopped before they settle.
     assert distance(found[4:-4], whole[4:-4]) < 0.01
-    settled = lo.reconstruct(sinogram, parameters={"effort": 4}, start=whole)
-    assert distance(found, settled) < max(distance(whole, settled), 0.01)
+    assert distance(found, further) < max(distance(whole, further), 0.01)
 
 
 @pytest.mark.parametrize(("length", "width"), [(14, 24), (70, 24), (70, 40)])
