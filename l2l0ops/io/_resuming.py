@@ -1,27 +1,25 @@
 """Which job a lazy image is, and whether a store that is already there goes on with it."""
 
-import json
-import logging
 import math
 import os
 import shutil
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from l2l0ops import _migrations
+from l2l0ops._arrays import Array
 from l2l0ops._identity import digest
 from l2l0ops._scheduler import SOLVED_PREFIX, Request, request_of
 from l2l0ops.io._store import RECORD_KEY, Store, store_attrs
 from l2l0ops.io._store_files import has_other_files
 from l2l0ops.io._zarr import replacement_of
 
-_SLABS = "l2l0ops_slabs"
 # The attributes in which a result records what was chosen from the data.
-_CHOICES = ("l2l0ops_parameters", "center", _SLABS)
-_logger = logging.getLogger("l2l0ops")
+_CHOICES = ("l2l0ops_parameters", "center", "l2l0ops_slabs")
 
 
 def as_begun(
@@ -53,9 +51,10 @@ def as_begun(
         store = Store(place, record["job"])
         if store.job == job:
             return as_chosen_in(store), job
-        if not _migrations.is_earlier_store(record) or not _is_laid_out_for(store, image):
+        if not _migrations.is_earlier_store(record):
             continue
-        if request and not _migrations.was_given(request.fixed, record, store.image_attrs()):
+        is_alike = store.layout() == (image.shape, _thickness(image))
+        if not is_alike or (request and not _migrations.was_given(request.fixed, record, store)):
             continue
         missing = store.missing()
         finished = sorted({*range(math.ceil(len(image) / _thickness(image)))} - {*missing})
@@ -63,8 +62,10 @@ def as_begun(
             shutil.rmtree(place)  # It was stopped before it held anything.
         elif finished and (missing or not force):  # Force replaces a store that is whole.
             earlier = as_chosen_in(store)
-            if _has_slabs_of(store, earlier, finished):
-                return earlier, _taken_over(store, job, finished) if missing else store.job
+            if _migrations.is_of_these_data(store, finished, partial(_slab_of, earlier)):
+                if missing:
+                    _migrations.take_over(store, finished, job)
+                return earlier, job if missing else store.job
     return image, job
 
 
@@ -82,26 +83,5 @@ def _thickness(image: xr.DataArray) -> int:
     return int(max(image.data.chunks[0]))
 
 
-def _is_laid_out_for(store: Store, image: xr.DataArray) -> bool:
-    return store.layout() == (image.shape, _thickness(image))
-
-
-def _has_slabs_of(store: Store, image: xr.DataArray, finished: list[int]) -> bool:
-    """Solve one finished slab again, to see whether it came from the same data."""
-    slab = max(finished, key=lambda slab: _migrations.variation(store.read_slab(slab)))
-    start = slab * _thickness(image)
-    solved = image[start : start + _thickness(image)].values
-    return _migrations.is_same_slab(store.read_slab(slab), solved)
-
-
-def _taken_over(store: Store, job: str, finished: list[int]) -> str:
-    slabs = json.loads(store.image_attrs().get(_SLABS, "{}"))
-    store.hand_over(job, {_SLABS: json.dumps(slabs | {"from_an_earlier_release": finished})})
-    _logger.warning(
-        "%s was begun by an earlier release, and keeps its %d finished slabs. One was solved "
-        "again, and fits these data. The rest are prepared by this later version, and may "
-        "differ a little from their neighbours",
-        store.path.name,
-        len(finished),
-    )
-    return job
+def _slab_of(image: xr.DataArray, slab: int) -> Array:
+    return image[slab * _thickness(image) :][: _thickness(image)].values

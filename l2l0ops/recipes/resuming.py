@@ -1,7 +1,5 @@
 """How far a recipe has got, kept in its checkpoint if it has one."""
 
-import logging
-import secrets
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any
@@ -70,45 +68,22 @@ class Progress:
             raise ValueError(f"checkpoint {path} comes from a later l2l0ops. Upgrade to go on")
         is_earlier = _migrations.is_earlier_checkpoint(self.notes)
         if is_earlier:
-            self._migrate(checkpoint, problem)
+            image = _migrations.warm_start(path, checkpoint.take_run(), self.arrays, _data(problem))
+            self.notes.clear()
+            self.arrays.clear()
+            self.arrays.update({} if image is None else {_WARM_START: image})
         checkpoint.claim(_fingerprint(job))
         checkpoint.is_for_job = True
         self.notes["version"] = _identity.VERSION
         if is_earlier:
             self.save()
 
-    def _migrate(self, checkpoint: Checkpoint, problem: Problem) -> None:
-        """Keep only the image of an earlier release's file, and put that file aside."""
-        path = checkpoint.path
-        image = _earlier_image(checkpoint, problem)
-        self.notes.clear()
-        self.arrays.clear()
-        if image is not None:
-            self.arrays[_WARM_START] = image
-        aside = path.rename(path.with_name(f"{path.name}.{secrets.token_hex(3)}.old"))
-        logging.getLogger("l2l0ops").warning(
-            "%s comes from an earlier release. The parameters are chosen again, and %s. "
-            "The file itself is kept as %s",
-            path,
-            "it has no image to start from" if image is None else "its image is the start",
-            aside.name,
-        )
 
-
-def _earlier_image(checkpoint: Checkpoint, problem: Problem) -> Array | None:
+def _data(problem: Problem) -> _migrations.Data:
     model = problem.model
-    seen = np.broadcast_to(0, model.Op.dims)[problem.window].shape
-    image = _migrations.saved_image(checkpoint.take_run(), checkpoint.kept, seen)
-    if image is None:
-        return None
-    if _migrations.covers(image, seen) and np.can_cast(image.dtype, model.dtype, "same_kind"):
-        image = _migrations.with_margins(image, model.Op.dims).astype(model.dtype)
-        if _migrations.explains(model.predicted(image), model.y, model.weights):
-            return image
-    raise ValueError(
-        f"checkpoint {checkpoint.path} comes from other data: its image does not fit these. "
-        "Delete it to start afresh, or name another file"
-    )
+    dims = model.Op.dims
+    seen = np.broadcast_to(0, dims)[problem.window].shape
+    return _migrations.Data(dims, seen, model.dtype, model.predicted, model.y, model.weights)
 
 
 def _fingerprint(job: Job) -> Fingerprint:
