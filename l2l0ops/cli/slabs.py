@@ -63,7 +63,8 @@ class SlabRun:
 
         output = self._args.output
         if is_streamed(output):  # The recipe's result is still lazy, and would be solved again.
-            image = io.open_image(output).assign_attrs(image.attrs)
+            written = io.open_image(output)  # A store that was continued has its own choices.
+            image = written.assign_attrs(image.attrs | written.attrs)
         if self._preview is not None:
             io.write_preview(self._preview, image, force=self._redraw)
         if self._report is not None:

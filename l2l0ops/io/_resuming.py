@@ -1,5 +1,6 @@
 """Which job a lazy image is, and whether a store that is already there goes on with it."""
 
+import logging
 import math
 import os
 import shutil
@@ -19,7 +20,8 @@ from l2l0ops.io._store_files import has_other_files
 from l2l0ops.io._zarr import replacement_of
 
 # The attributes in which a result records what was chosen from the data.
-_CHOICES = ("l2l0ops_parameters", "center", "l2l0ops_slabs")
+_CHOICES = ("l2l0ops_parameters", "center")
+_logger = logging.getLogger("l2l0ops")
 
 
 def as_begun(
@@ -41,6 +43,7 @@ def as_begun(
         is_same = all(str(attrs.get(key)) == str(image.attrs.get(key)) for key in _CHOICES)
         if request is None or is_same:
             return image
+        _logger.warning("%s was begun with other automatic choices, which are kept", path)
         return arrange(result.copy(data=request.again(attrs)))
 
     target = Path(os.path.realpath(path))

@@ -83,7 +83,8 @@ def test_an_unfinished_store_keeps_its_slabs_and_gets_the_rest(release, name, ca
     assert (len(before), len(after)) == (2, 3)
     assert before.items() <= after.items()
     image = lo.io.read_image(store)
-    assert distance(image.values, expected(release)[store]) < 0.01
+    inner = np.s_[1:-1] if name == "cone" else ...  # Its end slices depend on the grid's margin.
+    assert distance(image.values[inner], expected(release)[store][inner]) < 0.01
     assert "prepared by this later version" in caplog.text
     kept = json.loads(image.attrs["l2l0ops_slabs"])["from_an_earlier_release"]
     assert kept == sorted(int(file.parts[3]) for file in before)
