@@ -11,9 +11,8 @@ _IMAGES = ("denoise", "deblur", "segment")
 #: The recipes that use each parameter. All use the others.
 USED_BY = {
     "texture_weight": ("denoise", "segment"),
-    **dict.fromkeys(
-        ["brightness_power", "noise_scales", "noise_growth", "noise_spectrum"], _IMAGES
-    ),
+    **dict.fromkeys(["brightness_power", "noise_scales"], _IMAGES),
+    **dict.fromkeys(["noise_growth", "noise_spectrum"], (*_IMAGES, "reconstruct")),
     **dict.fromkeys(["psf_width", "kept_blur"], ("deblur",)),
     **dict.fromkeys(["resolution", "hardening", "levels", "levels_weight"], ("reconstruct",)),
     **dict.fromkeys(

@@ -202,13 +202,14 @@ def reconstruction_problem(
     grid = grid_of(field, scan)
     _require_memory(Tomogram(scan, grid))
     peak = _peak(scan.values)
-    noise = given.noise or max(_noise(scan).level, _LEAST_NOISE * peak) or 1.0
+    statistics = _noise(scan, given, peak)
+    noise = statistics.level
 
-    rays = scan
+    rays = replace(scan, weights=_weights(scan, statistics))
     if extension is None:
         if field == Field():
             warn_if_cropped(scan, peak)
-        rays = near_grid(scan, grid)
+        rays = near_grid(rays, grid)
         extension = find_extension(rays, grid, noise, peak)
     vol_geom = extension.grid(grid)
     window: Window = (..., *extension.window())
@@ -225,9 +226,9 @@ def reconstruction_problem(
     if isinstance(specimen.support, Circle) and tomogram.is_limited:
         misfits += specimen.support.misfits(min(model.spacing[-2:]))
 
-    scales = _scales(scan, tomogram, model, noise, peak)
-    measured = Parameters(
-        noise=noise,
+    scales = _scales(scan, tomogram, model, statistics, peak)
+    measured = replace(
+        statistics.parameters(),
         outlier_delta=max(8 * noise, _LEAST_OUTLIER * peak),
         convex_delta=_CORNER * scales.contrast,
     )
@@ -250,23 +251,44 @@ def reconstruction_problem(
     )
 
 
-def _noise(scan: Scan) -> Noise:
-    by_view = np.moveaxis(scan.values, 2, 0)
-    weights = None if scan.weights is None else np.moveaxis(scan.weights, 2, 0)
-    return estimate_noise(by_view, weights, ndim=1, views=True, exponential=True)
+def _noise(scan: Scan, given: Parameters, peak: float) -> Noise:
+    """As measured, unless its level is given. It is then even and white, or as given too."""
+    if not given.noise:
+        by_view = np.moveaxis(scan.values, 2, 0)
+        weights = None if scan.weights is None else np.moveaxis(scan.weights, 2, 0)
+        noise = estimate_noise(by_view, weights, ndim=1, views=True, exponential=True)
+        if noise.level < _LEAST_NOISE * peak:
+            noise = replace(noise, level=_LEAST_NOISE * peak, spectrum=None)
+        given = overlaid(noise.parameters(), given)
+    noise = Noise.from_parameters(given, ndim=1, exponential=True)
+    return noise if noise.level else replace(noise, level=1.0)
 
 
-def _scales(scan: Scan, tomogram: Tomogram, model: ScanModel, noise: float, peak: float) -> Scales:
+def _weights(scan: Scan, noise: Noise) -> NDArray[np.float32] | None:
+    """The scan's own, over the root of the variance's growth with attenuation.
+
+    The whole growth would trust most the rays that graze the object, which pixels fit least well.
+    """
+    trust = noise.weights(scan.values)
+    if trust is None:
+        return scan.weights
+    weights = np.sqrt(trust, dtype=np.float32)
+    return weights if scan.weights is None else weights * scan.weights
+
+
+def _scales(scan: Scan, tomogram: Tomogram, model: ScanModel, noise: Noise, peak: float) -> Scales:
     """Those of a uniform object that casts the same shadow as ``scan`` shows."""
     columns = np.count_nonzero(np.abs(scan.values) > 0.1 * peak, axis=-1).mean(axis=-1).max()
     width = float(max(columns, 1) * tomogram.ray_spacing[-1])
-    contrast = peak / width or noise / model.gain
+    contrast = peak / width or noise.level / model.gain
     gain = model.gain * (_ALIASING if is_faster(tomogram.grid, tomogram.views) else 1)
     spread = math.sqrt(model.channels)  # Channels share their edges.
+    # Noise that neighbouring columns share does not average out, and takes a heavier penalty.
+    shared = noise.deviation_of(np.ones(3)) / (math.sqrt(3) * noise.level)
     return Scales(
-        unit=noise / gain * spread,
+        unit=noise.level / gain * spread,
         contrast=contrast * spread,
-        strength=_STRENGTH * spread**2,
+        strength=_STRENGTH * shared * spread**2,
         sparsity=_SPARSITY * spread,
         width=width / min(model.spacing),
         doubt=_DOUBT * contrast * spread,
