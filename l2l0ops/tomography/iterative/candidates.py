@@ -4,14 +4,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-from l2l0ops.tomography.iterative.cross_validation import HeldOutError
+from l2l0ops.tomography.iterative.cross_validation import HeldOutViews
 from l2l0ops.tomography.iterative.materials import suggested_materials
-from l2l0ops.tomography.iterative.resolution import (
-    OVERSHOOT,
-    modelled_variance,
-    overshoot_in,
-    resolution_of,
-)
+from l2l0ops.tomography.iterative.resolution import PIXEL_BLUR, resolution_for
 from l2l0ops.tuning.candidates import (
     Mixture,
     Row,
@@ -50,38 +45,41 @@ _SUPPORT_RATIO = 10
 _WELL_RATIO = 60
 # In pixels. An image can mimic a blur with soft edges, so only a trial shows whether there is one.
 _LEAST_BLUR, _WIDER = 0.9, 1.45
-_SURELY_SOFT = 0.45  # A variance in pixels² that the errors of few views do not reach.
-# In standard errors: what a change to the model, and not just to the penalty, must gain.
-_CLEAR = 3.0
-# Views hardly see a pixel that l2-l0 pushes to one side of an edge, so bolder rows need more proof.
+# In standard errors. Views hardly see a pixel that l2-l0 pushes to one side of an edge, so a
+# nonconvex row must win at about the 2% level, and one that may leave specks at the 0.2% level.
+_LIKELY, _CLEAR = 2.0, 3.0
 _MIXTURES = (
     Mixture("smooth", 0.65, 0.25),
-    Mixture("edges", 0.8, 0, 0.8, 0.4),
-    Mixture("even regions", 0.3, 0.15, 1.2, 0.2),
-    Mixture("flat regions", 0.1, 0, 3.2, 0.4, isotropic=False, evidence=_CLEAR),
+    Mixture("edges", 0.8, 0, 0.8, 0.4, evidence=_LIKELY),
+    Mixture("even regions", 0.3, 0.15, 1.2, 0.2, evidence=_LIKELY),
 )
+_BOLD = Mixture("flat regions", 0.1, 0, 3.2, 0.4, isotropic=False, evidence=_CLEAR)
 
 
 def scan_candidates(given: Parameters, scales: Scales, *, is_dense: bool) -> Iterator[Row]:
+    weights = ["convex_weight", "start_weight", "levels_weight"]
+    together = [scaling([name for name in weights if getattr(given, name) is None])]
+    blurred = Candidate("resolution", partial(_blurred, given))
     if given.levels:
-        weights = ["convex_weight", "start_weight", "levels_weight"]
-        knob = scaling([name for name in weights if getattr(given, name) is None])
-        heavier = convex_guess(given, scales).scaled(weights[:2], 2)
-        yield Candidate("materials", lambda _: with_wells(heavier, given, scales), [knob], True)
+        yield Candidate("materials", lambda _: _heavier(given, scales), together, leads=True)
     else:
         yield leading(given, scales)
-        yield from mixtures(given, scales, _MIXTURES)
+        yield blurred._replace(leads=True)
+        *mild, bold = mixtures(given, scales, [*_MIXTURES, _BOLD])
+        yield from mild
+        yield _after_l2_l0(bold)
+        yield refinement(given, ["hessian_weight"], 3.0, reach=1)
         if given.support_weight is None and given.nonconvex_weight != 0:
-            yield Candidate("support", partial(_with_support, scales), evidence=_CLEAR)
+            yield _after_l2_l0(
+                Candidate("support", partial(_with_support, scales), evidence=_CLEAR)
+            )
             yield refinement(given, ["support_weight"], 3.0, reach=1)
         if given.nonnegative is None:
             yield variation("non-negative", lambda best: best.changed(nonnegative=True), _CLEAR)
         if not is_dense:  # Many views leave nothing for levels to settle.
-            yield Candidate("materials", partial(_few_materials, given, scales))
-        yield refinement(given, ["convex_weight", "start_weight", "levels_weight"], 2.0)
-    if given.resolution is None:
-        yield variation("resolution", lambda best: best.changed(resolution=_LEAST_BLUR))
-        yield refinement(given, ["resolution"], _WIDER, reach=4)
+            yield Candidate("materials", partial(_few_materials, given, scales), together)
+    yield blurred  # Sharper edges may need a blur that total variation could mimic.
+    yield refinement(given, ["resolution"], _WIDER, reach=4)
 
 
 def with_wells(base: Chosen, given: Parameters, scales: Scales) -> Chosen:
@@ -101,12 +99,25 @@ def with_own_blur(search: Search[Chosen, Image]) -> Chosen:
     criterion = _held_out(search)
     if not (best.isotropic or best.resolution):  # Its edges fall between pixels.
         return best
-    variance = modelled_variance(best.resolution) + criterion.blur(best, search.solutions(best)[0])
-    ringing = overshoot_in(criterion.starts[0])
-    if resolution_of(ringing) and not best.resolution and variance < _SURELY_SOFT:
-        # The scan is sharp. Any more blur would only hide the errors of too few views.
-        variance = max(min(variance, OVERSHOOT), ringing)
-    return best.changed(resolution=resolution_of(variance))
+    softness = criterion.blur(best, search.solutions(best)[0])
+    return best.changed(resolution=resolution_for(best.resolution, softness, criterion.starts[0]))
+
+
+def _blurred(given: Parameters, search: Search[Chosen, Image]) -> Chosen | None:
+    """A scan whose views are sharper than the projector's has no blur to model."""
+    if given.resolution is not None or search.best.resolution:
+        return None
+    criterion = _held_out(search)
+    if criterion.blur(search.base, criterion.starts[0]) < -PIXEL_BLUR / 2:
+        return None
+    return search.best.changed(resolution=_LEAST_BLUR)
+
+
+def _after_l2_l0(row: Row) -> Row:
+    """``row``, but only once a milder l2-l0 penalty has won."""
+    return row._replace(
+        propose=lambda search: row.propose(search) if search.best.nonconvex_weight else None
+    )
 
 
 def _with_support(scales: Scales, search: Search[Chosen, Image]) -> Chosen:
@@ -125,12 +136,15 @@ def _few_materials(
     # The levels are too few to leak much of the held-out views.
     noise = search.best.noise
     found = suggested_materials(criterion.tomogram, noise, criterion.starts[0], given.hardening)
-    if found is None:
-        return None
-    heavier = convex_guess(given, scales).scaled(["convex_weight", "start_weight"], 2)
-    return with_wells(heavier, replace(given, **found._asdict()), scales)
+    return None if found is None else _heavier(replace(given, **found._asdict()), scales)
 
 
-def _held_out(search: Search[Chosen, Image]) -> HeldOutError:
-    assert isinstance(search.criterion, HeldOutError)
+def _heavier(given: Parameters, scales: Scales) -> Chosen:
+    """The first trial of materials, whose flat regions bear twice the usual total variation."""
+    guess = convex_guess(given, scales).scaled(["convex_weight", "start_weight"], 2)
+    return with_wells(guess, given, scales)
+
+
+def _held_out(search: Search[Chosen, Image]) -> HeldOutViews:
+    assert isinstance(search.criterion, HeldOutViews)
     return search.criterion

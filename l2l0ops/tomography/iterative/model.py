@@ -13,11 +13,9 @@ from l2l0ops.functions.potentials import GemanMcClure
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.tomography.iterative.hardening import linearised
 from l2l0ops.tomography.iterative.resolution import (
-    MOST_OVERSHOOT,
     BlurredViews,
     blurred,
     modelled_variance,
-    resolution_of,
 )
 from l2l0ops.tuning.model import Bounds, Image, Model, is_bounded
 from l2l0ops.tuning.parameters import Chosen
@@ -112,7 +110,7 @@ class ScanModel(Model):
             scale = min(self.spacing[-2:]) / self.spacing[axis]
             image = blurred(image, (scale * chosen.resolution) ** 2, axis)
         # So slight a blur cancels the projector's ringing, which a cone has across slices too.
-        if self.crosses_slices and chosen.resolution <= resolution_of(MOST_OVERSHOOT):
+        if self.crosses_slices and not modelled_variance(chosen.resolution):
             image = blurred(image, chosen.resolution**2, -3)
         return image
 

@@ -21,7 +21,7 @@ from l2l0ops.tomography.iterative.candidates import (
     with_own_blur,
     with_wells,
 )
-from l2l0ops.tomography.iterative.cross_validation import HeldOutError, cross_validation
+from l2l0ops.tomography.iterative.cross_validation import HeldOutViews, cross_validation
 from l2l0ops.tomography.iterative.diagnosis import explain_misfit
 from l2l0ops.tomography.iterative.field import Field, grid_of, warn_if_cropped
 from l2l0ops.tomography.iterative.hardening import with_cupping
@@ -103,10 +103,10 @@ class Reconstruction(Problem):
     def trial(
         self, criterion: ModelCriterion, index: int, chosen: Chosen, effort: Effort
     ) -> Iterator[Image]:
-        assert isinstance(criterion, HeldOutError)
+        assert isinstance(criterion, HeldOutViews)
         if not chosen.levels or self.is_dense:
             return super().trial(criterion, index, chosen, effort)
-        start = criterion.start_for(Materials(chosen.levels, chosen.hardening))
+        start = criterion.start_for(chosen)
         effort = FROM_MATERIALS._replace(last=self.efforts.trial.last)
         return iter([trial_solution(criterion.models[0], chosen, start, effort)])
 
@@ -136,7 +136,7 @@ class Reconstruction(Problem):
             return 120
         return 22 if self.model.crosses_slices else 11
 
-    def criterion(self) -> HeldOutError | None:
+    def criterion(self) -> HeldOutViews | None:
         if not self.peak:
             return None
         contrast = self.scales.contrast

@@ -1,7 +1,11 @@
-"""The blur of a scan: in its model, and in the image that is returned."""
+"""The blur of a scan: in its model, and in the image that is returned.
+
+The model is a sharp object whose views are blurred by a Gaussian, so that the penalty acts on sharp
+edges. The result is that object under the same blur, and is as sharp as the scan and no sharper.
+This is the method of sieves of Snyder and Miller (IEEE Trans. Nuclear Science 32, 1985).
+"""
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -14,23 +18,10 @@ from l2l0ops.operators.base import ImageOperator
 
 #: A pixel's width and the projector's interpolation blur a view by this variance, in pixels².
 PIXEL_BLUR = 0.25
-# Further variances that are tried on predicted views. The negative ones undo the pixels' blur.
-_VARIANCES = (-0.25, -0.16, -0.08, 0.0, 0.04, 0.08, 0.16, 0.3, 0.45, 0.65, 0.9, 1.2)
-_START = _VARIANCES.index(0.0)
-# Exact line integrals of a sharp object match the views of its best image at this variance.
-_SHARP = -0.08
-# Of two images that predict views about as well, the softer claims less. This is a share of the
-# error that is not noise.
-_TOLERANCE = 0.08
-# The floor is known only this well, and from many views it is nearly all of the error.
-_FLOOR_DOUBT = 1.15
-# There a blur must gain this share of the floor, or it only averages the image's own noise.
-_CHANCE = 0.005
-_MOST_DOUBT = 0.31
-_LEAST_VARIANCE = 0.05
-#: The variance that cancels ringing at the edges of an object that is sharper than its pixels, and
-#: the most that any does.
-OVERSHOOT, MOST_OVERSHOOT = 0.11, 0.2
+_INTERPOLATION = 1 / 6  # The part of that which is linear interpolation's.
+_LEAST_VARIANCE = 0.05  # No image shows less.
+# The variance that cancels ringing at the edges of an object that is sharper than its pixels.
+_OVERSHOOT = 0.11
 # Of the change that the first makes: the share that is undershoot in air, where it is just right.
 _USUAL_UNDERSHOOT = 0.15
 # An image that is more negative than this share of its norm is meant to be.
@@ -38,7 +29,7 @@ _MOST_NEGATIVE = 0.25
 
 
 class BlurredViews(ImageOperator):
-    """``projector``, and then a Gaussian blur of ``variance`` cells² along the detector's rows."""
+    """``projector``, and then a Gaussian blur of ``variance`` columns² along the detector's rows."""
 
     shift_invariant = True
 
@@ -61,53 +52,45 @@ def blurred(values: NDArray[Any], variance: float, axis: int = -1) -> NDArray[An
     return ndimage.correlate1d(values, _kernel(variance), axis) if variance else values
 
 
-def best_blur(error: Callable[[float], float], floor: float) -> tuple[float, float]:
-    """The further variance with the least ``error``, and the one that the image should get.
+def resolution_for(modelled: float, softness: float, convex: NDArray[Any]) -> float:
+    """The blur of the result, in pixels.
 
-    That is the largest one which the views cannot tell from the best. ``floor`` is the error
-    that noise alone would give.
+    Parameters
+    ----------
+    modelled
+        The resolution of the best model, or 0 if no blur earned a place in it.
+    softness
+        The variance by which held-out views are softer than that model's.
+    convex
+        A total-variation image, in which any ringing shows.
     """
-    error = lru_cache(error)
-    best = _START
-    step = 1 if error(_VARIANCES[best + 1]) < error(_VARIANCES[best]) else -1
-    while 0 <= best + step < len(_VARIANCES):
-        if error(_VARIANCES[best + step]) >= error(_VARIANCES[best]):
-            break
-        best += step
-    least = error(_VARIANCES[best])
-    if least < _FLOOR_DOUBT * floor and error(_SHARP) - least < _CHANCE * floor:
-        return _VARIANCES[best], 0.0
-    tolerated = least + _TOLERANCE * max(least - _FLOOR_DOUBT * floor, 0)
-    softest = _VARIANCES[best]
-    for variance in _VARIANCES[best + 1 :]:
-        if variance > _VARIANCES[best] + _MOST_DOUBT or error(variance) > tolerated:
-            break
-        softest = variance
-    return _VARIANCES[best], softest - _SHARP
+    if modelled:
+        variance = modelled**2 + softness
+    else:
+        # Errors of too few views pass for softness, so only that within a pixel is believed.
+        # Views that are sharper than the projector's have made the image's edges too steep.
+        variance = max(min(softness, _INTERPOLATION), -softness / 4, _ringing(convex))
+    return round(math.sqrt(variance), 2) if variance > _LEAST_VARIANCE else 0.0
 
 
-def overshoot_in(image: NDArray[Any]) -> float:
+def _ringing(image: NDArray[Any]) -> float:
     """The variance of the blur that would cancel the ringing in ``image``.
 
     The projector interpolates, so only ringing edges can explain views that are sharper than that.
     Such an image predicts views well, but it dips below zero where the object meets air.
     """
-    softer = blurred(blurred(image, OVERSHOOT, -1), OVERSHOOT, -2)
+    softer = blurred(blurred(image, _OVERSHOOT, -1), _OVERSHOOT, -2)
     before, after = (np.linalg.norm(np.minimum(each, 0)) for each in (image, softer))
     if not after < before < _MOST_NEGATIVE * np.linalg.norm(image):
         return 0.0
     share = float((before - after) / np.linalg.norm(image - softer))
-    return min(OVERSHOOT * math.sqrt(share / _USUAL_UNDERSHOOT), MOST_OVERSHOOT)
+    return min(_OVERSHOOT * math.sqrt(share / _USUAL_UNDERSHOOT), PIXEL_BLUR)
 
 
 def modelled_variance(resolution: float) -> float:
     """The part of a scan's blur that the projector does not have already."""
     variance = resolution**2 - PIXEL_BLUR
     return variance if variance > _LEAST_VARIANCE else 0.0
-
-
-def resolution_of(variance: float) -> float:
-    return round(math.sqrt(variance), 2) if variance > _LEAST_VARIANCE else 0.0
 
 
 @lru_cache(maxsize=64)
