@@ -98,7 +98,7 @@ class Reconstruction(Problem):
         return with_wells(guess, self.given, self.scales) if self.given.levels else guess
 
     def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
-        return scan_candidates(self.given, self.scales, is_dense=self.is_dense)
+        return scan_candidates(search, self.given, self.scales, is_dense=self.is_dense)
 
     def trial(
         self, criterion: ModelCriterion, index: int, chosen: Chosen, effort: Effort
