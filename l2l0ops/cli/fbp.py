@@ -182,14 +182,11 @@ def _try_centers(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) ->
     import xarray as xr
 
     from l2l0ops import io
-    from l2l0ops.slabs.sampling import busy_band
     from l2l0ops.tomography.iterative.filtering import trial_slices
     from l2l0ops.tomography.preprocessing.columns import in_file
 
-    step = binned_rows(args, scan)
-    level = {"center_row": scan.attrs["center_row"] / step} if "center_row" in scan.attrs else {}
-    row = busy_band(level, _energies(args, scan), 1).start * step
-    sinogram, settings = prepared(args, scan.isel(row=slice(row, row + step)).compute())
+    scan = busy_part(args, scan, 1)
+    sinogram, settings = prepared(args, scan)
     origin, pitch = (in_file(sinogram.attrs, column, 0)[0] for column in (0, 1))
     own = [(column - origin) / (pitch - origin) for column in args.centers]
     if min(own) < -0.5 or max(own) > sinogram.sizes["column"] - 0.5:
@@ -202,9 +199,21 @@ def _try_centers(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) ->
     if preview != args.output:
         stack = xr.DataArray(slices, dims=("z", "y", "x"), attrs={"centers": args.centers})
         io.write_image(args.output, stack, force=args.force)
-    title = f"{Path(args.scan).name}, row {scan['row'].values[row]}"
+    title = f"{Path(args.scan).name}, row {scan['row'].values[0]}"
     captions = [f"--center {column:g}" for column in args.centers]
     write_figure(preview, sheet(slices, captions, title), force=True)
+
+
+def busy_part(args: argparse.Namespace, scan: "xr.Dataset", count: int) -> "xr.Dataset":
+    """So many binned rows that see much of the object, in memory: for a sheet of trial slices."""
+    from l2l0ops.slabs.sampling import busy_band
+
+    step = binned_rows(args, scan)
+    level = scan.attrs.get("center_row", (scan.sizes["row"] - 1) / 2)
+    band = busy_band({"center_row": level / step}, _energies(args, scan), count)
+    part = scan.isel(row=slice(band.start * step, band.stop * step)).compute()
+    is_cone = scan.attrs.get("beam") == "cone" and len(band) > 1
+    return part.assign_attrs(center_row=level - band.start * step) if is_cone else part
 
 
 def _energies(args: argparse.Namespace, scan: "xr.Dataset") -> "NDArray[np.float64]":

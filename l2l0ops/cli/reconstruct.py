@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from l2l0ops.cli.cluster import add_cluster_options, asks_for_slabs
+from l2l0ops.cli.fbp import busy_part
 from l2l0ops.cli.preparing import (
     add_preparation_options,
     after_binning,
@@ -24,9 +25,12 @@ from l2l0ops.cli.scan_options import (
     scan_keywords,
 )
 from l2l0ops.cli.slabs import SlabRun, say_in_memory
+from l2l0ops.cli.strengths import asks_for_sheet, compare_strengths
 
 if TYPE_CHECKING:
     from l2l0ops.tomography.preprocessing.scan import Settings
+
+_SHEET_ROWS = 3  # The penalty ties a slice to its neighbours.
 
 
 def add_parser(subparsers: Any) -> None:
@@ -65,6 +69,9 @@ def _run(args: argparse.Namespace) -> None:
 
     in_slabs, inputs = asks_for_slabs(args), scan_inputs(args)
     inputs += [args.support] * (args.support not in (None, "circle"))
+    if asks_for_sheet(args):
+        _try_strengths(args, inputs)
+        return
     io.check_writable(args.output, inputs=inputs, force=args.force)
     scan = cropped(args, io.open_scan(args.scan, **scan_keywords(args)))
     binned = after_binning(args, scan)
@@ -78,6 +85,15 @@ def _run(args: argparse.Namespace) -> None:
     if in_slabs and obstacle:
         say_in_memory(obstacle)
     _in_memory(run, args, preview)
+
+
+def _try_strengths(args: argparse.Namespace, inputs: list[str]) -> None:
+    from l2l0ops import io
+
+    scan = cropped(args, io.open_scan(args.scan, **scan_keywords(args)))
+    part = busy_part(args, scan, _SHEET_ROWS)
+    title = f"{Path(args.scan).name}, row {part['row'].values[part.sizes['row'] // 2]}"
+    compare_strengths(args, partial(_reconstruct, args, *prepared(args, part)), inputs, title)
 
 
 def _in_memory(run: Run, args: argparse.Namespace, preview: Path | None) -> None:

@@ -75,10 +75,10 @@ def reconstruct(
         The default is N x N pixels for N columns, centred on the axis, with a pixel of one cell
         over the magnification, and a slice for each row. A number gives another N, and "whole"
         covers all that the scan saw, as a half acquisition needs. Or ASTRA's ``vol_geom``.
+        Whatever the rays cross beyond it is solved for too, and left out of the result.
     weights : array_like or "transmission", optional
-        The inverse variance of each sample, up to a factor. "transmission" suits scans with few
-        photons. It is exp(−p/2) for the smoothed sinogram p. The full exp(−p) gives worse images,
-        since it trusts the rays that graze the object, which pixels fit least well.
+        The inverse variance of each sample, up to a factor. "transmission" is exp(−p/2) for the
+        smoothed sinogram p. Any further growth of the noise with p is measured and used anyway.
     bounds : (lower, upper), optional
         Exact bounds on the image. Each is a number, None, or an array in the result's shape.
     materials : int, optional
@@ -119,19 +119,19 @@ def reconstruct(
     job = job_of("reconstruct", locals())
     given = given_to("reconstruct", parameters, start, priors)
     field = as_field(grid)
-    known = Specimen.of(materials, support, bounds)
+    specimen = Specimen.of(materials, support, bounds)
     sinogram, level = with_open_beam(sinogram, checked_open_beam(open_beam))
     settings = Settings(level, remove_rings, align, outliers=given.outlier_delta != math.inf)
     has_materials = bool(materials or given.levels or given.hardening)
     obstacle = scan_obstacle(sinogram, geometry, field, support, has_materials=has_materials)
-    obstacle = "its bounds are arrays" if known.has_array_bounds else obstacle
+    obstacle = "its bounds are arrays" if specimen.has_array_bounds else obstacle
     if scan_in_slabs(sinogram, obstacle or keyword_obstacle(checkpoint, full_output, start)):
         return reconstruct_in_slabs(
             *(sinogram, angles, center, geometry, weights, channel_axis),
             settings=settings,
             field=field,
             given=given,
-            specimen=known,
+            specimen=specimen,
             job=job,
             show=show,
         )
@@ -140,7 +140,7 @@ def reconstruct(
     scan = read_measurement(sinogram, angles, center, geometry, weights, channel_axis)
     scan = prepare(scan, settings)
     warn_of_doubts(scan)
-    problem = reconstruction_problem(scan, field, given, known)
+    problem = reconstruction_problem(scan, field, given, specimen)
     labels = ScanLabels(sinogram, problem.tomogram.scan, problem.grid)
     return run(
         problem,

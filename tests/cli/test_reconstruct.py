@@ -6,7 +6,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from l2l0ops.cli import main
+from l2l0ops.cli import main, strengths
+from l2l0ops.cli.centers import sheet
 from tests.io.scan_files import WRITERS, save
 from tests.recipes.faulty_scans import exact_scan, noisy, percent
 
@@ -132,3 +133,14 @@ def test_the_printed_centre_is_a_column_of_the_file(tmp_path, capsys):
 def test_a_flag_that_cannot_apply_is_named(first, flag, tmp_path, capsys):
     assert run(first[0], tmp_path / "a.nc", flag, *BARE) != 0
     assert flag[2:].split("=")[0] in capsys.readouterr().err
+
+
+def test_a_list_of_strengths_draws_ever_smoother_slices_and_no_image(first, tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(strengths, "sheet", lambda *given: drawn.append(given) or sheet(*given))
+    assert run(first[0], tmp_path / "out.nc", "--strength", "0.1,1,30") == 0
+    assert [path.name for path in tmp_path.iterdir()] == ["out.strengths.png"]
+    ((slices, captions, _),) = drawn
+    assert captions == ["--strength 0.1", "--strength 1", "--strength 30"]
+    assert slices.shape == (3, 30, 30)
+    assert (np.diff(np.abs(np.diff(slices)).sum(axis=(1, 2))) < 0).all()

@@ -29,7 +29,7 @@ _MOST_NEGATIVE = 0.25
 
 
 class BlurredViews(ImageOperator):
-    """``projector``, and then a Gaussian blur of ``variance`` columns² along the detector's rows."""
+    """``projector``, and then a Gaussian blur of ``variance`` columns² along each row."""
 
     shift_invariant = True
 
