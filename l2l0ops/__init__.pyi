@@ -23,12 +23,14 @@ from .functions.potentials import TruncatedQuadratic as TruncatedQuadratic
 from .functions.potentials import Tukey as Tukey
 from .functions.potentials import Welsch as Welsch
 from .functions.transmission import Transmission as Transmission
+from .objective.constraint import Constraint as Constraint
 from .objective.term import Objective as Objective
 from .objective.term import Term as Term
 from .operators.blur import Blur as Blur
 from .operators.checks import check_adjoint as check_adjoint
 from .operators.differences import Differences as Differences
 from .operators.differences import Hessian as Hessian
+from .operators.nonlinear import Nonlinear as Nonlinear
 from .operators.nonlocal_differences import NonlocalDifferences as NonlocalDifferences
 from .recipes.deblur import deblur as deblur
 from .recipes.denoise import denoise as denoise
@@ -47,6 +49,7 @@ from .solvers.mm_subspace import MMSubspace as MMSubspace
 from .solvers.mmmg import mmmg as mmmg
 from .solvers.result import Result as Result
 from .solvers.result import StopReason as StopReason
+from .solvers.sampling import sample as sample
 from .tomography import ConeBeam as ConeBeam
 from .tomography import FanBeam as FanBeam
 from .tomography import Grid as Grid

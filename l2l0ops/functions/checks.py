@@ -1,13 +1,16 @@
 """Tests for a function that a user has written."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._validation import float_array
-from l2l0ops.functions.base import Function, as_double
+from l2l0ops.functions.base import Function, as_double, fitted
+from l2l0ops.operators.base import Products
+from l2l0ops.operators.checks import check_jacobian, check_transpose
+from l2l0ops.operators.nonlinear_map import arguments_of, map_of
 
 
 class _Objective(Protocol):
@@ -24,17 +27,21 @@ class _Objective(Protocol):
 
 
 def check_gradient(
-    function: Function | _Objective, at: ArrayLike | None = None, *, rtol: float = 1e-5
+    function: Function | _Objective | Products,
+    at: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    *,
+    rtol: float = 1e-5,
 ) -> None:
     """Compare a derivative with central differences of the value.
 
     Parameters
     ----------
     function
-        A :class:`Function`, or a :class:`Term` or :class:`Objective`.
+        A :class:`Function`, a :class:`Term` or :class:`Objective`, or a :class:`Nonlinear`, alone
+        or composed. Of the last, the Jacobian and its adjoint are tested.
     at
         Where to test. The default is a spread of points for a function, and a random image
-        for a term or objective.
+        for the others, which is positive for a :class:`Nonlinear`.
     rtol
         The mismatch allowed, relative to the derivative. Single-precision operators may
         need 1e-3.
@@ -50,12 +57,42 @@ def check_gradient(
     >>> lo.check_gradient(lo.Welsch(0.5))
     >>> lo.check_gradient(lo.Term(lo.Differences(8), lo.Welsch(0.5)))
     """
+    if hasattr(function, "matvec"):
+        _check_nonlinear(cast(Products, function), at, rtol)
+    else:
+        _check_slope(function, cast(ArrayLike | None, at), rtol)
+
+
+def _check_nonlinear(
+    Op: Products, at: ArrayLike | Mapping[str, ArrayLike] | None, rtol: float
+) -> None:
+    operator = map_of(Op)
+    if at is None:
+        at = np.random.default_rng(0).uniform(0.5, 1, operator.shape[1])
+    elif isinstance(at, Mapping):
+        at = np.concatenate([np.ravel(at[str(name)]) for name in arguments_of(operator)])
+    point = fitted("at", float_array("at", at, allow_complex=True), operator.dims).ravel()
+    point = point.astype(np.result_type(point, operator.dtype))
+    _require_defined(operator.forward(point))
+    # No difference is more accurate than this.
+    rtol = max(rtol, 10 * operator.epsilon ** (2 / 3))
+    check_jacobian(operator, point, rtol)
+    check_transpose(operator.linearised(point), rtol)
+
+
+def _require_defined(values: ArrayLike) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError("the function is not finite at the point of the test: give one as at=")
+
+
+def _check_slope(function: Function | _Objective, at: ArrayLike | None, rtol: float) -> None:
     rng = np.random.default_rng(0)
     if isinstance(function, Function):
         point = _points(function, at)
         differentiate: Callable[[ArrayLike], ArrayLike] = function.derivative
     else:
         point = _image(function, at, rng)
+        _require_defined(function.value(point))
         differentiate = function.gradient
     gradient = np.asarray(differentiate(point)).reshape(point.shape)
     if isinstance(function, Function) and function.separable:

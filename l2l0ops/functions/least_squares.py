@@ -11,6 +11,7 @@ from l2l0ops._arrays import Array, Device, flat, is_foreign, reshaped
 from l2l0ops._validation import float_array, refuse_where
 from l2l0ops.functions.base import Curvature, Function, as_double, broadcast, frozen, local_dot
 from l2l0ops.operators.adapters import Operator, is_operator
+from l2l0ops.operators.krylov import ritz_pairs
 from l2l0ops.operators.linear_map import LinearMap
 
 
@@ -109,7 +110,8 @@ class QuadraticForm(Function):
         image = matrix.forward(probe)
         if np.linalg.norm(image - matrix.adjoint(probe)) > tolerance * np.linalg.norm(image):
             raise ValueError("weights must be symmetric, but Λv differs from Λᵀv")
-        lowest, self._highest = _extreme_eigenvalues(matrix, probe)
+        # These lie within the spectrum, near its ends.
+        lowest, self._highest = ritz_pairs(matrix.forward, probe, 30).values[[0, -1]].tolist()
         if lowest < -tolerance * self._highest:
             raise ValueError(
                 f"weights must be positive semi-definite, got an eigenvalue near {lowest:.3g}"
@@ -138,21 +140,3 @@ class QuadraticForm(Function):
         size = int(np.prod(shape))
         if size != self._matrix.shape[0]:
             raise ValueError(f"weights must have shape {(size, size)}, got {self._matrix.shape}")
-
-
-def _extreme_eigenvalues(matrix: LinearMap, start: Array) -> tuple[float, float]:
-    """Estimates from a short Krylov space. They lie within the spectrum, near its ends."""
-    basis: list[Array] = []
-    images: list[Array] = []
-    vector = start
-    for _ in range(min(len(start), 30)):
-        size = np.linalg.norm(vector)
-        for known in basis + basis:  # A second pass restores what rounding lost.
-            vector = vector - np.vdot(known, vector) * known
-        if np.linalg.norm(vector) <= 1e-10 * size:
-            break
-        basis.append(vector / np.linalg.norm(vector))
-        vector = as_double(matrix.forward(basis[-1]))
-        images.append(vector)
-    eigenvalues = np.linalg.eigvalsh([[np.vdot(row, image) for image in images] for row in basis])
-    return float(eigenvalues[0]), float(eigenvalues[-1])

@@ -19,13 +19,16 @@ from l2l0ops.operators.base import checked_axes
 from l2l0ops.operators.description import natural_dimsd, stacked_operators
 from l2l0ops.operators.joint import JointMap
 from l2l0ops.operators.linear_map import LinearMap
+from l2l0ops.operators.nonlinear_map import map_of
 
 
 def split_into_parts(term: TermFields, operator: LinearMap) -> tuple[Part, ...]:
     """One part, or one for each member of a ``VStack``, so that stock members can be fused."""
     # Blocks with sizes keep a scaled stack whole, since a checkpoint knows a problem by its parts.
     needs_sizes = isinstance(term.function, Blocks) and term.function.sizes is None
-    members = [LinearMap(op) for op in stacked_operators(term.Op, scaled=needs_sizes)]
+    members = [map_of(op) for op in stacked_operators(term.Op, scaled=needs_sizes)]
+    if isinstance(operator, JointMap):
+        members = []  # A stack of functions of named unknowns stays whole.
     if len(shapes := {member.dims for member in members if len(member.dims) > 1}) > 1:
         raise ValueError(f"the members of Op must act on the same dims, got {sorted(shapes)}")
     y = None if term.y is None else np.asarray(term.y)

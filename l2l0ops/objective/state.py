@@ -1,15 +1,19 @@
 """An objective during a run. The solver sees this, and cannot tell fused terms from others."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import NoReturn, cast
 
 import numpy as np
 
 from l2l0ops._arrays import Array, DType, to_host
 from l2l0ops.objective.backend import Backend, Model
+from l2l0ops.objective.nonlinear_state import NonlinearState
 from l2l0ops.objective.part import Part
 from l2l0ops.objective.part_state import PartState
 from l2l0ops.operators.joint import Unknown
+from l2l0ops.operators.nonlinear_map import NonlinearMap
 
 GRADIENT_SLOT = 0
 
@@ -23,6 +27,10 @@ class ObjectiveState:
         The iterate, flat.
     columns
         The directions, one in each slot. The first slot holds the gradient.
+    parts
+        Those that change during a run are its own copies.
+    constraints
+        The states of the parts that enforce constraints.
     epsilon
         The rounding error of the coarsest arithmetic involved.
     """
@@ -35,7 +43,6 @@ class ObjectiveState:
         slots: int,
         backend: Backend,
     ) -> None:
-        self.parts = parts
         self.unknowns = unknowns
         self.dtype = dtype
         self.backend = backend
@@ -45,7 +52,12 @@ class ObjectiveState:
         self._fusion = backend.fuse(parts, unknowns, dtype)
         self.fused_parts = self._fusion.parts if self._fusion else []
         others = [part for part in parts if part not in self.fused_parts]
-        self._states = [PartState(part, dtype, slots, backend) for part in others]
+        states = {part: _state_of(part, dtype, slots, backend) for part in others}
+        self._states = list(states.values())
+        self.parts = [states[part].part if part in states else part for part in parts]
+        self.constraints = [state for state in self._states if state.part.is_constraint]
+        self.is_linear = all(part.operator.is_linear for part in parts)
+        self._origin: list[Array] = []
         self._squared_norm: float | None = None
         self.epsilon = max([float(np.finfo(dtype).eps), *(p.operator.epsilon for p in others)])
 
@@ -75,6 +87,14 @@ class ObjectiveState:
         for state in self._states:
             state.restart(None if is_zero else self.x)
 
+    def linearise(self, x: Array) -> float:
+        """Move to ``x``, find the gradient and any Jacobians there, and return the cost."""
+        self.move_to(x)
+        self.restart()
+        if math.isfinite(cost := self.measure()):
+            self.differentiate()
+        return cost
+
     def reserve(self, slots: int) -> None:
         """Make room for more directions."""
         self.columns.reserve(slots)
@@ -85,6 +105,11 @@ class ObjectiveState:
         """Tell the parts that a slot holds a new direction, at one forward product for each."""
         for state in self._states:
             state.follow(slot, self.columns[slot])
+
+    def clear(self, slot: int) -> None:
+        """Put the direction zero in a slot, at no product."""
+        for slots in (self.columns, *(state.products for state in self._states)):
+            slots[slot] = 0 * slots[slot]
 
     def follow_iterate(self, slot: int) -> None:
         """Put x itself in a slot as a direction, at no product."""
@@ -148,12 +173,22 @@ class ObjectiveState:
 
     def advance(self, active: Sequence[int], sizes: Sequence[float], slot: int) -> None:
         """Move x by D·sizes, and keep that step in ``slot``."""
+        if not self.is_linear:
+            residuals = [state.residual for state in self._states]
+            self._origin = [self.backend.combine([1.0], [each]) for each in (self.x, *residuals)]
         self.x = self.columns.take_step(self.x, active, sizes, slot)
         for state in self._states:
             state.advance(active, sizes, slot)
 
     def shorten(self, slot: int, share: float) -> None:
         """Take back part of the step in ``slot``, so that only ``share`` of it remains."""
+        if not self.is_linear:
+            # Such a step can be so much too long that x would be lost in its rounding.
+            self.move_to(self._origin[0])
+            for state, residual in zip(self._states, self._origin[1:], strict=True):
+                state.residual = self.backend.copy(residual, state.residual)
+            self.advance([slot], [share], slot)
+            return
         self.advance([slot], [share - 1], slot)
         for slots in (self.columns, *(state.products for state in self._states)):
             slots[slot] = self.backend.combine([share / (share - 1)], [slots[slot]], slots[slot])
@@ -192,3 +227,9 @@ class ObjectiveState:
         for term in terms:
             total += term if device.is_host else device.put(term, self.dtype)
         return total
+
+
+def _state_of(part: Part, dtype: DType, slots: int, backend: Backend) -> PartState:
+    if isinstance(part.operator, NonlinearMap):
+        return NonlinearState(part, part.operator, dtype, slots, backend)
+    return PartState(replace(part) if part.is_constraint else part, dtype, slots, backend)

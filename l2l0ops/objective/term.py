@@ -36,6 +36,7 @@ from l2l0ops.operators.description import keeps_axes
 from l2l0ops.operators.distributed import DistributedMap
 from l2l0ops.operators.joint import JointMap, members_of
 from l2l0ops.operators.linear_map import LinearMap
+from l2l0ops.operators.nonlinear_map import arguments_of, arguments_of_sum, map_of
 
 
 class _SumOfParts:
@@ -78,7 +79,8 @@ class _SumOfParts:
         objective, flat = self._prepared(x)
         total = np.zeros_like(flat)
         for part in objective._parts:
-            total += part.operator.adjoint(part.loss.majorant(part.residual(flat)).slope)
+            slope = part.loss.majorant(part.residual(flat)).slope
+            total += part.operator.linearised(flat).adjoint(slope)
         total = objective._device.put(total)
         is_flat = objective._unknowns.shares is None and getattr(x, "ndim", None) == 1
         return total if is_flat else objective._unknowns.shaped(total)
@@ -113,11 +115,15 @@ class _SumOfParts:
         """The same objective, with its operators working on ``device``."""
         if device.is_host or device == self._device:
             return self
-        moved = copy.copy(self)
-        parts = tuple(replace(part, operator=part.operator.on(device)) for part in self._parts)
-        vars(moved).update(_parts=parts, _device=device)
-        vars(moved).pop("_unknowns", None)
+        moved = self._with_parts(replace(p, operator=p.operator.on(device)) for p in self._parts)
+        vars(moved).update(_device=device)
         return moved
+
+    def _with_parts(self, parts: Iterable[Part]) -> Self:
+        variant = copy.copy(self)
+        vars(variant).update(_parts=tuple(parts))
+        vars(variant).pop("_unknowns", None)
+        return variant
 
     def _prepared(self, x: Values) -> tuple[Self, Array]:
         confined = (each.device for each in self._origins(x) if each.is_confined and each.device)
@@ -140,9 +146,9 @@ class Term(_SumOfParts, TermFields):
     Parameters
     ----------
     Op
-        Anything with ``shape``, ``matvec`` and ``rmatvec``, a dense or sparse matrix, or an ODL
-        operator. For several unknowns, a dictionary with an operator for each that takes part:
-        ``Op x`` is then the sum of their products.
+        Anything with ``shape``, ``matvec`` and ``rmatvec``, a dense or sparse matrix, an ODL
+        operator, or a :class:`Nonlinear`. For several unknowns, a dictionary with an operator for
+        each that takes part: ``Op x`` is then the sum of their products.
     function
         A :class:`Function`, or :class:`Blocks` for a stacked operator. For complex values it
         sees the modulus.
@@ -304,19 +310,24 @@ def _operator(
     # An operator that meets data which NumPy cannot convert may well not take NumPy's arrays.
     device = next((each.device for each in origins if each.is_confined and each.device), HOST)
     if not isinstance(Op, Mapping):
-        return DistributedMap.of(Op) if is_distributed(Op) else LinearMap(Op).on(device)
+        if is_distributed(Op):
+            return DistributedMap.of(Op)
+        arguments = arguments_of(operator := map_of(Op).on(device))
+        return joint_map(arguments, named_unknowns([(arguments, y)])) if arguments else operator
     if any(map(is_distributed, Op.values())):
         raise TypeError("named unknowns cannot be distributed: join them with pylops-mpi instead")
     if not Op or not all(isinstance(name, str) for name in Op):
         raise TypeError(f"the keys of Op must be the names of unknowns, got {list(Op)}")
     members: dict[str | None, LinearMap] = {
-        name: LinearMap(each, name=f"Op[{name!r}]").on(device) for name, each in Op.items()
+        name: map_of(each, name=f"Op[{name!r}]").on(device) for name, each in Op.items()
     }
     sizes = {member.shape[0] for member in members.values()}
     shapes = {member.dimsd for member in members.values() if len(member.dimsd) > 1}
     if len(sizes) > 1 or len(shapes) > 1:
         found = ", ".join(f"{member.dimsd} for {name!r}" for name, member in members.items())
         raise ValueError(f"the operators of one term must have the same dimsd, got {found}")
+    if not all(member.is_linear for member in members.values()):
+        members = arguments_of_sum(members)
     return joint_map(members, named_unknowns([(members, y)]))
 
 

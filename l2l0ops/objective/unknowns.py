@@ -16,6 +16,7 @@ from l2l0ops.objective.distribution import local_part, shares_of
 from l2l0ops.objective.part import Part
 from l2l0ops.operators.joint import JointMap, Unknown
 from l2l0ops.operators.linear_map import LinearMap
+from l2l0ops.operators.nonlinear_map import NamedNonlinearMap
 
 Values: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """What users give for x: an array, or one for each named unknown."""
@@ -145,7 +146,8 @@ def joint_map(members: Mapping[str | None, LinearMap], unknowns: Unknowns) -> Jo
         member.output_dtype.kind == "c" or (name in packed and not member.is_real_valued)
         for name, member in members.items()
     )
-    return JointMap(members, unknowns.each, is_complex)
+    is_linear = all(member.is_linear for member in members.values())
+    return (JointMap if is_linear else NamedNonlinearMap)(members, unknowns.each, is_complex)
 
 
 def joined(parts: Sequence[Part]) -> tuple[Unknowns, tuple[Part, ...]]:

@@ -1,5 +1,6 @@
 """Tests for an operator that a user has written."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,33 @@ def check_linearity(operator: LinearMap, rtol: float) -> None:
         raise ValueError(
             f"{operator.Op!r} is not linear: Op(a - 2b) differs from Op a - 2 Op b by "
             f"{error:.3g}, beside a norm of {np.linalg.norm(expected):.3g}"
+        )
+
+
+def check_jacobian(operator: LinearMap, x: NDArray[Any], rtol: float) -> None:
+    """Raise a ValueError unless the Jacobian at ``x`` agrees with central differences.
+
+    Each element changes in proportion to itself, so units do not matter, and zeros, at which
+    functions tend to have kinks or to end, stay as they are.
+    """
+    shares = 0.5 + _noise(np.random.default_rng(0), x.size, x.dtype) / 2
+    direction = shares * x if x.any() else shares
+    claimed = _double(operator.linearised(x).forward(direction))
+    mismatches = []
+    for step in 10.0 ** -np.arange(2, 9):  # The best depends on the function's own scale.
+        with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+            ahead, behind = (operator.forward(x + s * direction) for s in (step, -step))
+            measured = (_double(ahead) - behind) / (2 * step)
+            size = max(np.linalg.norm(measured), np.linalg.norm(claimed))
+            mismatch = np.linalg.norm(measured - claimed)
+            if mismatch <= rtol * size:
+                return
+            if np.isfinite(size + mismatch):
+                mismatches.append(mismatch / size)
+    if mismatches:
+        raise ValueError(
+            "the Jacobian does not match the function: along a random direction, it differs from "
+            f"finite differences by {min(mismatches):.2g} of their size"
         )
 
 

@@ -19,6 +19,7 @@ from l2l0ops.operators import adapters, nodes
 from l2l0ops.operators.base import Products
 from l2l0ops.operators.blur import Blur
 from l2l0ops.operators.nodes import Node, adjoint_of
+from l2l0ops.operators.nonlinear import Nonlinear
 from l2l0ops.operators.stencil import StencilOperator, along
 
 _Shape = tuple[int, ...]
@@ -42,6 +43,8 @@ _HIGHEST_POWER = 4
 def describe(Op: Products) -> Node:
     """What ``Op`` is made of."""
     dims, dimsd = declared_shapes(Op)
+    if isinstance(Op, Nonlinear):
+        return nodes.Nonlinear(dims, dimsd, Op)
     is_patched = not getattr(Op, "__dict__", {}).keys().isdisjoint(_PRODUCTS)
     read = None if is_patched else _reader(type(Op))
     # PyLops accepts more than its readers here foresee, such as an array where a number is usual.
@@ -190,8 +193,7 @@ def _real_part(Op: pylops.LinearOperator, dims: _Shape, dimsd: _Shape) -> Node:
 
 
 def _side_by_side(Op: pylops.LinearOperator, dims: _Shape, dimsd: _Shape) -> Node:
-    stack = nodes.Stack(dimsd, dims, tuple(map(adjoint_of, _described(Op.ops))))
-    return nodes.Adjoint(dims, dimsd, (stack,))
+    return nodes.side_by_side(dims, dimsd, _described(Op.ops))
 
 
 def _identity(Op: pylops.LinearOperator, dims: _Shape, dimsd: _Shape) -> Node:

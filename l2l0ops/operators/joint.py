@@ -74,8 +74,7 @@ class JointMap(LinearMap):
             else nodes.Zero(unknown.dims, self.dimsd)
             for unknown in self.unknowns
         ]
-        stack = nodes.Stack(self.dimsd, self.dims, tuple(map(nodes.adjoint_of, blocks)))
-        return nodes.adjoint_of(stack)
+        return nodes.side_by_side(self.dims, self.dimsd, blocks)
 
     def on(self, device: Device) -> LinearMap:
         members = {name: member.on(device) for name, member in self.members.items()}

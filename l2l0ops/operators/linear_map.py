@@ -12,7 +12,7 @@ from l2l0ops.operators.description import declared_shapes, describe, is_ours
 from l2l0ops.operators.device_products import device_products
 from l2l0ops.operators.dtypes import Types, types_of
 from l2l0ops.operators.evaluation import Pair, by_parts, evaluated, real_part
-from l2l0ops.operators.reuse import recalled, record_of
+from l2l0ops.operators.reuse import count_products, recalled
 
 
 class LinearMap:
@@ -30,6 +30,8 @@ class LinearMap:
     shape, dims, dimsd
         As in PyLops. The last two are flat when the operator has none.
     """
+
+    is_linear = True
 
     def __init__(self, Op: Operator, *, name: str = "Op") -> None:
         self.Op = Op
@@ -58,12 +60,18 @@ class LinearMap:
 
     def leaf(self, node: nodes.Opaque) -> Pair:
         """The products of one opaque part of this operator's description."""
-        operator = self
-        if node.Op is not self.products:
-            operator = self.part(node.Op)
-            count = sum(isinstance(each, nodes.Opaque) for each in self.describe().walk())
-            operator._counts_for = self.Op, 1 / count
-        return Pair(operator.forward, operator.adjoint)
+        if node.Op is self.products:
+            return Pair(self.forward, self.adjoint)
+        return self.part(node.Op).counted_for(self.Op, nodes.share_of_a_leaf(self.describe()))
+
+    def counted_for(self, whole: object, share: float) -> Pair:
+        """The products, each of which then counts as a ``share`` of one with ``whole``."""
+        self._counts_for = whole, share
+        return Pair(self.forward, self.adjoint)
+
+    def linearised(self, x: Array) -> "LinearMap":
+        """The Jacobian at ``x``."""
+        return self
 
     @property
     def notes(self) -> list[str]:
@@ -101,14 +109,14 @@ class LinearMap:
         if x.dtype.kind == "c" and not self._types.takes_complex:
             self.require_complex_linear()
             return self.forward(x.real).copy() + 1j * self.forward(x.imag)
-        self._count()
+        count_products(*self._counts_for)
         return np.ravel(self.products.matvec(self._argument(x, self.dtype)))
 
     def adjoint(self, z: Array) -> Array:
         """Opᴴ z."""
         if z.dtype.kind == "c" and self.output_dtype.kind != "c":
             return self.adjoint(z.real).copy() + 1j * self.adjoint(z.imag)
-        self._count()
+        count_products(*self._counts_for)
         image = np.ravel(self.products.rmatvec(self._argument(z, self.output_dtype)))
         return image if self.dtype.kind == "c" else image.real
 
@@ -133,17 +141,12 @@ class LinearMap:
         leaves = [each for each in self.describe().walk() if isinstance(each, nodes.Opaque)]
         return not all(isinstance(each, nodes.Matrix) or is_ours(each.Op) for each in leaves)
 
-    def _count(self) -> None:
-        whole, share = self._counts_for
-        if (record := record_of(whole)) is not None:
-            record.products += share
-
     def _argument(self, vector: Array, least: DType) -> Array:
         dtype = np.result_type(vector, least)
         return np.array(vector, dtype, order="C", copy=self._may_write or None)
 
     def _product(self, method: str, vector: Array) -> Array:
-        self._count()
+        count_products(*self._counts_for)
         return np.asarray(getattr(self.products, method)(vector))
 
 
@@ -178,7 +181,7 @@ class DeviceMap(LinearMap):
         if is_complex(x) and not self._types.takes_complex:
             self.require_complex_linear()
             return by_parts(self.forward, x)
-        self._count()
+        count_products(*self._counts_for)
         return self._pair.forward(self._device.put(x, np.result_type(dtype_of(x), self.dtype)))
 
     def adjoint(self, z: Array) -> Array:
@@ -186,13 +189,13 @@ class DeviceMap(LinearMap):
             return to_host(self.adjoint(self._device.put(z)))
         if is_complex(z) and self.output_dtype.kind != "c":
             return by_parts(self.adjoint, z)
-        self._count()
+        count_products(*self._counts_for)
         image = self._pair.adjoint(
             self._device.put(z, np.result_type(dtype_of(z), self.output_dtype))
         )
         return image if self.dtype.kind == "c" else real_part(image)
 
     def _product(self, method: str, vector: Array) -> Array:
-        self._count()
+        count_products(*self._counts_for)
         product = self._pair.forward if method == "matvec" else self._pair.adjoint
         return to_host(product(self._device.put(vector)))

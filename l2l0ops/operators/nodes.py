@@ -4,13 +4,14 @@ Every node has the shapes ``dims`` and ``dimsd`` of its input and output. Nodes 
 flat vectors, as in PyLops, so neighbours need agree only in size.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
 
 import scipy.sparse
 
 from l2l0ops._arrays import Array
+from l2l0ops.operators import nonlinear
 from l2l0ops.operators.base import Products
 from l2l0ops.operators.stencil import Stencil
 
@@ -64,6 +65,13 @@ class Opaque(Node):
     """An operator that is known only by its products."""
 
     Op: Products
+
+
+@dataclass(frozen=True, eq=False)
+class Nonlinear(Opaque):
+    """A function, whose ``matvec`` is its value."""
+
+    Op: nonlinear.Nonlinear
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +139,20 @@ def adjoint_of(node: Node) -> Node:
     if isinstance(node, Adjoint):
         return node.members[0]
     return Adjoint(node.dimsd, node.dims, (node,))
+
+
+def side_by_side(dims: tuple[int, ...], dimsd: tuple[int, ...], blocks: Sequence[Node]) -> Node:
+    """The sum of each block's product with its own stretch of the input."""
+    return Adjoint(dims, dimsd, (Stack(dimsd, dims, tuple(map(adjoint_of, blocks))),))
+
+
+def is_nonlinear(node: Node) -> bool:
+    return any(isinstance(each, Nonlinear) for each in node.walk())
+
+
+def share_of_a_leaf(node: Node) -> float:
+    """The share of the work that falls to each opaque part, if they are alike."""
+    return 1 / sum(isinstance(each, Opaque) for each in node.walk())
 
 
 def factors_of(node: Node) -> list[Node]:

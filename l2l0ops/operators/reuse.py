@@ -52,6 +52,11 @@ def record_of(Op: object) -> Record | None:
     return _records.get(id(Op))
 
 
+def count_products(Op: object, count: float) -> None:
+    if (record := record_of(Op)) is not None:
+        record.products += count
+
+
 def recalled(Op: object, key: Hashable, find: Callable[[], _Finding]) -> _Finding:
     """``find()``, which is called once for each ``key`` while ``Op`` is being reused."""
     if (record := record_of(Op)) is None:

@@ -2,7 +2,7 @@
 
 That diagonal is Σᵢ wᵢ·|Opᵢⱼ|², the adjoint of the operator whose entries are |Opᵢⱼ|², applied to
 the weights. The description gives that operator for diagonals, selections, differences, blurs and
-matrices, and for stacks and blocks of them. What is left is probed: for random signs s, the mean of
+matrices, and for stacks and blocks of them. What is left is probed: for white noise s, the mean of
 |Opᴴ √W s|² is the diagonal.
 """
 
@@ -23,7 +23,7 @@ from l2l0ops.operators.evaluation import Pair, Product, evaluated, filtering
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.operators.reuse import key_of, recalled
 
-# The standard deviation of a probed value is at most √(2/8) of it, before any smoothing.
+# The standard deviation of a probed value is √(2/8) of it, before any smoothing.
 PROBES = 8
 # An FFT leaves noise where a result should be zero, of a few roundings of the largest.
 _ROUNDINGS = 64
@@ -133,7 +133,7 @@ class _Probed:
         return self._mean_square(self._pair.forward, x, self._node.dimsd, is_complex=False)
 
     def rmatvec(self, z: Array, /) -> Array:
-        # An adjoint that keeps only the real part would hide half of each entry from real signs.
+        # An adjoint that keeps only the real part would hide half of each entry from real noise.
         is_complex = self._whole.output_dtype.kind == "c" and self._whole.dtype.kind != "c"
         return self._mean_square(self._pair.adjoint, z, self._node.dims, is_complex)
 
@@ -149,21 +149,20 @@ class _Probed:
             shape = next((each for each in shapes if prod(each) == shape[0]), shape)
         halves = np.zeros((2, *shape))
         for count in range(self._probes):
-            probe = _with_signs(rng, roots)
+            probe = _white(rng, roots)
             if is_complex:
-                probe = probe + 1j * _with_signs(rng, roots)
+                probe = probe + 1j * _white(rng, roots)
             response = product(probe).reshape(shape)
-            # With complex signs, each part of a complex response has the variance that is sought.
+            # With complex noise, each part of a complex response has the variance that is sought.
             parts = 2 if is_complex and response.dtype.kind == "c" else 1
             halves[count % 2] += np.abs(response).astype(float) ** 2 / parts
         halves[:, halves.sum(axis=0) < (_ROUNDINGS * precision.eps) ** 2 * halves.max()] = 0
         return unit / self._probes * _smoothed(halves[0], halves[1], self._probes).ravel()
 
 
-def _with_signs(rng: np.random.Generator, values: Array) -> Array:
-    """Times nearly ±1. Were it exactly so, two equal entries could cancel and pass for none."""
-    signs = rng.choice([-1.0, 1.0], values.size) * rng.uniform(0.99, 1.01, values.size)
-    return (signs * values).astype(values.dtype)
+def _white(rng: np.random.Generator, deviations: Array) -> Array:
+    """Gaussian noise. With mere signs, a few equal entries would often cancel and pass for none."""
+    return deviations * rng.standard_normal(deviations.size, deviations.dtype)
 
 
 def _smoothed(first: Array, second: Array, probes: int) -> Array:

@@ -38,10 +38,6 @@ class Accuracy:
         misses = [not self._is_near(gradient, tol, *pair) for pair in pairs]
         return not self._on_any_rank(any(misses))
 
-    def forget(self) -> None:
-        """The curvatures have changed."""
-        self._diagonal = None
-
     def arrays(self) -> dict[str, Array]:
         return {} if self._diagonal is None else {"accuracy": to_host(self._diagonal)}
 

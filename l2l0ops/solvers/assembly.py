@@ -11,6 +11,8 @@ from l2l0ops.objective.term import Objective
 from l2l0ops.operators.adapters import Operator
 from l2l0ops.solvers.bounds.limits import AllLimits, Bounds, bounds_of_unknowns
 from l2l0ops.solvers.bounds.projection import VECTORS_KEPT, Projection
+from l2l0ops.solvers.constrained_descent import ConstrainedDescent
+from l2l0ops.solvers.convergence import Convergence
 from l2l0ops.solvers.descent import Descent
 from l2l0ops.solvers.directions import DirectionRule
 from l2l0ops.solvers.gradient_norm import GradientNorm
@@ -50,10 +52,11 @@ class Assembly:
         state = ObjectiveState(objective._parts, unknowns, self.dtype, self._slots, self.backend)
         step = MMStep(state, self.inner, self.relaxation)
         projection = None if self.bounds is None else Projection(self.bounds, state, step)
-        scales = BlockScales(state) if len(unknowns) > 1 else None
+        scales = BlockScales() if len(unknowns) > 1 else None
         preconditioner = make_preconditioner(self.preconditioner, state, scales)
         iteration = Iteration(state, self.rule, step, preconditioner, projection)
-        return Descent(iteration, GradientNorm(state, projection, scales), tol, atol)
+        convergence = Convergence(state, GradientNorm(state, projection, scales), tol, atol)
+        return (ConstrainedDescent if state.constraints else Descent)(iteration, convergence)
 
     @property
     def is_trifling(self) -> bool:

@@ -14,6 +14,7 @@ import tempfile
 import time
 import warnings
 import zipfile
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._atomic import atomic_path
+from l2l0ops.objective.part import Part
 from l2l0ops.objective.term import Objective
 from l2l0ops.solvers.bounds.limits import Bounds
 
@@ -50,19 +52,31 @@ def fingerprint(
         probes.append(np.sum(np.abs(x0 * x), dtype=float))
     for part in objective._parts:
         arrays: list[Any] = [part.y]
+        if part.is_constraint:
+            digest.update(b"constraint")
         for loss in part.losses:
             digest.update(type(loss.function).__name__.encode())
             arrays += [loss.weight, loss.mu, *getattr(loss.function, "__dict__", {}).values()]
         for array in arrays:
             if isinstance(array, int | float | np.ndarray):
                 digest.update(np.ascontiguousarray(array).tobytes())
-        image = part.operator.forward(x)
+        image = part.operator.forward(x) if part.operator.is_linear else _near_start(part, x, x0)
         mixed = np.sum(np.abs(image * noise(image.size)), dtype=float)
         probes += [mixed, *(part.loss.value(scale * image) for scale in (1e-3, 1.0, 1e3))]
     for side in bounds or ():
         digest.update(np.ascontiguousarray(side).tobytes())
     digest.update(str(len(probes)).encode())
     return Fingerprint(digest.hexdigest(), np.array(probes))
+
+
+def _near_start(part: Part, noise: NDArray[Any], x0: NDArray[Any] | None) -> NDArray[Any]:
+    """A nonlinear operator's value just beside the start, or at it if that is out of its domain."""
+    start = np.zeros_like(noise) if x0 is None else x0
+    nearby = start + 1e-2 * np.abs(noise) * np.where(start == 0, 1, start)
+    with suppress(ArithmeticError, ValueError):
+        if np.isfinite(value := part.operator.forward(nearby)).all():
+            return value
+    return np.nan_to_num(part.operator.forward(start))
 
 
 class Checkpoint:

@@ -10,17 +10,18 @@ import numpy as np
 from l2l0ops._arrays import Array, is_foreign, to_host
 from l2l0ops._misfit import users_stacklevel
 from l2l0ops.solvers import diagnosis
-from l2l0ops.solvers.accuracy import Accuracy
+from l2l0ops.solvers.convergence import Convergence
 from l2l0ops.solvers.drift import Drift
-from l2l0ops.solvers.gradient_norm import GradientNorm
 from l2l0ops.solvers.iteration import Iteration, slots_needed
 from l2l0ops.solvers.result import StopReason
-from l2l0ops.solvers.retreat import retreat
+from l2l0ops.solvers.retreat import may_overshoot, retreat
 from l2l0ops.solvers.step import Step
 from l2l0ops.solvers.stopping import Progress
 
 # A refresh moves the cost by the operator's own rounding, whatever its declared type.
 _REFRESH_JUMP = 1e-5
+# A step that must be cut to less than this has cost more evaluations than a test of its Jacobian.
+_SUSPECT_SHARE = 1e-3
 
 
 class Descent:
@@ -30,38 +31,42 @@ class Descent:
     ----------
     costs, norms
         F and ‖∇F‖ at the start and after each iteration. Under bounds, ∇F is projected.
+    history
+        The costs that the user is told.
     reason, cause
         Why the run cannot or need not go on, if so, and the fault behind that, if any.
     """
 
-    def __init__(
-        self, iteration: Iteration, gradient_norm: GradientNorm, tol: float, atol: float
-    ) -> None:
+    def __init__(self, iteration: Iteration, convergence: Convergence) -> None:
         self.iteration = iteration
         self.state = state = iteration.state
         self.costs: list[float] = []
+        self.history = self.costs
         self.norms: list[float] = []
         self.progress = Progress()
         self.reason: StopReason | None = None
         self.cause: str | None = None
-        self.accuracy = Accuracy(state)
-        self._gradient_norm = gradient_norm
-        self._tol = tol
-        self._least_norm = atol * math.sqrt(state.backend.length(state.x))
+        self.convergence = convergence
         self._drift = Drift(slots_needed(iteration.rule), state.epsilon)
-        self._may_overshoot = any(loss.is_local for part in state.parts for loss in part.losses)
+        self._may_overshoot = may_overshoot(state)
 
     @property
     def count(self) -> int:
         return len(self.costs) - 1
 
+    @property
+    def violation(self) -> float:
+        """The furthest that x lies beyond a constraint."""
+        return 0.0
+
     def start(self, x0: Array | None) -> None:
-        self.costs = [math.nan]
+        self.costs[:] = [math.nan]
         self.norms = [math.nan]
-        if x0 is not None and self._tol:
+        if x0 is not None and self.convergence.needs_norm_at_zero:
             self.progress.reference = self._norm_at_zero()
         self.move_to(x0)
-        if (x0 is None or self._tol) and not 0 < self.progress.reference < math.inf:
+        is_needed = x0 is None or self.convergence.tol or self.state.constraints
+        if is_needed and not 0 < self.progress.reference < math.inf:
             self.progress.reference = self.norms[0]
             self._judge()
 
@@ -92,15 +97,16 @@ class Descent:
 
         slot = self.iteration.step_slot(count)
         cost = state.measure()
+        share = 1.0
         if self._may_overshoot:
-            cost = self._retreat(step, slot, cost)
+            cost, share = self._retreat(step, slot, cost)
         is_fresh = state.has_recurrences and self._drift.is_due(count + 1, step, slot)
         if is_fresh:
             self._refresh()
             cost = state.measure()
         rounding = _REFRESH_JUMP if is_fresh else state.epsilon
         norm = self._checked_norm(cost)
-        if state.has_recurrences and not is_fresh and self._convergence(norm):
+        if state.has_recurrences and not is_fresh and self._seems_converged(norm):
             cost, norm = self._evaluate_afresh()  # Never trust a recurrence with this.
             rounding = _REFRESH_JUMP
         if self._has_risen(cost, rounding):
@@ -110,23 +116,21 @@ class Descent:
         self.costs.append(cost)
         self.norms.append(norm)
         self.progress.record(cost, norm, state.epsilon)
-        if not length:
+        if not (length and share) or (share < _SUSPECT_SHARE and self._is_misled()):
             self.progress.give_up()
         self._judge()
         if self.reason is StopReason.STALLED and state.has_recurrences:
-            self._report(diagnosis.wrong_adjoint(state), "The solver stalled")
+            cause = diagnosis.wrong_jacobian(state) or diagnosis.wrong_adjoint(state)
+            self._report(cause, "The solver stalled")
+        elif self.reason is not None:
+            self._report(diagnosis.wrong_jacobian(state), "The gradient is unreliable")
 
     def arrays(self) -> dict[str, Array]:
         """Everything that the next iteration depends on, for a checkpoint."""
         arrays = self.state.arrays()
         for key, note in self.iteration.notes.items():
             arrays[f"{'vectors' if is_foreign(note) else 'notes'}.{key}"] = to_host(note)
-        for helper in (
-            self.iteration.preconditioner,
-            self.iteration.projection,
-            self._gradient_norm,
-            self.accuracy,
-        ):
+        for helper in (self.iteration.preconditioner, self.iteration.projection, self.convergence):
             if helper is not None:
                 arrays |= helper.arrays()
         arrays["drift"] = self._drift.covariance
@@ -134,10 +138,10 @@ class Descent:
         return arrays | {name: np.array(values, float) for name, values in history.items()}
 
     def resume(self, arrays: Mapping[str, Array]) -> None:
-        self.costs = arrays["costs"].tolist()
+        self.costs[:] = arrays["costs"].tolist()
         self.norms = arrays["norms"].tolist()
         self.progress = Progress(*arrays["progress"].tolist())
-        if self._tol and not self.progress.reference:  # The run began without tol.
+        if self.convergence.needs_norm_at_zero and not self.progress.reference:  # It had no tol.
             self.progress.reference = self._norm_at_zero() or self.norms[0]
         self._drift.covariance = arrays["drift"]
         for name, array in arrays.items():
@@ -146,12 +150,7 @@ class Descent:
                 self.iteration.notes[key] = array
             elif kind == "vectors":
                 self.iteration.notes[key] = self.state.backend.device.put(array)
-        for helper in (
-            self.iteration.preconditioner,
-            self.iteration.projection,
-            self._gradient_norm,
-            self.accuracy,
-        ):
+        for helper in (self.iteration.preconditioner, self.iteration.projection, self.convergence):
             if helper is not None:
                 helper.resume(arrays)
         is_whole = self.state.resume(arrays)
@@ -167,20 +166,16 @@ class Descent:
             projection.confine()
         self.state.restart(is_zero=projection is None)
         self.state.measure()
-        return self._gradient_norm()
+        return self.convergence.norm()
 
     def _judge(self) -> None:
-        self.reason = self._convergence(self.norms[-1])
+        self.reason = self.convergence.verdict(self.norms[-1], self.progress, self.count)
         if self.reason is None and self.progress.has_stalled:
             self.reason = StopReason.STALLED
 
-    def _convergence(self, norm: float) -> StopReason | None:
-        reason = self.progress.convergence(norm, self._tol, self._least_norm)
-        if reason is not StopReason.TOL or not norm:
-            return reason
-        references = self._gradient_norm.in_own_units(self.progress.reference)
-        is_accurate = self.accuracy.confirms(self._gradient_norm.gradient, self._tol, references)
-        return reason if is_accurate else None
+    def _seems_converged(self, norm: float) -> bool:
+        """Whether an iteration that ends with this norm would be the last."""
+        return self.convergence.verdict(norm, self.progress, self.count + 1) is not None
 
     def _refresh(self, *, is_zero: bool = False) -> None:
         """Work out afresh whatever is kept by recurrence."""
@@ -196,7 +191,7 @@ class Descent:
 
     def _checked_norm(self, cost: float) -> float:
         self._require_finite("the cost", cost)
-        norm = self._gradient_norm()
+        norm = self.convergence.norm()
         self._require_finite("the gradient", norm)
         return norm
 
@@ -205,14 +200,14 @@ class Descent:
             source = diagnosis.source_of_non_finite(self.state)
             raise ValueError(f"{name} is not finite after {self.count} iterations: {source}")
 
-    def _retreat(self, step: Step, slot: int, cost: float) -> float:
+    def _retreat(self, step: Step, slot: int, cost: float) -> tuple[float, float]:
         before = self.costs[-1]
         ceiling = before + self._allowance(before, self.state.epsilon)
         gain = max(-step.slope - 0.5 * step.curvature, 0.0)
-        cost, has_moved = retreat(self.state, slot, cost, ceiling, gain)
-        if has_moved and self.iteration.projection is not None:
+        cost, share = retreat(self.state, slot, cost, ceiling, gain)
+        if share < 1 and self.iteration.projection is not None:
             self.iteration.projection.confine()
-        return cost
+        return cost, share
 
     def _allowance(self, cost: float, rounding: float) -> float:
         """A rise in cost that may be rounding."""
@@ -231,10 +226,15 @@ class Descent:
         state.move_to(state.x - step)
         if self.iteration.projection is not None:
             self.iteration.projection.confine()
-        cause = diagnosis.cause_of_rise(state, to_host(step))
+        step = np.array(to_host(step))
         self._evaluate_afresh()
+        cause = diagnosis.wrong_jacobian(state) or diagnosis.cause_of_rise(state, step)
         self.reason = StopReason.COST_ROSE
         self._report(cause, f"The cost rose at iteration {self.count + 1}, so the solver stopped")
+
+    def _is_misled(self) -> bool:
+        self._report(cause := diagnosis.wrong_jacobian(self.state), "The solver stalled")
+        return cause is not None
 
     def _check_adjoints(self, step: Step) -> None:
         """The slope along a direction is known twice: through Op, and through its adjoint."""

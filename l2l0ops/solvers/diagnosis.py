@@ -6,11 +6,13 @@ from l2l0ops._arrays import Array, to_host
 from l2l0ops.functions.base import as_double
 from l2l0ops.objective.part import Part
 from l2l0ops.objective.state import ObjectiveState
-from l2l0ops.operators.checks import check_linearity, check_transpose
+from l2l0ops.operators.checks import check_jacobian, check_linearity, check_transpose
 from l2l0ops.operators.joint import members_of
 
 # Loose enough for an operator that is declared double but works in single precision.
 _OPERATOR_TOLERANCE = 1e-4
+# Differences in single precision are good to about a tenth of this.
+_JACOBIAN_TOLERANCE = 1e-2
 
 
 def cost_noise(state: ObjectiveState) -> float:
@@ -54,6 +56,17 @@ def wrong_adjoint(state: ObjectiveState) -> str | None:
     return None
 
 
+def wrong_jacobian(state: ObjectiveState) -> str | None:
+    """What is wrong with the first Jacobian that disagrees with its function, if any does."""
+    for part in state.parts:
+        try:
+            if part.function is not None:
+                check_jacobian(part.function, to_host(state.x), _JACOBIAN_TOLERANCE)
+        except ValueError as error:
+            return f"in {part}, {error} (see check_gradient)"
+    return None
+
+
 def source_of_non_finite(state: ObjectiveState) -> str:
     """Where a NaN or an infinity first appears."""
     x = to_host(state.x)
@@ -61,13 +74,15 @@ def source_of_non_finite(state: ObjectiveState) -> str:
         with np.errstate(all="ignore"):
             z = part.residual(x)
             if _has_bad(state, z):
-                return f"in {part}, Op x holds {_first_bad(z)}"
+                advice = "" if part.function is None else ". Start within its domain"
+                return f"in {part}, Op x holds {_first_bad(z)}{advice}"
+            operator = (part.function or part.operator).linearised(x)
             value, slope, bend = part.loss.majorant(z)
             for name, values in (
                 ("the value", np.array([value])),
                 ("the derivative", slope),
                 ("the curvature", bend(np.ones_like(z))),
-                ("the result of rmatvec", part.operator.adjoint(slope)),
+                ("the result of rmatvec", operator.adjoint(slope)),
             ):
                 if _has_bad(state, values):
                     return f"in {part}, {name} holds {_first_bad(values)}"

@@ -13,6 +13,10 @@ def explanation(iteration: Iteration, choice: object) -> str:
         if part in state.fused_parts:
             lines.append(f"{name}: fused.")
             continue
+        if part.function is not None or part.is_constraint:
+            kind = "is nonlinear" if part.function else "changes during the run"
+            lines.append(f"{name[0].upper()}{name[1:]}: not fused, as it {kind}.")
+            continue
         notes = [
             n for each in members_of(part.operator, state.unknowns).values() for n in each.notes
         ]

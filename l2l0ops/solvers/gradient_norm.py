@@ -41,9 +41,13 @@ class GradientNorm:
         if self._weights is None:
             steps = self._scales.at(state)
             self._weights = steps / steps[0]
-        blocks = [gradient[unknown.span] for unknown in state.unknowns]
-        squares = [state.backend.dot(block, block) for block in blocks]
-        return (float(self._weights @ squares) + arriving * float(np.min(self._weights))) ** 0.5
+        return (self.of(gradient) ** 2 + arriving * float(np.min(self._weights))) ** 0.5
+
+    def of(self, vector: Array) -> float:
+        """The same norm of any vector in the gradient's units."""
+        blocks = [vector[unknown.span] for unknown in self._state.unknowns]
+        squares = [self._state.backend.dot(block, block) for block in blocks]
+        return float(sum(squares) if self._weights is None else self._weights @ squares) ** 0.5
 
     @property
     def gradient(self) -> Array:

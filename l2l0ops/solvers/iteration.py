@@ -65,6 +65,21 @@ class Iteration:
         else:
             self.projection.take(step, self.step_slot(count))
 
+    def restart(self) -> None:
+        """Forget the earlier steps. They are not conjugate for an objective that has changed."""
+        state = self.state
+        self.notes.clear()
+        for slot in range(1, 1 + self._ring):
+            state.clear(slot)
+        if self.projection is not None:
+            self.projection.forget()
+
+    def adapt(self, count: int) -> None:
+        """Let the preconditioner adapt to the iterate, as it would after ``count`` iterations."""
+        if self.preconditioner is not None:
+            held = 0.0 if self.projection is None else self.projection.held_share
+            self.preconditioner.update(self.state, count, held)
+
     def step_slot(self, count: int) -> int:
         return 1 + count % self._ring
 
@@ -96,9 +111,7 @@ class Iteration:
     def _iterate(self, count: int) -> Iterate:
         """What the rule sees. Under bounds, that is the problem in the free elements alone."""
         state = self.state
-        if self.preconditioner is not None:
-            held = 0.0 if self.projection is None else self.projection.held_share
-            self.preconditioner.update(state, count, held)
+        self.adapt(count)
         gradient = state.gradient if self.projection is None else self.projection.gradient
         return Iterate(
             _read_only(state.x),

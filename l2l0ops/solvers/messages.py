@@ -9,8 +9,10 @@ def outcome(run: Descent, reason: StopReason) -> str:
     reference = run.progress.reference or run.norms[0]
     place = "zero" if run.progress.reference else "the start"
     gradient = f"The gradient is {run.norms[-1] / (reference or 1):.1e} of its size at {place}."
-    if run.accuracy.has_objected:
+    if run.convergence.accuracy.has_objected:
         gradient += " The terms see some elements so weakly that these may still be far off."
+    if run.violation:
+        gradient += f" The constraints are violated by up to {run.violation:.1e}."
     cause = f" Likely cause: {run.cause}." if run.cause else ""
     match reason:
         case StopReason.TOL | StopReason.ATOL:
@@ -25,6 +27,11 @@ def outcome(run: Descent, reason: StopReason) -> str:
             return f"Stalled after {count}. {gradient}{cause}"
         case StopReason.COST_ROSE:
             return f"The cost rose after {count}, and that step was taken back.{cause}"
+        case StopReason.INFEASIBLE:
+            return (
+                f"Stopped after {count}, as the constraints and bounds cannot be met together. "
+                f"The nearest that x comes leaves a violation of {run.violation:.1e}."
+            )
         case StopReason.CALLBACK:
             return f"Stopped by a callback after {count}. {gradient}{cause}"
 
@@ -32,7 +39,7 @@ def outcome(run: Descent, reason: StopReason) -> str:
 def _advice(run: Descent) -> str:
     advice = "To go on, solve again from this result, or with a larger niter."
     if run.iteration.preconditioner is None and (
-        run.state.has_recurrences or run.accuracy.has_objected
+        run.state.has_recurrences or run.convergence.accuracy.has_objected
     ):
         advice += ' preconditioner="auto" may need fewer iterations.'
     return advice

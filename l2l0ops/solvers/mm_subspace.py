@@ -20,6 +20,7 @@ from l2l0ops._ranks import communicator_of, together
 from l2l0ops._validation import integer, non_negative, one_of, real_number
 from l2l0ops.backends.choice import choose_device
 from l2l0ops.functions.potentials import not_differentiable
+from l2l0ops.objective.constraint import Constraints, checked_constraints, with_constraints
 from l2l0ops.objective.term import Objective, Term, as_objective
 from l2l0ops.objective.unknowns import Solution, Values
 from l2l0ops.operators.adapters import Operator
@@ -65,6 +66,8 @@ class MMSubspace(Solver):
     bounds
         ``(lower, upper)``, which every iterate keeps exactly. Each is a number, an array or None.
         For named unknowns, a dictionary of such pairs.
+    constraints
+        A list of :class:`Constraint`, which the result meets to within ``tol``.
     direction
         The rule that proposes the columns of D.
     inner
@@ -109,6 +112,7 @@ class MMSubspace(Solver):
         objective: Term | Objective,
         *,
         bounds: AllLimits | None = None,
+        constraints: Constraints = None,
         direction: DirectionRule = MemoryGradient(1),  # noqa: B008 (it is immutable)
         inner: int = 1,
         relaxation: float = 1.0,
@@ -141,11 +145,12 @@ class MMSubspace(Solver):
         self.preconditioner = preconditioner
         self.fused = bool(fused)
         self.bounds = bounds
+        self.constraints = checked_constraints(constraints)
         self.namespace = namespace
         self._comm = communicator_of(*(term.Op for term in self.objective.terms))
-        if bounds is not None:
+        if bounds is not None or self.constraints:
             with together(self._comm):
-                _ = self._assembly()[0].bounds  # Raises if they are bad.
+                _ = self._assembly()[0].bounds  # Raises if either are bad.
         self._run: Descent | None = None
         super().__init__(self.objective.terms[0].Op, list(callbacks) if callbacks else ())
 
@@ -172,6 +177,7 @@ class MMSubspace(Solver):
         tol
             Stop when ‖∇F(x)‖ ≤ tol·‖∇F(0)‖, which is free of units and of the start. If
             ∇F(0) is zero, the gradient at the start takes its place. 0 switches the rule off.
+            Elements that the terms see weakly, and constraints, are held to it too.
         atol
             Stop when ‖∇F(x)‖/√N < atol, the paper's rule. 0 switches it off.
         show
@@ -210,8 +216,8 @@ class MMSubspace(Solver):
         self.niter = integer("niter", niter, minimum=0)
         tol = non_negative("tol", tol)
         atol = non_negative("atol", atol)
-        self._labels = _labels_of(x0, self.objective) | self.objective._labels
         assembly, start = self._assembly(x0)
+        self._labels = _labels_of(x0, assembly.objective) | assembly.objective._labels
         self._unknowns = assembly.objective._unknowns
         if assembly.device.is_host and not assembly.is_trifling:
             require_memory(
@@ -236,7 +242,7 @@ class MMSubspace(Solver):
         else:
             run.start(start)
         self._run = run
-        self.cost = run.costs
+        self.cost = run.history
         self.iiter = run.count
         return self._current()
 
@@ -247,7 +253,7 @@ class MMSubspace(Solver):
         run.iterate()
         self.iiter = run.count
         if show:
-            print(f"{run.count:6d}  cost {run.costs[-1]:.8e}  gradient {run.norms[-1]:.3e}")
+            print(f"{run.count:6d}  cost {run.history[-1]:.8e}  gradient {run.norms[-1]:.3e}")
         return self._current()
 
     @_on_all_ranks
@@ -271,7 +277,7 @@ class MMSubspace(Solver):
                     run.iterate()
                     self.iiter = run.count
                 if bar is not None:
-                    bar.set_postfix_str(f"cost {run.costs[-1]:.6e}", refresh=False)
+                    bar.set_postfix_str(f"cost {run.history[-1]:.6e}", refresh=False)
                     bar.update()
                 if checkpoint and checkpoint.is_due:
                     checkpoint.save(run.arrays())
@@ -288,7 +294,8 @@ class MMSubspace(Solver):
         if show:
             print(message)
         x = self._unknowns.shaped(self._copy_of_iterate())
-        return Result(x, np.array(run.costs), np.array(run.norms), reason, message, self._labels)
+        costs, norms = np.array(run.history), np.array(run.norms)
+        return Result(x, costs, norms, reason, message, self._labels, run.violation)
 
     @property
     def reason(self) -> StopReason | None:
@@ -361,8 +368,9 @@ class MMSubspace(Solver):
 
     def _assembly(self, x0: Values | None = None) -> tuple[Assembly, Array | None]:
         """The parts of a run from ``x0``, and that start as the solver's vector."""
-        device = choose_device(self.namespace, self.objective._origins(x0))
-        objective = self.objective._on(device)
+        objective = with_constraints(self.objective, self.constraints)
+        device = choose_device(self.namespace, objective._origins(x0))
+        objective = objective._on(device)
         start = None if x0 is None else objective._flattened("x0", x0, zero_if_absent=True)
         dtype = objective.dtype if start is None else start.dtype
         if not device.supports(dtype):

@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike, NDArray
 from l2l0ops.functions.base import Function
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.least_squares import LeastSquares
+from l2l0ops.objective.constraint import Constraints
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.objective.unknowns import Solution, Values
 from l2l0ops.operators.adapters import Operator
 from l2l0ops.solvers.bounds.limits import AllLimits
 from l2l0ops.solvers.mm_subspace import MMSubspace
+from l2l0ops.solvers.result import StopReason
 
 
 def mmmg(
@@ -23,6 +25,7 @@ def mmmg(
     *,
     function: Function | Blocks | None = None,
     bounds: AllLimits | None = None,
+    constraints: Constraints = None,
     niter: int = 1000,
     tol: float = 1e-6,
     atol: float = 0.0,
@@ -43,7 +46,7 @@ def mmmg(
         The data term's function; least squares by default.
     callback
         Called with x, flat, after each iteration.
-    x0, bounds, niter, tol, atol, preconditioner, show
+    x0, bounds, constraints, niter, tol, atol, preconditioner, show
         As in :class:`MMSubspace`.
 
     Returns
@@ -68,8 +71,12 @@ def mmmg(
                 f"got {penalty!r}"
             )
         objective = objective + penalty
-    solver = MMSubspace(objective, bounds=bounds, preconditioner=preconditioner)
+    solver = MMSubspace(
+        objective, bounds=bounds, constraints=constraints, preconditioner=preconditioner
+    )
     if callback is not None:
         solver.callback = callback  # type: ignore[method-assign, assignment]
     result = solver.solve(x0, niter=niter, tol=tol, atol=atol, show=show)
+    if result.reason is StopReason.INFEASIBLE:  # The caller would not be told otherwise.
+        raise ValueError(result.message)
     return result.x, result.niter, result.cost

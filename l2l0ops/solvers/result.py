@@ -43,6 +43,8 @@ class StopReason(StrEnum):
     """Neither the cost nor the gradient falls any more."""
     COST_ROSE = "cost_rose"
     """A step raised the cost by more than rounding, and was taken back."""
+    INFEASIBLE = "infeasible"
+    """The constraints and bounds cannot be met together."""
     CALLBACK = "callback"
     """A callback set its ``stop`` flag."""
 
@@ -59,6 +61,8 @@ class Result:
         F and ‖∇F‖ at the start and after each iteration. Under bounds, ∇F is projected.
     reason, message
         Why the run ended, as a name and as a sentence.
+    violation
+        The furthest that any constraint's ``Op x`` lies beyond its sides.
 
     Examples
     --------
@@ -75,6 +79,7 @@ class Result:
     reason: StopReason
     message: str
     _labels: Mapping[str | None, Labels] = field(default_factory=dict)
+    violation: float = 0.0
 
     @property
     def niter(self) -> int:
@@ -127,6 +132,7 @@ class Result:
                 "converged": int(self.converged),  # netCDF has no booleans.
                 "reason": self.reason.value,
                 "message": self.message,
+                **({"violation": self.violation} if self.violation else {}),
             },
         )
 

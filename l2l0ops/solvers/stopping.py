@@ -1,9 +1,7 @@
-"""When to stop."""
+"""Notices when a run has stalled."""
 
 import math
 from dataclasses import dataclass
-
-from l2l0ops.solvers.result import StopReason
 
 # Iterations without a new lowest cost or gradient that count as a stall.
 _PATIENCE = 50
@@ -11,7 +9,7 @@ _PATIENCE = 50
 
 @dataclass
 class Progress:
-    """The stopping rules, and what they remember. Its fields are numbers, for checkpoints.
+    """What the stopping rules remember. Its fields are numbers, for checkpoints.
 
     Attributes
     ----------
@@ -28,11 +26,6 @@ class Progress:
     lowest_cost: float = math.inf
     lowest_norm: float = math.inf
     idle: float = 0
-
-    def convergence(self, norm: float, tol: float, least_norm: float) -> StopReason | None:
-        if norm < least_norm:
-            return StopReason.ATOL
-        return StopReason.TOL if norm <= tol * self.reference else None
 
     def record(self, cost: float, norm: float, epsilon: float) -> None:
         # The gradient goes on falling long after the cost has run out of digits.

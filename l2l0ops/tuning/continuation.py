@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from l2l0ops._validation import integer, positive
 from l2l0ops.functions.base import Function
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.potentials import GemanMcClure, Tanh, Tukey, Welsch
+from l2l0ops.objective.constraint import Constraints
 from l2l0ops.objective.term import Objective, Term, as_objective
 from l2l0ops.objective.unknowns import Values
 from l2l0ops.operators.adapters import Operator
@@ -30,6 +32,7 @@ def continuation(
     x0: Values | None = None,
     *,
     bounds: AllLimits | None = None,
+    constraints: Constraints = None,
     factors: Sequence[float] = FACTORS,
     preconditioner: Operator | str | None = None,
     niter: int = 1000,
@@ -45,7 +48,7 @@ def continuation(
 
     Parameters
     ----------
-    objective, bounds, preconditioner
+    objective, bounds, constraints, preconditioner
         As for `MMSubspace`.
     x0
         The start of the first stage. A convex solution is a good one.
@@ -76,16 +79,13 @@ def continuation(
     if np.ndim(factors) != 1 or len(factors) == 0:
         raise ValueError(f"factors must be a list of one or more numbers, got {factors!r}")
     *early, last = (widened(objective, positive("each factor", factor)) for factor in factors)
+    solver = partial(
+        MMSubspace, bounds=bounds, constraints=constraints, preconditioner=preconditioner
+    )
     for stage in early:
-        x0 = (
-            MMSubspace(stage, bounds=bounds, preconditioner=preconditioner)
-            .solve(
-                x0, niter=niter, tol=_EARLY_LOOSENESS * tol, atol=_EARLY_LOOSENESS * atol, show=show
-            )
-            .x
-        )
-    solver = MMSubspace(last, bounds=bounds, preconditioner=preconditioner)
-    return solver.solve(x0, niter=niter, tol=tol, atol=atol, show=show)
+        loose = _EARLY_LOOSENESS
+        x0 = solver(stage).solve(x0, niter=niter, tol=loose * tol, atol=loose * atol, show=show).x
+    return solver(last).solve(x0, niter=niter, tol=tol, atol=atol, show=show)
 
 
 def widened(objective: Objective, factor: float) -> Objective:

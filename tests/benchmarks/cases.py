@@ -10,6 +10,8 @@ CASES = {
     "compositions": "compositions",
     "preconditioning": "compositions",
     "bounds": "compositions",
+    "nonlinear": "nonlinear",
+    "constrained": "nonlinear",
     "bandwidth": "resources",
     "projectors": "projections",
     "cone": "projections",

@@ -47,7 +47,7 @@ def test_what_can_be_read_is_exact(Op, rng):
 @pytest.mark.parametrize(
     ("Op", "spread"),
     [
-        (hidden(HALF @ GAIN), 1.05),
+        (hidden(HALF @ GAIN), 30),
         (FOURIER @ GAIN, 1.2),
         (FOURIER.toreal(forw=False, adj=True), 1.2),
         (pylops.signalprocessing.FFT2D(DIMS, real=True), 1.2),

@@ -92,6 +92,8 @@ def pointwise_batch(part: Part) -> Batch | None:
 
 
 def _stencil_members(part: Part, unknowns: Sequence[Unknown], dtype: DType) -> _Members:
+    if part.is_constraint:
+        raise NotAStencil("it changes during the run")
     members = {
         u: operator.describe() for u, operator in members_of(part.operator, unknowns).items()
     }

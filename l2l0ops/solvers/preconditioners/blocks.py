@@ -19,13 +19,15 @@ Automatic = CosinePreconditioner | Jacobi | Probing
 class BlockScales:
     """For each unknown, the step that best inverts its own block of A(x) on a random vector r.
 
-    That is rᵀA r / ‖A r‖². It follows the terms' mean curvatures, at no further product.
+    That is rᵀA r / ‖A r‖². It follows the terms' mean curvatures. Only a Jacobian is probed again.
     """
 
-    def __init__(self, state: ObjectiveState) -> None:
-        self._probes = [_probe(state, unknown) for unknown in state.unknowns]
+    def __init__(self) -> None:
+        self._probes: list[tuple[list[Part], Array, Array]] = []
 
     def at(self, state: ObjectiveState) -> Array:
+        if not (self._probes and state.is_linear):
+            self._probes = [_probe(state, unknown) for unknown in state.unknowns]
         means = state.mean_curvatures()
         scales = np.zeros(len(self._probes))
         for index, (parts, along, across) in enumerate(self._probes):

@@ -1,6 +1,7 @@
 """Picks the preconditioner for a run."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from l2l0ops._arrays import Array
 from l2l0ops.objective.part import Part
@@ -15,6 +16,7 @@ from l2l0ops.solvers.preconditioners.blocks import Automatic, BlockScales, Block
 from l2l0ops.solvers.preconditioners.cosine import CosinePreconditioner
 from l2l0ops.solvers.preconditioners.jacobi import Jacobi
 from l2l0ops.solvers.preconditioners.probing import Probing
+from l2l0ops.solvers.preconditioners.renewal import Renewed
 from l2l0ops.solvers.symbols import is_convolution
 
 
@@ -37,13 +39,20 @@ def make_preconditioner(
     """``scales`` are those of the unknowns, if there are several."""
     if choice is not None and not isinstance(choice, str):
         return _Given(choice, state)
+    make = partial(_made, choice, state, scales)
+    return Renewed(state, make) if choice and not state.is_linear else make()
+
+
+def _made(
+    choice: str | None, state: ObjectiveState, scales: BlockScales | None
+) -> Preconditioner | None:
     own: list[Automatic | None] = []
     for unknown in state.unknowns:
         kind = _automatic(state.parts, state.unknowns, unknown) if choice else None
         own.append(None if kind is None else kind(state, unknown))
     if scales is None and not state.unknowns[0].is_packed:
         return own[0]
-    return Blockwise(state, scales or BlockScales(state), own) if scales or own[0] else None
+    return Blockwise(state, scales or BlockScales(), own) if scales or own[0] else None
 
 
 def _automatic(

@@ -18,7 +18,7 @@ from l2l0ops.solvers.preconditioners.cosine import CosinePreconditioner
 from l2l0ops.solvers.preconditioners.jacobi import Jacobi
 
 # By now the gradient holds only what is slow to converge. A run that ends sooner pays nothing.
-_TRIAL_AT = 8
+TRIAL_AT = 8
 # The filter is kept if it gains more in its steps than the diagonal does in its own.
 _FILTER_STEPS = 4
 _DIAGONAL_STEPS = 6
@@ -51,18 +51,18 @@ class Probing(Preconditioner):
 
     def explanation(self) -> str:
         if self._chosen is None:
-            return f"none yet: an operator cannot be read, so it is probed at iteration {_TRIAL_AT}"
+            return f"none yet: an operator cannot be read, so it is probed at iteration {TRIAL_AT}"
         verdict = ", which paid in a trial" if self._outcome == _FILTER else ""
         return f"{self._chosen.explanation()}{verdict}"
 
     def update(self, state: ObjectiveState, iteration: int, held: float) -> None:
         if self._chosen is None and self._record is not None:
             self._outcome = cast(int, self._record.findings.get("verdict", _UNTRIED))
-        elif self._chosen is None and iteration < _TRIAL_AT:
+        elif self._chosen is None and iteration < TRIAL_AT:
             return
         self._chosen = self._chosen or self._made(self._outcome)
         self._chosen.update(state, iteration, held)
-        if self._outcome == _UNTRIED and iteration >= _TRIAL_AT:
+        if self._outcome == _UNTRIED and iteration >= TRIAL_AT:
             self._try_filter(iteration, held)
 
     def arrays(self) -> dict[str, Array]:
