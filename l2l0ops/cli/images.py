@@ -166,8 +166,8 @@ def _shape(image: Any) -> tuple[int, ...]:
 
 def _gaussian(args: argparse.Namespace, image: Any) -> Any:
     from l2l0ops._validation import non_negative
-    from l2l0ops.imaging.blur_fit import gaussian_psf
     from l2l0ops.imaging.image import ImageAxes
+    from l2l0ops.imaging.psf import gaussian_psf
 
     sigmas = args.gaussian
     if "auto" in sigmas:

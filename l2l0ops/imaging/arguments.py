@@ -1,14 +1,15 @@
 """The arguments that denoising, deblurring and segmentation share."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._validation import one_of
-from l2l0ops.imaging.image import FrameAxis, ImageAxes, Picture
+from l2l0ops.imaging.image import FrameAxis, ImageAxes, InputImage
+from l2l0ops.imaging.measurement import LeastNoise, rounding_noise
 from l2l0ops.imaging.problem import BOUNDARIES, GAUSSIAN, Restoration, restoration_problem
-from l2l0ops.imaging.psf import checked_psf, prepared_psf
+from l2l0ops.imaging.psf import prepared_psf
 from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tuning.parameters import Parameters
 from l2l0ops.tuning.samples import Axis, is_labelled
@@ -20,10 +21,8 @@ class ImageCall:
 
     Attributes
     ----------
-    texture
-        The least noise, as a share of the image's range.
-    is_first_version
-        Whether a run that version 1 of the checkpoints or stores began is to go on.
+    least_noise
+        What is assumed however little is measured.
     """
 
     given: Parameters
@@ -36,16 +35,12 @@ class ImageCall:
     psf: ArrayLike | None = None
     boundary: str = "unknown"
     recenter: bool = True
-    texture: float = 1e-6
-    is_first_version: bool = False
+    least_noise: LeastNoise = rounding_noise
 
     def __post_init__(self) -> None:
         one_of("boundary", self.boundary, BOUNDARIES)
         if isinstance(self.psf, str) and self.psf != GAUSSIAN:
             raise ValueError(f"psf must be an array or {GAUSSIAN!r}, got {self.psf!r}")
-
-    def as_first_version(self) -> "ImageCall":
-        return replace(self, frame_axis=(), is_first_version=True)
 
     def axes(self, image: ArrayLike) -> ImageAxes:
         """A spacing or a blur along a dimension that is named as frames makes it spatial."""
@@ -62,9 +57,6 @@ class ImageCall:
         if self.psf is None or isinstance(self.psf, str):
             return self.psf
         axes = self.axes(image)
-        if self.is_first_version:
-            kernel = checked_psf(self.psf, len(axes.spatial))
-            return kernel / kernel.sum()
         psf = self.psf
         if not is_labelled(psf) and np.ndim(psf) == len(axes.frames) + len(axes.spatial):
             places = _frame_places(axes)
@@ -72,24 +64,23 @@ class ImageCall:
                 psf = np.squeeze(psf, places)
         return prepared_psf(psf, image, axes.spatial, recenter=self.recenter)
 
-    def posed(self, image: ArrayLike) -> tuple[Restoration, Picture]:
+    def problem(self, image: ArrayLike) -> tuple[Restoration, InputImage]:
         """The problem of a whole image, whose user is told of any faulty samples."""
         psf = self.kernel(image)
         frames = self.axes(image).frames
-        picture = Picture.read(
+        source = InputImage.read(
             image, self.channel_axis, self.spacing, self.weights, frames, self.bounds
         )
         problem = restoration_problem(
-            picture,
+            source,
             self.given,
             poisson=self.poisson,
             psf=psf,
             boundary=self.boundary,
-            texture=self.texture,
-            is_first_version=self.is_first_version,
+            least_noise=self.least_noise,
         )
         problem.warn_of_samples()
-        return problem, picture
+        return problem, source
 
     def _blurred_frames(self, image: ArrayLike, axes: ImageAxes) -> bool:
         if self.psf is None or np.ndim(self.psf) != len(axes.frames) + len(axes.spatial):

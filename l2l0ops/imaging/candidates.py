@@ -9,6 +9,9 @@ from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen, Parameters
 from l2l0ops.tuning.search import Candidate, Knob, Search
 
+#: The slope of total variation that is usually best, times the noise in a pixel.
+USUAL_SLOPE = 0.55
+
 _DENOISING = (
     Mixture("smooth", 0.65, 0.2),
     Mixture("shading", 0.02, 0.25, 1.7, 0.8, evidence=0),

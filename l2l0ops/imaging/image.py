@@ -77,7 +77,7 @@ class ImageAxes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Picture:
+class InputImage:
     """An image with its frames and then its channels, if it has any, first.
 
     Attributes
@@ -106,7 +106,7 @@ class Picture:
         weights: Any,
         frame_axis: FrameAxis = (),
         bounds: Limits | None = None,
-    ) -> "Picture":
+    ) -> "InputImage":
         layout = ImageAxes.of(image, channel_axis, frame_axis)
         axes = layout.spatial
         values = float_array("image", image, allow_non_finite=True)
@@ -143,15 +143,13 @@ class Picture:
         weights = None if weights is None else layout.arranged(weights)
         return cls(values, weights, tuple(steps), (lower, upper), layout, image)
 
-    def stacked(self, array: NDArray[Any]) -> NDArray[Any]:
-        """``array`` as (plane, *spatial), with one plane for each channel of each frame."""
-        return array.reshape(-1, *array.shape[-len(self.spacing) :])
+    @property
+    def channels(self) -> int:
+        return 1 if self.axes.channel is None else self.values.shape[-len(self.spacing) - 1]
 
     def nested(self, array: NDArray[Any]) -> NDArray[Any]:
         """``array`` as (frame, channel, *spatial), even if those have length one."""
-        ndim = len(self.spacing)
-        channels = 1 if self.axes.channel is None else array.shape[-ndim - 1]
-        return array.reshape(-1, channels, *array.shape[-ndim:])
+        return array.reshape(-1, self.channels, *array.shape[-len(self.spacing) :])
 
     def present(self, x: NDArray[Any], parameters: Parameters) -> Any:
         """``x`` in the layout of the input, and with its labels."""

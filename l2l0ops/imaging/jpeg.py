@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from l2l0ops.imaging.unmeasured import quantum_of
+from l2l0ops.tuning.noise import Noise, Spectrum
+from l2l0ops.tuning.noise.spectrum import KNOTS
 
 _SIDE = 8
 _LUMA = (0.299, 0.587, 0.114)
@@ -20,10 +22,12 @@ _MOST_BLOCKS = 4096
 # In grey levels: rounding the pixels moves no coefficient this far.
 _ROUNDING = 1.3
 _FEWEST_STEPS = 4
+# The three channels share the error in brightness, and that in colour has a fifth of its power.
+_OF_CHANNELS = np.array([3.0, 0.6])
 
 
-def jpeg_deviation(image: NDArray[np.floating]) -> float | None:
-    """The deviation of white noise that does the same harm, or None if there is no such lattice.
+def jpeg_noise(image: NDArray[np.floating]) -> Noise | None:
+    """The white noise that does the same harm, or None if there is no such lattice.
 
     ``image`` is (channel, y, x), grey or RGB, with NaN where there is no sample.
     """
@@ -44,7 +48,12 @@ def jpeg_deviation(image: NDArray[np.floating]) -> float | None:
     # Both factors are fitted to photographs compressed at qualities from 50 to 90.
     finest = np.mean(np.sort(steps[is_found])[:5])
     compression = 1.35 * finest * is_kept.mean() ** 0.6
-    return level * math.hypot(_earlier_noise(is_kept, steps), compression)
+    deviation = level * math.hypot(_earlier_noise(is_kept, steps), compression)
+    if len(image) == 1:
+        return Noise(deviation, ndim=2)
+    mean = np.average(_OF_CHANNELS, weights=[1, 2])
+    spectrum = Spectrum(np.multiply.outer(_OF_CHANNELS / mean, np.ones((KNOTS[2],) * 2)))
+    return Noise(deviation * math.sqrt(mean), ndim=2, spectrum=spectrum)
 
 
 def _sizes(luma: NDArray[np.floating], offset: tuple[int, ...], most: int) -> NDArray[np.float64]:

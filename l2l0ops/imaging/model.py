@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pylops
@@ -12,7 +13,6 @@ from l2l0ops.functions.base import frozen
 from l2l0ops.functions.distances import Box
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.potentials import Hyperbolic
-from l2l0ops.imaging.clipping import Clipping
 from l2l0ops.imaging.collaborative import collaborative_filter
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.operators.base import ImageOperator
@@ -28,6 +28,21 @@ _FEWEST_PHOTONS = 0.1
 _DARKEST = 0.3
 # In pixels: the deviation of a neighbourhood whose light is kept.
 _WIDE = 8
+# A sample with half the usual deviation counts as exact when parameters are chosen.
+_MOST_SAY = 4
+
+
+class Clipping(NamedTuple):
+    """A bound on each side of every sample, and the weight of a step beyond it.
+
+    ``is_far`` marks the samples that no highlight reaches. A trial is too short to settle beside
+    a highlight, so only they can judge it.
+    """
+
+    lower: Floats
+    upper: Floats
+    weights: Floats
+    is_far: NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,6 +67,12 @@ class ImageModel(Model):
     has_growth: bool = False
     added_variance: float = 0.0
     _guides: dict[float, tuple[Floats, Floats]] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def gain(self) -> float:
+        """As `Model.gain`, for the typical sample: a few exact ones say nothing of the rest."""
+        weights = None if self.weights is None else capped_weights(self.weights)
+        return Model(self.Op, self.y, weights, self.spacing).gain
 
     def data_term(self, noise: float, outlier_delta: float) -> Term | Objective:
         if self.spectrum is not None and not self.poisson:
@@ -86,12 +107,18 @@ class ImageModel(Model):
         guide, precision = self._guides[chosen.noise]
         return Term(self.Op, LeastSquares(), y=guide, weight=chosen.texture_weight * precision)
 
-    def with_its_light(self, x: Floats) -> Floats:
-        """``x``, scaled so that each wide neighbourhood predicts as many counts as it had.
+    def with_its_light(self, x: Floats, *, locally: bool) -> Floats:
+        """``x``, scaled so that each plane, or wide neighbourhood, predicts its counts.
 
         A penalty pulls a bright spot down harder than counts pull it up, so light is lost.
         """
         known = np.ones_like(self.y) if self.weights is None else (self.weights > 0)
+        if not locally:
+            had, predicted = (
+                np.sum(each * known, axis=tuple(self.axes), keepdims=True, dtype=float)
+                for each in (self.y, self.predicted(x))
+            )
+            return x * (had / np.where(predicted > 0, predicted, 1)).astype(x.dtype)
         had, predicted = (
             ndimage.gaussian_filter(each * known, _WIDE, axes=tuple(self.axes))
             for each in (self.y, self.predicted(x))
@@ -100,7 +127,7 @@ class ImageModel(Model):
 
     def _leniency(self, term: Term, chosen: Chosen) -> Floats:
         """Bright counts weigh less, so an even penalty blurs them and leaves dark noise."""
-        brightness = self._brightness / chosen.noise**2
+        brightness = self.brightness.squeeze(tuple(self.channel_axes)) / chosen.noise**2
         factors = np.maximum(brightness, _DARKEST) ** -chosen.brightness_power
         if term.group_axis is None and isinstance(term.Op, pylops.Identity):
             return np.expand_dims(factors, tuple(self.channel_axes))
@@ -108,8 +135,9 @@ class ImageModel(Model):
         return factors[np.newaxis] if is_by_axis else factors
 
     @cached_property
-    def _brightness(self) -> Floats:
-        mean = self.y.mean(axis=tuple(self.channel_axes))
+    def brightness(self) -> Floats:
+        """The smoothed mean of the channels."""
+        mean = self.y.mean(axis=tuple(self.channel_axes), keepdims=True)
         return ndimage.gaussian_filter(mean, 1.0, axes=range(-len(self.spacing), 0))
 
     def _guide(self, noise: float) -> tuple[Floats, Floats]:
@@ -157,6 +185,11 @@ class ImageModel(Model):
         roots = None if self.weights is None else np.sqrt(self.weights / typical)
         Op = _Whitened(self.Op, roots, self.spectrum.gains(self.y.shape, -0.5).astype(self.dtype))
         return Model(Op, Op.whiten(self.y), np.array(typical, self.dtype), self.spacing)
+
+
+def capped_weights(weights: Floats) -> Floats:
+    """The weights, with none above `_MOST_SAY` times their median."""
+    return np.minimum(weights, _MOST_SAY * np.median(weights[weights > 0]))
 
 
 class _Whitened(ImageOperator):

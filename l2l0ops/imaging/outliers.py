@@ -1,100 +1,189 @@
-"""Samples that lie far outside an image's noise: dead and hot pixels, salt and pepper.
+"""Hot and dead pixels, cosmic rays, salt and pepper: spikes that no optics could have made.
 
-Each function takes a finite (channel, ...) image, and the noise's deviation in each sample.
+Light that came through optics spills from a point onto the samples beside it, however small the
+point is. A fault of one pixel does not. So the spill of each spike is measured, and the spikes are
+outliers if it is significantly less than the sharpest optics, or the given PSF, would leave. Van
+Dokkum (PASP 113, 2001) tells cosmic rays from stars by the same property.
 """
 
-import itertools
-from collections.abc import Iterator
-from typing import Any
+import math
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.special import ndtri
 
-# By the number of axes: how many neighbours must be like a sample for it to be part of a shape.
-_COMPANIONS = {1: 1, 2: 2, 3: 4}
-# Optics spread at least this share of a point's height to the pixels beside it.
-_HALO = 0.08
-# Texture reaches this many times the median deviation of the samples around.
-_TEXTURE = 7
+from l2l0ops.tuning.noise import FALSE_ALARM, MEDIAN_SIZE, SIGNIFICANT
+
+Floats = NDArray[np.floating]
+Doubles = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+# In pixels, the deviation of the narrowest spot. A pixel's own width alone gives 0.29.
+_NARROWEST = 0.4
+# A point of the scene may happen to be narrower still, but not this many of them.
+_FEWEST = 5
+# A faulty neighbour hides a spike until it has been found itself.
+_PASSES = 3
 
 
-def spikes(image: NDArray[Any], noise: Any, contrast: float) -> NDArray[np.bool_]:
-    """Samples that stand alone, far beyond all their neighbours.
+@dataclass(frozen=True)
+class Spikes:
+    """Samples that stand far above or below their ground, which is the median around them.
 
-    A line, an edge or a blurred point is no spike, since some neighbours follow it. Outliers
-    that are near an edge or each other are missed, so this only shows whether there are any.
+    Attributes
+    ----------
+    places
+        Their flat indices.
+    lifts
+        (neighbour, spike): how far each nearest sample follows, as a share of the spike's height.
+    companions
+        How many samples at its corners follow each by more than half, as along a slanted line.
+    error
+        The standard error of one lift, from the noise or the texture there.
     """
-    low, high = np.full_like(image, np.inf), np.full_like(image, -np.inf)
-    for neighbour in _neighbours(image):
-        np.fmin(low, neighbour, out=low)
-        np.fmax(high, neighbour, out=high)
-    beyond = np.maximum(image - high, low - image)
-    return (high >= low) & (beyond > 1.5 * (high - low) + np.maximum(3 * noise, 0.05 * contrast))
+
+    places: NDArray[np.intp]
+    ground: Doubles
+    lifts: Doubles
+    companions: NDArray[np.intp]
+    error: Doubles
+
+    @classmethod
+    def of(cls, planes: Floats, deviation: Floats) -> Self:
+        """In a finite (plane, *spatial) image, whose noise has that deviation in each sample."""
+        # No noise reaches this in the whole image, nor in a million samples of a larger one.
+        threshold = float(-ndtri(FALSE_ALARM / min(planes.size, 2**20) / 2))
+        places = np.flatnonzero(_prominence(planes) > threshold / 2 * deviation)
+        ground, texture, beside, corners = _around(planes, places)
+        height = planes.flat[places] - ground
+        scatter = np.maximum(texture, np.broadcast_to(deviation, planes.shape).flat[places])
+        kept = np.abs(height) > threshold * scatter
+        lifts = (beside - ground)[:, kept] / height[kept]
+        companions = np.sum((corners - ground)[:, kept] / height[kept] > 0.5, axis=0)
+        error = scatter[kept] / np.abs(height[kept])
+        return cls(places[kept], ground[kept], lifts, companions, error)
+
+    @property
+    def spill(self) -> Doubles:
+        return self.lifts.sum(axis=0)
+
+    @property
+    def spill_error(self) -> Doubles:
+        """The lifts have errors of their own, and share that of the ground."""
+        return self.error * math.sqrt(1.5 * len(self.lifts))
+
+    def too_sharp(self, least: float) -> Mask:
+        """Those that each spill significantly less than ``least``."""
+        is_sharp = np.abs(self.spill) + SIGNIFICANT * self.spill_error < least
+        return is_sharp & (self.companions == 0)
+
+    def too_sharp_together(self, least: float) -> int:
+        """How many show no spill, if their mean spill is significantly less than ``least``."""
+        bare = np.abs(self.spill) < np.maximum(SIGNIFICANT * self.spill_error, least / 2)
+        bare &= self.companions == 0
+        weights = np.maximum(self.spill_error[bare], least / 4) ** -2  # None decides for all.
+        if not bare.any():
+            return 0
+        mean = np.average(self.spill[bare], weights=weights)
+        return int(bare.sum()) if mean + SIGNIFICANT / math.sqrt(weights.sum()) < least else 0
 
 
-def strays(image: NDArray[Any], noise: Any, contrast: float) -> NDArray[np.bool_]:
-    """Samples that few of their neighbours are like, and that are not on a slope between them.
+def least_spill(shape: tuple[int, ...], psf: Doubles | None) -> float:
+    """What a point spills at least. Only half of a PSF's spill counts, in case it is too wide."""
+    axes = [axis for axis, length in enumerate(shape) if length > 2]
+    narrowest = 2 * len(axes) * math.exp(-0.5 / _NARROWEST**2)
+    if psf is None:
+        return narrowest
+    padded = np.pad(psf, 1)
+    peak = np.array(np.unravel_index(np.argmax(padded), padded.shape))
+    steps = np.eye(psf.ndim, dtype=int)[axes]
+    beside = sum(padded[*(peak + step)] + padded[*(peak - step)] for step in steps)
+    return max(narrowest, float(beside / psf.max()) / 2)
 
-    This finds nearly all outliers, and some fine detail with them.
-    """
-    tolerance, found = np.maximum(3.5 * noise, 0.08 * contrast), np.zeros(image.shape, bool)
-    for _ in range(3):  # An outlier that is found no longer vouches for the next.
-        above, below, alike = np.zeros((3, *image.shape), np.int8)
-        for neighbour in _neighbours(np.where(found, np.nan, image)):
-            step = neighbour - image
-            above += step > tolerance
-            below += step < -tolerance
-            alike += np.abs(step) <= tolerance
-        is_aside = np.abs(above - below) > alike + np.minimum(above, below)
-        found |= is_aside & (alike < _COMPANIONS[image.ndim - 1])
-        # Dense salt and pepper forms clumps, but is known by its two values.
-        values, counts = np.unique(image[found], return_counts=True)
-        is_stuck = np.isin(image, values[counts > max(4, 0.2 * counts.sum())])
-        found |= is_stuck & (np.maximum(above, below) > alike + 1)
+
+def count_outliers(planes: Floats, deviation: Floats, psf: Doubles | None) -> tuple[int, bool]:
+    """How many spikes are too sharp for optics, and whether that proves them to be faults."""
+    least = least_spill(planes.shape[1:], psf)
+    spikes = Spikes.of(planes, deviation)
+    count = max(spikes.too_sharp_together(least), int(spikes.too_sharp(least).sum()))
+    if not count or least > least_spill(planes.shape[1:], None):
+        return count, count > 0
+    # Where nothing else stands out of the noise, the spikes are what was to be measured.
+    rest = planes - np.median(planes, axis=tuple(range(1, planes.ndim)), keepdims=True)
+    rest.flat[spikes.places] = 0
+    standing = np.mean(np.abs(rest) > SIGNIFICANT * deviation)
+    has_scene = bool(standing > 10 * FALSE_ALARM)
+    return count, has_scene and spikes.too_sharp_together(least) >= _FEWEST
+
+
+def find_outliers(planes: Floats, deviation: Floats, psf: Doubles | None) -> Mask:
+    """In an image that is known to have outliers, the spikes that show no spill."""
+    least = least_spill(planes.shape[1:], psf)
+    found = np.zeros(planes.shape, bool)
+    cleaned = planes.copy()
+    for _ in range(_PASSES):
+        spikes = Spikes.of(cleaned, deviation)
+        lifts = np.sort(spikes.lifts, axis=0)
+        # Beside a fault there may be another, or an edge. A signal has no neighbour to spare.
+        spill = (lifts[:-1] if len(lifts) > 2 else lifts).sum(axis=0)
+        error = SIGNIFICANT * spikes.spill_error
+        is_fault = (spill < error) | (np.abs(spikes.spill) + error < least)
+        is_fault |= spill < least_spill(planes.shape[1:], None) / 4
+        if psf is None:
+            is_fault &= spikes.companions < 2
+        if not is_fault.any():
+            break
+        found.flat[spikes.places[is_fault]] = True
+        cleaned.flat[spikes.places[is_fault]] = spikes.ground[is_fault]
+
+    # Dense salt and pepper forms clumps, but is known by its two values.
+    values, counts = np.unique(planes[found], return_counts=True)
+    is_common = (counts >= _FEWEST) & (counts > counts.sum() / 4)
+    stuck = np.flatnonzero(np.isin(planes, values[is_common]))
+    height = np.abs(planes.flat[stuck] - _around(cleaned, stuck)[0])
+    is_far = height > SIGNIFICANT * np.broadcast_to(deviation, planes.shape).flat[stuck]
+    found.flat[stuck[is_far]] = True
     return found
 
 
-def spots(
-    image: NDArray[np.floating], noise: NDArray[np.floating] | float, suspects: NDArray[np.bool_]
-) -> NDArray[np.bool_]:
-    """The ``suspects`` that are texture or small real features, with the samples around the latter.
+def _prominence(planes: Floats) -> Floats:
+    """How far each sample is beyond all of its nearest neighbours but one."""
+    axes = [axis for axis in range(1, planes.ndim) if planes.shape[axis] > 2]
+    if not axes:
+        return np.zeros_like(planes)
+    cross = ndimage.generate_binary_structure(len(axes), 1)
+    cross[(1,) * len(axes)] = False
+    low, high = (
+        ndimage.rank_filter(planes, rank, footprint=cross, mode="mirror", axes=axes)
+        for rank in (1, -2)
+    )
+    return np.maximum(planes - high, low - planes)
 
-    Light that came through optics also raises the nearest samples above those further out.
-    A hot pixel does not, and nor does a value that many suspects are stuck at.
+
+def _around(planes: Floats, places: NDArray[np.intp]) -> tuple[Doubles, ...]:
+    """The median and the robust deviation of a ring round each place; its nearest samples; and
+    those at its corners.
     """
-    ndim = image.ndim - 1
-    found = np.zeros(image.shape, bool)
-    values, counts = np.unique(image[suspects], return_counts=True)
-    is_stuck = np.isin(image, values[counts > max(4, 0.2 * counts.sum())])
-    plane, *place = np.nonzero(suspects & ~is_stuck)
-    if not len(plane):
-        return found
-    padded = np.pad(image, [(0, 0)] + [(2, 2)] * ndim, "reflect")
+    shape = planes.shape[1:]
+    ndim = sum(length > 2 for length in shape)
+    reach = 5 if ndim == 1 else 2
+    sides = [2 * reach + 1 if length > 2 else 1 for length in shape]
+    steps = np.indices(sides).reshape(len(shape), -1).T - np.array(sides) // 2
+    squares = np.sum(steps**2, axis=1)
+    plane, *place = np.unravel_index(places, planes.shape)
+    last = np.array(shape)[:, np.newaxis] - 1
 
-    def around(steps: NDArray[np.intp]) -> NDArray[np.floating]:
-        return np.array([padded[plane, *(place + step[:, np.newaxis] + 2)] for step in steps])
+    def at(offsets: NDArray[np.intp]) -> Doubles:
+        mirrored = (np.abs(last - np.abs(last - np.abs(place + each[:, None]))) for each in offsets)
+        samples = [planes[plane, *np.minimum(each, last)] for each in mirrored]
+        return np.array(samples, float).reshape(len(offsets), len(places))
 
-    steps = np.indices((5,) * ndim).reshape(ndim, -1).T - 2
-    distance = np.sum(steps**2, axis=1)
-    ring = around(steps[(distance >= 4) & (distance <= 8)])
+    if not (ndim and len(places)):
+        return (*np.zeros((2, len(places))), *np.zeros((2, 2, len(places))))
+    ring = at(steps[(squares >= 4) & (squares <= 2 * reach**2)])
     ground = np.median(ring, axis=0)
-    height = image[plane, *place] - ground
-    raised = np.sign(height) * (around(steps[distance == 1]) - ground)
-    halo = np.quantile(raised, 0.5, axis=0, method="lower")  # A hot cluster raises only one side.
-    unevenness = np.median(np.abs(ring - ground), axis=0)
-    deviation = np.broadcast_to(noise, image.shape)[plane, *place]
-    least = np.maximum(_HALO * np.abs(height), np.maximum(2 * unevenness, 1.5 * deviation))
-    found[plane, *place] = halo > least
-    found = ndimage.maximum_filter(found, (1,) + (3,) * ndim)
-    found[plane, *place] |= np.abs(height) < _TEXTURE * unevenness
-    return found
-
-
-def _neighbours(image: NDArray[Any]) -> Iterator[NDArray[Any]]:
-    """The image moved to each place next to a sample, or two away in 1D. NaN lies outside."""
-    reach, shape = 2 if image.ndim == 2 else 1, image.shape[1:]
-    padded = np.pad(image, [(0, 0)] + [(reach, reach)] * len(shape), constant_values=np.nan)
-    for corner in itertools.product(range(2 * reach + 1), repeat=len(shape)):
-        if set(corner) != {reach}:
-            yield padded[:, *(slice(at, at + n) for at, n in zip(corner, shape, strict=True))]
+    texture = np.median(np.abs(ring - ground), axis=0) / MEDIAN_SIZE
+    return ground, texture, at(steps[squares == 1]), at(steps[(squares > 1) & (squares < 4)])

@@ -1,10 +1,10 @@
 """From a point-spread function as it was measured to the kernel that blurred the image."""
 
+import functools
 import warnings
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
-import scipy.signal
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
@@ -23,6 +23,8 @@ _FAINT_BACKGROUND = 0.02
 # In pixels. The first is how far a symmetric spot may be off centre, the second any other shape.
 _SPOT_OFFSET = 0.25
 _SHAPE_OFFSET = 1.5
+# A spot is symmetric if it shares this much of its power with its mirror image.
+_SYMMETRIC = 0.97
 
 
 def prepared_psf(
@@ -35,7 +37,7 @@ def prepared_psf(
         dims = [str(labelled.dims[axis]) for axis in axes]
         psf = _in_order(cast("xr.DataArray", psf), dims)
         steps = [_step_ratio(psf, labelled, dim) for dim in dims] if psf.ndim == len(dims) else None
-    kernel = _without_background(checked_psf(psf, len(axes)))
+    kernel = _without_background(_checked(psf, len(axes)))
     if recenter:
         kernel = _centred(kernel)
     for axis, ratio in enumerate(steps or ()):
@@ -43,7 +45,28 @@ def prepared_psf(
     return kernel / kernel.sum()
 
 
-def checked_psf(psf: ArrayLike, ndim: int) -> Kernel:
+def gaussian_psf(widths: tuple[float, ...]) -> Kernel:
+    """A Gaussian of unit sum with these deviations in pixels, of which any may be zero."""
+    lines = [
+        np.exp(-0.5 * (np.arange(-round(4 * width), round(4 * width) + 1) / (width or 1)) ** 2)
+        for width in widths
+    ]
+    psf = functools.reduce(np.multiply.outer, lines)
+    return psf / psf.sum()
+
+
+def shrunk(psf: Kernel, scale: float) -> Kernel:
+    """The same shape about its centroid, ``scale`` times as wide."""
+    if scale == 1:
+        return psf
+    centroid = np.array(ndimage.center_of_mass(np.abs(psf)))
+    matrix = np.full(psf.ndim, 1 / scale)
+    narrow = ndimage.affine_transform(psf, matrix, centroid * (1 - matrix), mode="grid-constant")
+    narrow = np.maximum(narrow, min(psf.min(), 0))
+    return narrow / narrow.sum() if narrow.sum() > 0 else psf
+
+
+def _checked(psf: ArrayLike, ndim: int) -> Kernel:
     kernel = float_array("psf", psf).astype(float)
     if kernel.ndim != ndim:
         raise ValueError(f"psf must have {ndim} axes, got shape {kernel.shape}")
@@ -123,26 +146,35 @@ def _depth(shape: tuple[int, ...]) -> NDArray[np.intp]:
 
 
 def _centred(kernel: Kernel) -> Kernel:
-    """A symmetric spot moved to the centre. Any other shape may be meant as it is."""
+    """One symmetric spot, moved to the centre: only cropping puts it anywhere else.
+
+    The image cannot tell where a PSF belongs, so any other shape is kept as it is. So is a PSF
+    that its maker has centred by its peak.
+    """
     bright = np.maximum(kernel - 0.1 * kernel.max(), 0)
     middle = np.array(kernel.shape) // 2
     offset = np.array(ndimage.center_of_mass(bright)) - middle
     # The middle of an even axis lies half a pixel before its centre, and either may be meant.
     is_even = np.array(kernel.shape) % 2 == 0
     excess = np.abs(offset + 0.25 * is_even) - 0.25 * is_even
-    if excess.max() <= _SPOT_OFFSET:
+    if excess.max() <= _SPOT_OFFSET or np.count_nonzero(kernel >= kernel[*middle]) == 1:
         return kernel
     where = ", ".join(f"{each:+.1f}" for each in offset)
     seen = f"psf is off centre by ({where}) pixels from index {tuple(middle.tolist())}"
-    symmetry = scipy.signal.fftconvolve(kernel, kernel).max() / np.sum(kernel**2)
-    depth = _depth(kernel.shape)
-    if symmetry > 0.8 and kernel[depth == 0].max() < 0.5 * kernel.max():
+    padded = np.pad(
+        kernel,
+        [
+            (room, room + even)
+            for room, even in zip(np.ceil(np.abs(offset)).astype(int), is_even, strict=True)
+        ],
+    )
+    moved = np.maximum(ndimage.shift(padded, -offset, mode="grid-constant"), min(kernel.min(), 0))
+    is_symmetric = np.vdot(moved, np.flip(moved)) > _SYMMETRIC * np.vdot(moved, moved)
+    is_one_spot = moved[*np.array(moved.shape) // 2] > moved.max() / 2
+    if is_symmetric and is_one_spot and kernel[_depth(kernel.shape) == 0].max() < kernel.max() / 2:
         message = f"{seen}, and was moved there. If it is meant to shift the image, pass "
         warnings.warn(f"{message}recenter=False", stacklevel=users_stacklevel())
-        room = np.ceil(np.abs(offset)).astype(int)
-        padded = np.pad(kernel, np.stack([room, room], axis=1))
-        moved = ndimage.shift(padded, -offset, order=3, mode="grid-constant")
-        return np.maximum(moved, min(kernel.min(), 0))
+        return moved
     if excess.max() > _SHAPE_OFFSET:
         message = f"{seen}, so the result is shifted. Crop or pad it, or if that is meant, pass "
         warnings.warn(f"{message}recenter=False", stacklevel=users_stacklevel())

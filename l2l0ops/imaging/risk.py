@@ -8,7 +8,8 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from l2l0ops.imaging.model import ImageModel
+from l2l0ops.imaging.model import ImageModel, capped_weights
+from l2l0ops.imaging.unmeasured import originals, picked
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.solvers.symbols import symbol_of
 from l2l0ops.tuning.model import Image
@@ -26,21 +27,22 @@ _TRUSTED_NONCONVEX = 0.3
 class ImageRisk(SteinRisk[Image]):
     """The metric undoes any blur where it can, so that the estimate is of the image's error.
 
-    Only the samples that are ``judged`` count, if that is given.
+    Samples beside a clipped highlight do not count.
     """
 
-    def __init__(
-        self, model: ImageModel, noise: float, judged: NDArray[np.bool_] | None = None
-    ) -> None:
+    def __init__(self, model: ImageModel, noise: float) -> None:
         y = model.y
         weights = np.ones(()) if model.weights is None else model.weights
         variance = (y if model.poisson else noise**2) / np.where(weights > 0, weights, np.inf)
-        probe = model.coloured(probe_signs(y.shape)) * np.sqrt(variance)
+        self.probe = probe = _like_the_noise(model) * np.sqrt(variance)
         noisier = y + (PERTURBATION * probe).astype(y.dtype)
         counts = np.maximum(noisier, 0) if model.poisson else noisier
         self.models = [model, replace(model, y=counts, added_variance=PERTURBATION**2)]
         # A sample with little weight is very noisy, and must not drown the estimate.
-        emphasis = np.sqrt(weights / np.mean(weights)) * (True if judged is None else judged)
+        capped = capped_weights(weights)
+        emphasis = np.sqrt(capped / np.mean(capped)) * (
+            True if model.clipping is None else model.clipping.is_far
+        )
         power = sum(symbol_of(LinearMap(model.Op), model.Op.dims))
         gains = (power + _FAINTEST_BAND * np.max(power)) ** -0.5
 
@@ -51,6 +53,12 @@ class ImageRisk(SteinRisk[Image]):
         super().__init__(model.predicted, y, probe, metric, [y, noisier])
 
 
+def _like_the_noise(model: ImageModel) -> Image:
+    """Signs with the noise's correlation, which in an enlarged image is that of its copies."""
+    sources = [np.cumsum(originals(model.y, axis)) - 1 for axis in model.axes]
+    return picked(model.coloured(probe_signs(model.y.shape).real), sources)
+
+
 class DeblurringRisk(ImageRisk):
     """The estimate, plus a charge for straying far from a cautious total variation.
 
@@ -59,10 +67,8 @@ class DeblurringRisk(ImageRisk):
     does. ``usual`` is total variation at its usual weight.
     """
 
-    def __init__(
-        self, model: ImageModel, usual: Chosen, judged: NDArray[np.bool_] | None = None
-    ) -> None:
-        super().__init__(model, usual.noise, judged)
+    def __init__(self, model: ImageModel, usual: Chosen) -> None:
+        super().__init__(model, usual.noise)
         self._usual = usual
 
     def losses(self, point: object, solutions: Sequence[Image]) -> NDArray[np.floating]:

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from l2l0ops.operators.differences import Differences
-from l2l0ops.tomography.iterative.resolution import blurred
 from l2l0ops.tuning.model import Model
 
 # The factors by which deblurring raises the total variation of sharp scenes, and of soft lines.
@@ -34,6 +34,6 @@ def softened(
     image: NDArray[np.floating], widths: tuple[float, ...], share: float
 ) -> NDArray[np.floating]:
     """``image`` under this share of a Gaussian, whose ``widths`` are along its last axes."""
-    for axis, width in enumerate(widths, -len(widths)):
-        image = blurred(image, (share * width) ** 2, axis)
-    return image
+    if not (widths and share):
+        return image
+    return ndimage.gaussian_filter(image, share * np.array(widths), axes=range(-len(widths), 0))

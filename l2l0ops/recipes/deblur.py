@@ -1,5 +1,6 @@
 """Deblurring with no parameters."""
 
+import math
 from collections.abc import Iterable
 from os import PathLike
 from typing import Any
@@ -8,15 +9,13 @@ from numpy.typing import ArrayLike
 
 from l2l0ops.imaging.arguments import ImageCall
 from l2l0ops.imaging.image import FrameAxis
+from l2l0ops.imaging.measurement import Floats
 from l2l0ops.recipes.arguments import given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
 from l2l0ops.slabs.laziness import PERIODIC_OBSTACLE, image_in_slabs, keyword_obstacle
 from l2l0ops.slabs.restoration import restore_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
-
-# As a share of the image's range. Undoing a blur magnifies even the rounding of an exact image.
-_LEAST_NOISE = 3e-4
 
 
 def deblur(
@@ -90,16 +89,21 @@ def deblur(
         psf=psf,
         boundary=boundary,
         recenter=recenter,
-        texture=_LEAST_NOISE,
+        least_noise=_least_noise,
     )
     obstacle = PERIODIC_OBSTACLE if boundary == "periodic" else None
     if image_in_slabs(image, obstacle or keyword_obstacle(checkpoint, full_output, start)):
         return restore_in_slabs(image, call, job=job, show=show)
     return run(
-        *call.posed(image),
+        *call.problem(image),
         job=job,
         checkpoint=checkpoint,
         show=show,
         full_output=full_output,
         start=start,
     )
+
+
+def _least_noise(planes: Floats, contrast: float) -> float:
+    """Undoing a blur magnifies even the rounding of an exact image, so assume that of 10 bits."""
+    return contrast / 2**10 / math.sqrt(12)

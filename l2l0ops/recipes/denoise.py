@@ -35,8 +35,8 @@ def denoise(
     """Remove noise from a signal, an image or a volume, and keep its edges.
 
     The noise is measured, and the penalty is the one with the lowest estimated error: total
-    variation, l2-l0, or a mixture, with or without the Hessian. Outliers are masked when
-    there are many.
+    variation, l2-l0, or a mixture, with or without the Hessian. Spikes that are sharper than
+    any optics allow are masked as outliers.
 
     Parameters
     ----------
@@ -106,7 +106,7 @@ def denoise(
     if image_in_slabs(image, keyword_obstacle(checkpoint, full_output, start)):
         return restore_in_slabs(image, call, job=job, show=show)
     return run(
-        *call.posed(image),
+        *call.problem(image),
         job=job,
         checkpoint=checkpoint,
         show=show,

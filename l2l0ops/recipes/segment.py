@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from l2l0ops._memory import require_memory
 from l2l0ops.imaging.arguments import ImageCall
 from l2l0ops.imaging.image import FrameAxis
+from l2l0ops.imaging.measurement import Floats, rounding_noise
 from l2l0ops.imaging.problem import Restoration
 from l2l0ops.imaging.regions import borders, label_regions
 from l2l0ops.recipes.arguments import given_to
@@ -24,7 +25,9 @@ from l2l0ops.tuning.parameters import Parameters, overlaid
 from l2l0ops.tuning.schedule import Effort, Efforts
 
 # Texture and shading of up to this share of the image's range are taken to be noise.
-_TEXTURE = 0.05
+_MOST_TEXTURE = 0.05
+# Texture is measured between samples this far apart, of which few lie across a border.
+_LAG = 4
 # Regions are the components of a graph, with a node for each pixel and a link along each axis.
 _BYTES_OF_A_LINK = 60
 
@@ -54,7 +57,8 @@ def segment(
     The `Details` are those of `denoise`, and also hold ``labels``
     and ``edges``. No estimate of error says how fine a segmentation should be, so there is no
     search. Instead, ``noise`` in `Parameters` is the variation to ignore within a region: the
-    measured noise, or 5% of the image's range if that is more. Raise it for fewer regions.
+    measured noise, or the texture if that is more, up to 5% of the image's range. Raise it for
+    fewer regions.
 
     Parameters
     ----------
@@ -89,20 +93,20 @@ def segment(
         weights=weights,
         poisson=poisson,
         bounds=bounds,
-        texture=_TEXTURE,
+        least_noise=_texture,
     )
-    problem, picture = call.posed(image)
+    problem, source = call.problem(image)
     problem = _with_rules(problem)
     if full_output:
-        ndim = len(picture.spacing)
-        pixels = math.prod(picture.values.shape[-ndim:])
+        ndim = len(source.spacing)
+        pixels = math.prod(source.values.shape[-ndim:])
         nbytes = max(problem.nbytes, pixels * (ndim + 1) * _BYTES_OF_A_LINK)
-        what = f"Numbering the regions of an image of shape {picture.values.shape}"
+        what = f"Numbering the regions of an image of shape {source.values.shape}"
         require_memory(nbytes, what=what, advice="crop it or bin it")
         problem = replace(problem, nbytes=nbytes)
     output = run(
         problem,
-        picture,
+        source,
         job=job,
         checkpoint=checkpoint,
         show=show,
@@ -112,17 +116,27 @@ def segment(
     if not full_output:
         return output
     flat, details = output
-    steps = np.divide(picture.spacing, min(picture.spacing)) * problem.settled.nonconvex_delta
-    frames = picture.nested(details.result.x)
+    steps = np.divide(source.spacing, min(source.spacing)) * problem.settled.nonconvex_delta
+    frames = source.nested(details.result.x)
     labels = np.array([label_regions(x, steps, 3 * problem.scales.unit) for x in frames])
-    if (fill := problem.screening.fill) is not None:
-        pairs = zip(labels, picture.nested(fill), strict=True)
+    if (fill := problem.measurement.fill) is not None:
+        pairs = zip(labels, source.nested(fill), strict=True)
         labels = np.array([_with_fill(each, np.all(mask, axis=0)) for each, mask in pairs])
     return flat, replace(
         details,
-        labels=picture.present_map(labels, "labels"),
-        edges=picture.present_map(np.array([borders(frame) for frame in labels]), "edges"),
+        labels=source.present_map(labels, "labels"),
+        edges=source.present_map(np.array([borders(frame) for frame in labels]), "edges"),
     )
+
+
+def _texture(planes: Floats, contrast: float) -> float:
+    """The variation within regions. A share of the range alone would follow one bright object."""
+    lines = np.moveaxis(planes, 1 + int(np.argmax(planes.shape[1:])), 0)
+    steps = np.abs(lines[_LAG:] - lines[:-_LAG])
+    steps = steps[np.isfinite(steps)]
+    usual = float(np.median(steps)) if steps.size else 0.0
+    # Texture has long tails, so it takes this many times its median step to cover it.
+    return min(max(3 * usual, rounding_noise(planes, contrast)), _MOST_TEXTURE * contrast)
 
 
 def _with_fill(labels: NDArray[np.integer], is_fill: NDArray[np.bool_]) -> NDArray[np.integer]:

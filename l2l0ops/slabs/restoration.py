@@ -13,11 +13,10 @@ import numpy as np
 from l2l0ops._arrays import Array, DType
 from l2l0ops._identity import Job
 from l2l0ops.imaging.arguments import ImageCall
-from l2l0ops.imaging.blur_fit import gaussian_psf
-from l2l0ops.imaging.gauge import typical_weight
-from l2l0ops.imaging.image import ImageAxes, Picture, image_bounds
-from l2l0ops.imaging.observed import changed
+from l2l0ops.imaging.image import ImageAxes, InputImage, image_bounds
+from l2l0ops.imaging.measurement import changed, typical_weight
 from l2l0ops.imaging.problem import restoration_problem
+from l2l0ops.imaging.psf import gaussian_psf
 from l2l0ops.slabs.layout import OVERLAP, Layout, part_of
 from l2l0ops.slabs.runner import (
     Attrs,
@@ -51,7 +50,7 @@ def restore_in_slabs(
     # A corner shows most mistakes in the arguments, before the whole volume is read.
     corner = image[(slice(2),) * image.ndim]
     corner = corner.copy(data=np.zeros(corner.shape, image.dtype))
-    dtype = Picture.read(corner, axes.channel, call.spacing, None, axes.frames).values.dtype
+    dtype = InputImage.read(corner, axes.channel, call.spacing, None, axes.frames).values.dtype
     bounds = image_bounds(call.bounds, image, dtype)
     size = image.size // layout.length * max(layout.widths)
     require_slab_memory(peak_bytes(size, 0 if psf is None else size, dtype.itemsize), layout)
@@ -62,7 +61,7 @@ def restore_in_slabs(
     survey = volume.survey(job, partial(_variations, windows, call.poisson))
     index = _typical(layout, survey, windows, sides[layout.axis])
     values, *weights = volume.load(index)
-    picture = Picture.read(
+    part = InputImage.read(
         image[index].copy(data=values),
         axes.channel,
         call.spacing,
@@ -72,14 +71,12 @@ def restore_in_slabs(
     )
     options: dict[str, Any] = {"poisson": call.poisson}
     if psf is not None:
-        options |= {"psf": psf, "boundary": call.boundary, "texture": call.texture}
-    problem = restoration_problem(picture, call.given, **options)
+        options |= {"psf": psf, "boundary": call.boundary}
+    problem = restoration_problem(part, call.given, least_noise=call.least_noise, **options)
     problem.warn_of_samples()
 
-    # With the noise and the outliers' δ settled, only the distance between the levels counts.
-    options["levels"] = (0.0, problem.scales.contrast / math.sqrt(problem.model.channels))
-    options["full_weight"] = typical_weight(picture)
-    common = _Common(axes, picture.spacing, bounds, options)
+    options["full_weight"] = typical_weight(part.weights)
+    common = _Common(axes, part.spacing, bounds, options)
     plan = partial(_plan, volume, survey.used, common, dtype, problem.nbytes / values.size)
     return run_in_slabs(survey.job, call.given, problem, plan, show=show)
 
@@ -108,9 +105,9 @@ class _Common:
             if extent.stop < layout.length:
                 weights[layout.index(range(len(extent))[-unseen:])] = 0
         frames, channel, _ = self.axes
-        picture = Picture.read(values, channel, self.spacing, weights, frames, self.bounds)
-        problem = restoration_problem(picture, parameters, **self.options)
-        image = picture.present(solve_as_given(problem), Parameters())
+        part = InputImage.read(values, channel, self.spacing, weights, frames, self.bounds)
+        problem = restoration_problem(part, parameters, **self.options)
+        image = part.present(solve_as_given(problem), Parameters())
         return part_of(image, extent, layout.core(slab), layout.axis)
 
 

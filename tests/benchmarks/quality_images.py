@@ -12,7 +12,7 @@ import numpy as np
 from skimage import data
 
 import l2l0ops as lo
-from l2l0ops.imaging.image import Picture
+from l2l0ops.imaging.image import InputImage
 from l2l0ops.imaging.problem import restoration_problem
 from tests.benchmarks import quality_pictures as pictures
 from tests.benchmarks import quality_rivals as rivals
@@ -115,7 +115,7 @@ def cost_ratio(spoilt, psf):
     p = min(trials, key=lambda trial: trial.score).parameters
     details = recipe(parameters=p, full_output=True)[1]
     model = restoration_problem(
-        Picture.read(spoilt, None, 1, None), p, poisson=False, psf=psf
+        InputImage.read(spoilt, None, 1, None), p, poisson=False, psf=psf
     ).model
     convex = replace(p, convex_weight=p.start_weight, hessian_weight=0, nonconvex_weight=0)
     start = lo.MMSubspace(model.objective(convex), preconditioner="auto").solve(niter=10).x

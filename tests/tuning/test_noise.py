@@ -46,7 +46,7 @@ def test_texture_with_no_flat_part_is_not_correlated_noise():
 def test_even_white_noise_raises_no_false_alarm():
     for seed in range(25):
         noise = estimate_noise(noisy(np.stack([flat(40, 40)] * 2), seed=seed), channels=True)
-        assert noise == Noise(noise.level, ndim=2)
+        assert not (noise.growths or noise.spectrum or noise.scales or noise.is_hidden)
 
 
 def test_grain_on_white_noise_is_left_to_the_signal(rng):

@@ -30,7 +30,7 @@ ALIKE = 1.5
 
 # By the number of axes: the side of a block.
 _SIDE = {1: 16, 2: 8, 3: 4}
-_MOST_COEFFICIENTS = 2**19
+_MOST_COEFFICIENTS = 2**18
 # The mean, slope and curvature of a block are the signal's.
 _TREND = 2
 # The fewest blocks that are measured, not counting their overlap.
@@ -60,7 +60,7 @@ class Level(NamedTuple):
 
     @property
     def bound(self) -> float:
-        return self.variance * math.exp(SIGNIFICANT * self.error)
+        return self.variance * math.exp(2 * self.error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +79,8 @@ class Blocks:
         The relative power of a typical signal at each frequency. They are in its falling order.
     signal
         The mean of each block.
+    by_steps
+        The variance that the median step in each block suggests. An edge hardly raises it.
     overlap
         How many blocks share a sample.
     """
@@ -88,6 +90,7 @@ class Blocks:
     indices: NDArray[np.intp]
     texture: Doubles
     signal: Doubles
+    by_steps: Doubles
     overlap: float
 
     @classmethod
@@ -112,16 +115,23 @@ class Blocks:
         blocks = blocks[is_used]
         signal = windows(samples.signal)[is_whole][is_used].mean(axis=inner, dtype=float)
         power = through([basis(side) for side in shape], blocks).reshape(-1, size) ** 2
+        steps = np.diff(blocks, axis=1 + int(np.argmax(shape)))
+        by_steps = (
+            np.median(steps**2, axis=inner) / 2 / MEDIAN_SIZE**2 if steps.size else 0 * signal
+        )
         if weights is not None:
-            variances = 1 / windows(weights)[is_whole][is_used].astype(float)
-            power /= variances.mean(axis=inner)[:, np.newaxis]
+            variances = np.mean(1 / windows(weights)[is_whole][is_used].astype(float), axis=inner)
+            power /= variances[:, np.newaxis]
+            by_steps /= variances
 
         indices = np.indices(shape).reshape(ndim, -1)
         # The power of edges and of natural scenes falls as the square of the frequency.
         texture = _radii(indices, shape) ** -2
         order = np.argsort(-texture, kind="stable")
         order = order[indices.sum(axis=0)[order] > trend]
-        return cls(shape, power[:, order], indices[:, order], texture[order], signal, overlap)
+        return cls(
+            shape, power[:, order], indices[:, order], texture[order], signal, by_steps, overlap
+        )
 
     def __len__(self) -> int:
         return len(self.signal)
@@ -135,7 +145,12 @@ class Blocks:
         return _radii(self.indices, self.shape)
 
     def where(self, members: NDArray[np.bool_]) -> "Blocks":
-        return replace(self, power=self.power[members], signal=self.signal[members])
+        return replace(
+            self,
+            power=self.power[members],
+            signal=self.signal[members],
+            by_steps=self.by_steps[members],
+        )
 
     def over(self, variances: Floats) -> "Blocks":
         """With each block's power divided by its relative variance."""
@@ -155,15 +170,18 @@ class Blocks:
         """The relative standard error of a mean power over so many of each."""
         return math.sqrt(2 / (max(blocks / self.overlap, 1) * frequencies))
 
-    def level(self) -> Level:
+    def level(self, narrowest: int = 30) -> Level:
         """The variance of white noise.
 
         The signal can only add to it. So of the means over more or fewer of the flattest blocks
         and the highest frequencies, the one with the least upper confidence bound is taken.
+        The frequencies are at least one in ``narrowest``.
         """
         frequencies = len(self.texture)
         levels = []
-        for band in sorted({max(frequencies // share, 1) for share in (2, 4, 12)}):
+        for band in sorted(
+            {max(frequencies // share, 1) for share in (2, 4, 12, 30) if share <= narrowest}
+        ):
             order = np.argsort(self.power[:, :-band] @ self.texture[:-band], kind="stable")
             totals = np.cumsum(self.power[order, -band:].mean(axis=1))
             fewest = min(len(self), math.ceil(max(_FEWEST * self.overlap, len(self) / 50)))
@@ -172,22 +190,25 @@ class Blocks:
                 levels.append(Level(variance, self.error(count, band), order[:count]))
         return min(levels, key=lambda level: level.bound)
 
-    def texture_share(self, level: Level) -> float:
-        """How much of a level may be texture, by the excess of power at the lower frequencies."""
-        half = len(self.texture) // 2
-        excess = self.power[level.flat, :half].mean() / level.variance - 1
-        fall = self.texture[:half].mean() / self.texture[half:].mean()
-        return abs(float(excess / (fall - 1)))
+    def texture_share(self, level: Level, errors: float = 0.0) -> float:
+        """The most of a level that may be texture, by the excess of power at lower frequencies.
 
-    def hides(self, level: Level) -> bool:
-        """Whether the power still falls at the highest frequencies, where white noise is level."""
-        if not len(level.flat):
+        A blurred scene falls faster than others, so the nearest band may give the closer bound.
+        That is the least certain one, and may be raised by some standard ``errors``.
+        """
+        power, texture = (quarters(each) for each in (self.power[level.flat].mean(0), self.texture))
+        chance = errors * self.error(len(level.flat), len(self.texture) / 8)
+        shares = (power[:-1] / power[-1] - 1 + [0, 0, chance]) / (texture[:-1] / texture[-1] - 1)
+        return max(float(shares.min()), 0.0)
+
+    def falls(self) -> bool:
+        """Whether the flatter half of the blocks have clearly more power at low frequencies."""
+        if not self.are_enough:
             return False
-        sixth = max(len(self.texture) // 6, 1)
-        upper = self.power[level.flat, -3 * sixth : -sixth].mean()
-        top = self.power[level.flat, -sixth:].mean()
-        error = math.hypot(*(self.error(len(level.flat), n * sixth) for n in (1, 2)))
-        return bool(upper > ALIKE * math.exp(error) * top)
+        total = self.power.sum(axis=1)
+        power = self.power[total <= np.median(total)].mean(axis=0)
+        third = len(power) // 3
+        return bool(power[:third].mean() > ALIKE * power[-third:].mean())
 
     def spectra(self, share: float) -> tuple[Doubles, Doubles]:
         """The power at each frequency in this share of the flattest blocks, and in the next.
@@ -213,6 +234,11 @@ def basis(side: int) -> Doubles:
     trends = min(_TREND + 1, side)
     rows[:trends] = np.vander(np.linspace(-1, 1, side), trends, increasing=True).T
     return np.linalg.qr(rows.T)[0].T
+
+
+def quarters(values: Doubles) -> Doubles:
+    """The mean of each quarter."""
+    return np.array([part.mean() for part in np.array_split(values, 4)])
 
 
 def _radii(indices: NDArray[np.intp], shape: tuple[int, ...]) -> Doubles:

@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from scipy.optimize import least_squares
 
 from l2l0ops.tuning.noise.blocks import ALIKE, SIGNIFICANT, Blocks, Doubles, basis
@@ -45,20 +46,23 @@ def fitted_correlation(blocks: Blocks) -> Correlation | None:
     third = len(blocks.radii) // 3
     if not blocks.are_enough or third < 2:
         return None
-    low, high = slice(third), slice(-third, None)
+    low, middle, high = slice(third), slice(third, -third), slice(-third, None)
     for share in _SHARES:
         flattest, following = np.log(blocks.spectra(share))
-        rise = following - flattest
-        fall = flattest[low].mean() - flattest[high].mean()
         error = math.sqrt(2) * blocks.error(share * len(blocks), third)
-        by_texture = _EVENEST * (max(rise[low].mean(), 0) + error)
+        rise = following - flattest
+        falls = [flattest[band].mean() - flattest[high].mean() for band in (low, middle)]
+        if falls[0] < math.log(ALIKE):
+            return None  # Flatter blocks would only be whiter.
         # Chance and texture are unrelated, so their margins add as squares.
-        margin = math.hypot(SIGNIFICANT * error, by_texture)
-        if fall > math.log(ALIKE) + margin:
+        by_texture = [_EVENEST * (max(rise[band].mean(), 0) + error) for band in (low, middle)]
+        if np.any(falls > math.log(ALIKE) + np.hypot(SIGNIFICANT * error, by_texture)):
             upper, top = np.array_split((flattest + following)[high] / 2, 2)
             is_level = upper.mean() - top.mean() < SIGNIFICANT * error
             # What rises from one share to the next is texture, and is taken out once more.
-            knots = _bell(blocks, np.exp(flattest - rise * (rise[low].mean() > error)))
+            texture = np.maximum(ndimage.uniform_filter1d(rise, third) - error, 0)
+            errors = np.hypot(error * math.sqrt(third), 2 * texture)
+            knots = _bell(blocks, np.exp(flattest - texture), errors)
             is_even = rise[low].mean() < SIGNIFICANT * error
             return Correlation(knots, is_even, math.exp(top.mean()) if is_level else 0.0)
     return None
@@ -76,7 +80,7 @@ def measured_knots(blocks: Blocks) -> Doubles | None:
     return np.interp(np.linspace(0, 1, LINE_KNOTS), blocks.indices[0] / blocks.shape[0], power)
 
 
-def _bell(blocks: Blocks, power: Doubles) -> Doubles:
+def _bell(blocks: Blocks, power: Doubles, errors: Doubles) -> Doubles:
     """The knots of the Gaussian and the floor that would leave ``power`` in the blocks."""
     bands = [bands_of(basis(side)) for side in blocks.shape]
     unit = power.mean()
@@ -90,7 +94,7 @@ def _bell(blocks: Blocks, power: Doubles) -> Doubles:
 
     def residuals(logarithms: Doubles) -> Doubles:
         seen = through(bands, spectrum(logarithms, fine)[np.newaxis])[0][*blocks.indices]
-        return np.log((seen + FLOOR) / (power / unit + FLOOR))
+        return np.log((seen + FLOOR) / (power / unit + FLOOR)) / errors
 
     # A block cannot show a filter that is wider than a quarter of its side.
     widest = np.log(np.maximum(blocks.shape, 4) / 4)

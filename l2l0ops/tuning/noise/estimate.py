@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
 
 from l2l0ops.tuning.noise.blocks import (
     ALIKE,
@@ -26,6 +27,7 @@ from l2l0ops.tuning.noise.model import Growth, Noise
 from l2l0ops.tuning.noise.spectrum import FLOOR, KNOTS, Spectrum
 
 _MOST_SAMPLES = 2**21
+_AROUND_CLIPPING = 9
 
 
 def estimate_noise(
@@ -58,28 +60,38 @@ def estimate_noise(
     """
     values = np.atleast_1d(data)
     ndim = ndim or min(values.ndim - channels, 3)
-    samples = _arranged(values, weights, ndim, channels, views)
+    runs = _arranged(values, weights, ndim, channels, views)
+    # Where views lie close, their differences hold all of the noise and little of the signal.
+    differences = [_difference(runs, order) for order in range(len(runs.values))]
+    samples = min(differences, key=_roughness) if len(differences) > 1 else differences[0]
     by_channel = [_channel(samples, index) for index in range(samples.values.shape[1])]
     blocks = [_blocks(each) for each in by_channel]
 
     growths = [fitted_growth(each, exponential=exponential, is_white=True) for each in blocks]
     levels = [_white_level(*each) for each in zip(by_channel, blocks, growths, strict=True)]
     white = _combined(ndim, growths, levels)
-    is_hidden = any(each.hides(level) for each, level in zip(blocks, levels, strict=True))
-    white = replace(white, is_hidden=is_hidden)
-    if not (correlation and white.level):
+    pairs = zip(blocks, levels, strict=True)
+    shares = [
+        each.texture_share(level, errors=1)
+        for each, level in pairs
+        if len(level.flat) and level.variance
+    ]
+    white = replace(white, texture_share=min([*shares, 1.0]) if shares else 0.0)
+    is_plain = len(blocks) == 1 and not blocks[0].falls()
+    if is_plain or not (correlation and white.level):
         return white
 
     # Under correlated noise, texture only shows against that noise's own spectrum.
     growths = [fitted_growth(each, exponential=exponential, is_white=False) for each in blocks]
     levels = [_white_level(*each) for each in zip(by_channel, blocks, growths, strict=True)]
-    return _with_correlation(samples, _combined(ndim, growths, levels), white, views)
+    noise = _with_correlation(samples, _combined(ndim, growths, levels), white, views)
+    return white if views and noise.spectrum and _air_refutes(noise, runs) else noise
 
 
 def _arranged(
     data: NDArray[np.number], weights: ArrayLike | None, ndim: int, channels: bool, views: bool
 ) -> Samples:
-    """A part of the data that is large enough, as (plane, channel, *axes)."""
+    """A part of the data that is large enough, as (view, plane, channel, *axes)."""
     shape = (data.shape[-ndim - 1] if channels else 1, *data.shape[-ndim:])
     run = min(len(data), 3) if views and data.ndim > ndim + channels else 1
     step = math.ceil(data.size / _MOST_SAMPLES)
@@ -99,13 +111,12 @@ def _arranged(
     if precision is not None:
         values[~(precision > 0)] = np.nan
         precision[~(precision > 0)] = 1
-    # Where views lie close, their differences hold all of the noise and little of the signal.
-    differences = [_difference(values, precision, order) for order in range(run)]
-    return min(differences, key=_roughness) if run > 1 else differences[0]
+    return Samples(values, precision, values)
 
 
-def _difference(runs: Floats, weights: Floats | None, order: int) -> Samples:
+def _difference(views: Samples, order: int) -> Samples:
     """The difference of that order along the first axis, scaled to keep the noise's variance."""
+    runs, weights, _ = views
     if order == 0:
         first = runs[0]
         return Samples(first, None if weights is None else weights[0], first)
@@ -151,7 +162,7 @@ def _white_level(samples: Samples, blocks: Blocks, growth: Growth | None) -> Lev
     if not blocks.are_enough:
         return by_median
     by_blocks = (blocks if growth is None else blocks.over(growth(blocks.signal))).level()
-    if not by_median.variance and blocks.texture_share(by_blocks) > 1 - 1 / ALIKE:
+    if not by_median.variance and blocks.falls():
         return by_median  # A drawing: most of it is constant, and the rest is edges.
     return by_median if 0 < ALIKE * by_median.variance < by_blocks.variance else by_blocks
 
@@ -167,6 +178,11 @@ def _median_level(samples: Samples, growth: Growth | None) -> Level:
     if 2 * np.count_nonzero(steps) <= len(steps):
         return Level(0.0, 0.0, nowhere)
     is_varied = np.convolve(steps != 0, [1, 1, 1])[1:-1] > 0  # A constant run holds no noise.
+    # Nor does clipping leave the steps around it whole.
+    is_extreme = np.isin(line.values[1:], [line.values.min(), line.values.max()])
+    is_clear = is_varied & ~ndimage.maximum_filter1d(is_extreme, _AROUND_CLIPPING)
+    if np.count_nonzero(is_clear) > _AROUND_CLIPPING**2:
+        is_varied = is_clear
     squares = (steps**2 / (variances[1:] + variances[:-1]))[is_varied]
     error = math.sqrt(2 / (0.37 * len(squares)))  # The median is 37% as efficient as the mean.
     return Level(float(np.median(squares)) / MEDIAN_SIZE**2, error, nowhere)
@@ -225,6 +241,29 @@ def _with_correlation(samples: Samples, noise: Noise, white: Noise, views: bool)
         grain = math.sqrt(max(variance - white.level**2, 0)) if found[0].is_even else 0.0
         return replace(white, grain=grain)
     return replace(noise, level=math.sqrt(variance), spectrum=Spectrum(knots / variance))
+
+
+def _air_refutes(noise: Noise, views: Samples) -> bool:
+    """Whether neighbours differ more than ``noise`` says, where the views differ least.
+
+    From few views, an object's texture is as even as noise. But it is not in the air.
+    """
+    if len(views.values) < 2 or views.values.shape[1] < 4:
+        return False
+    change = _difference(views, 1).values
+    change = change.reshape(len(change), -1, change.shape[-1])
+    sums, steps = (change[..., 1:] + change[..., :-1]) ** 2, np.diff(change) ** 2
+    # The columns are chosen by some views and judged by the others.
+    is_known = np.isfinite(steps) & (sums + steps > 0)
+    power = np.where(is_known, sums + steps, np.inf)[::2].mean(axis=(0, 1))
+    quiet = np.argsort(power)[: max(len(power) // 16, 3)]
+    used = is_known[1::2][..., quiet]
+    if not used.any():
+        return False
+    ratio = steps[1::2][..., quiet][used].sum() / sums[1::2][..., quiet][used].sum()
+    correlation = float(noise.autocorrelation(1))
+    margin = ALIKE * math.exp(SIGNIFICANT * math.sqrt(4 / used.sum()))
+    return bool(ratio > margin * (1 - correlation) / (1 + correlation))
 
 
 def _parts(samples: Samples, noise: Noise) -> list[Samples]:

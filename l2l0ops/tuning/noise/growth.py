@@ -1,7 +1,8 @@
 """Whether the variance follows the signal, and how.
 
 The variance is measured in ranges of the signal, and a line or an exponential is fitted through
-those values. It is adopted if a likelihood ratio test prefers it to a constant.
+those values. It is adopted if a likelihood ratio test prefers it to a constant, from only those
+ranges in which texture cannot be much of the variance.
 """
 
 import math
@@ -10,12 +11,11 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import chdtri
 
-from l2l0ops.tuning.noise.blocks import FALSE_ALARM, Blocks, Doubles
+from l2l0ops.tuning.noise.blocks import ALIKE, FALSE_ALARM, Blocks, Doubles, quarters
 from l2l0ops.tuning.noise.model import Growth
 from l2l0ops.tuning.noise.spectrum import FLOOR
 
 _RANGES = 10
-_BANDS = 4
 # Texture that is too faint to show leaves any variance this uncertain.
 _LEAST_ERROR = 0.1
 
@@ -27,7 +27,7 @@ def fitted_growth(blocks: Blocks, *, exponential: bool, is_white: bool) -> Growt
     strong = None
     if not is_white:
         spectrum = blocks.spectra(1 / 4)[0]
-        strong = max(int(np.count_nonzero(spectrum > FLOOR * spectrum.mean())), _BANDS)
+        strong = max(int(np.count_nonzero(spectrum > FLOOR * spectrum.mean())), 4)
         blocks = blocks.whitened(spectrum)
     # Equal ranges, so that a small bright object has some of its own.
     edges = np.linspace(blocks.signal.min(), blocks.signal.max(), _RANGES + 1)
@@ -58,20 +58,22 @@ def fitted_growth(blocks: Blocks, *, exponential: bool, is_white: bool) -> Growt
 
 
 def _measured(blocks: Blocks, strong: int | None) -> tuple[float, float, float] | None:
-    """The signal, the logarithm of the variance, and its error. None if texture may be all.
+    """The signal, the logarithm of the variance, and its error. None if texture may be much of it.
 
     Whitened blocks come with the number of frequencies at which their noise is ``strong``.
     """
-    level = blocks.level()
+    level = blocks.level(narrowest=4)
     if not level.variance:
         return None
     if strong is None:
-        share = blocks.texture_share(level)
+        by_steps = float(np.median(blocks.by_steps[level.flat]))
+        share = max(blocks.texture_share(level), 1 - ALIKE * by_steps / level.variance)
     else:  # Texture may then lie at any frequency, but noise would raise all of them alike.
-        power = blocks.power[level.flat, -strong:].mean(axis=0)
-        bands = [band.mean() for band in np.array_split(power, _BANDS)]
-        share = 1 - min(bands) / max(bands)
-    if share >= 1:
+        bands = quarters(blocks.power[level.flat, -strong:].mean(axis=0))
+        # And where there is only noise, the usual block holds no more than the flattest.
+        usual = np.median(blocks.power[:, -strong:].mean(axis=1))
+        share = 1 - min(bands) / max(*bands, usual**2 / np.mean(bands))
+    if 1 - share < math.exp(-2 * level.error) / ALIKE:
         return None
     error = math.hypot(level.error, math.log(1 - share), _LEAST_ERROR)
     return float(blocks.signal[level.flat].mean()), math.log(level.variance), error

@@ -83,8 +83,8 @@ class Noise:
     grain
         The deviation of any even, fine variation that the data cannot tell from correlated
         noise. It is no part of the noise: it was left to the signal.
-    is_hidden
-        Whether texture hides the noise at all frequencies, so that ``level`` is only a bound.
+    texture_share
+        How much of the variance may be texture, where none of the data are flat.
     """
 
     level: float
@@ -93,7 +93,12 @@ class Noise:
     spectrum: Spectrum | None = None
     scales: tuple[float, ...] = ()
     grain: float = 0.0
-    is_hidden: bool = False
+    texture_share: float = 0.0
+
+    @property
+    def is_hidden(self) -> bool:
+        """Whether texture hides the noise, so that ``level`` is only a bound."""
+        return self.texture_share > 0.5
 
     @classmethod
     def from_parameters(

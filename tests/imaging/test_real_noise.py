@@ -6,33 +6,11 @@ from scipy import ndimage
 from skimage import data
 
 import l2l0ops as lo
-from l2l0ops.imaging.jpeg import jpeg_deviation
-from l2l0ops.imaging.noise_model import measure_noise
+from l2l0ops.imaging.jpeg import jpeg_noise
 from tests.benchmarks.conditions import correlated, gaussian, jpeg
 from tests.recipes.pictures import flat, noisy, rms
 
 TRUTH = flat(80, 80)
-
-
-def measured(image):
-    nested = image.reshape(1, -1, *image.shape[-2:])
-    return measure_noise(nested, nested, None, None)
-
-
-def test_the_spectrum_is_that_of_the_filter(rng):
-    model = measured(flat(200, 200) + 12 * correlated(rng, (200, 200), (0.9, 0.5)))
-    noise = correlated(rng, (400, 400), (0.9, 0.5))
-    power = model.spectrum.power((32, 32))[0]
-    wave = np.cos(np.pi * (np.arange(32) + 0.5) / 32)
-    assert model.deviation == pytest.approx(12, rel=0.1)
-    assert np.mean(power * wave[:, None]) == pytest.approx(
-        np.mean(noise[1:] * noise[:-1]), abs=0.08
-    )
-    assert np.mean(power * wave) == pytest.approx(np.mean(noise[:, 1:] * noise[:, :-1]), abs=0.08)
-
-
-def test_texture_is_not_taken_for_correlated_noise():
-    assert measured(noisy(data.gravel()[:128, :128].astype(float), 8)).spectrum is None
 
 
 def test_correlated_noise_is_removed_and_the_run_can_be_repeated(rng):
@@ -52,14 +30,6 @@ def test_noise_that_all_channels_share(rng):
     truth = np.stack([TRUTH[:48], TRUTH[:48] / 2, 250 - TRUTH[:48]])
     image = noisy(truth, 1) + rng.normal(0, 12, truth.shape[1:])
     assert rms(lo.denoise(image, channel_axis=0), truth) < 2
-
-
-def test_gain_and_offset_are_measured(rng):
-    photons = 5 * (flat(160, 160) - 45)
-    model = measured(1000 + 3.0 * rng.poisson(photons))
-    levels = np.array([25, 325, 525])
-    variance = model.deviation**2 * model.growths[0](1000 + 3.0 * levels)
-    assert variance == pytest.approx(9 * levels, rel=0.25)
 
 
 def test_counts_with_a_gain_are_reported_and_allowed_for(rng):
@@ -92,4 +62,4 @@ def test_the_error_of_a_cropped_jpeg_is_found_and_reduced(deviation):
 
 @pytest.mark.parametrize("image", [TRUTH, noisy(TRUTH).round(), data.camera()[:128, :128] * 1.0])
 def test_other_pictures_are_not_jpegs(image):
-    assert jpeg_deviation(image[np.newaxis]) is None
+    assert jpeg_noise(image[np.newaxis]) is None

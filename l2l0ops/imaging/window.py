@@ -14,22 +14,22 @@ from scipy import ndimage
 Window = tuple[slice, ...]
 
 # By the number of axes.
-_CELL = {1: 64, 2: 16, 3: 8}
-# A cell that varies this many times as much as the quiet ones holds more than noise.
+_BLOCK = {1: 64, 2: 16, 3: 8}
+# A block that varies this many times as much as the quiet ones holds more than noise.
 _BUSY = 3
-# With more busy cells than this share, the object fills the field.
+# With more busy blocks than this share, the object fills the field.
 _FULL_FIELD = 0.3
 _SMALLEST_PART = 2**12
 
 
-def object_part(image: NDArray[np.floating], size: int) -> Window:
+def _object_part(image: NDArray[np.floating], size: int) -> Window:
     """The box round the busiest ``size`` pixels, or the whole if there is no empty field."""
     shape = image.shape[1:]
     whole = tuple(slice(0, length) for length in shape)
     if math.prod(shape) <= 4 * _SMALLEST_PART:
         return whole
-    cell = [min(_CELL[len(shape)], length) for length in shape]
-    variation = _variation_by_cell(image, cell)
+    block = [min(_BLOCK[len(shape)], length) for length in shape]
+    variation = _variation_by_block(image, block)
     known = np.isfinite(variation)
     if not known.any():
         return whole
@@ -38,19 +38,19 @@ def object_part(image: NDArray[np.floating], size: int) -> Window:
         is_busy = known
     if is_busy.mean() >= _FULL_FIELD:
         return whole
-    spans = [max(side // step, 1) for side, step in zip(_sides(shape, size), cell, strict=True)]
+    spans = [max(side // step, 1) for side, step in zip(_sides(shape, size), block, strict=True)]
     crowding = ndimage.uniform_filter(is_busy.astype(float), spans, mode="constant")
     middle = np.unravel_index(np.argmax(crowding), crowding.shape)
-    cells = np.argwhere(is_busy)
-    offsets = cells - middle + np.floor_divide(spans, 2)
-    cells = cells[((offsets >= 0) & (offsets < spans)).all(axis=1)]
-    starts = cells.min(axis=0) * cell
-    stops = (cells.max(axis=0) + 1) * cell
+    blocks = np.argwhere(is_busy)
+    offsets = blocks - middle + np.floor_divide(spans, 2)
+    blocks = blocks[((offsets >= 0) & (offsets < spans)).all(axis=1)]
+    starts = blocks.min(axis=0) * block
+    stops = (blocks.max(axis=0) + 1) * block
     least = _sides(shape, _SMALLEST_PART)
     return tuple(map(_widened, starts.tolist(), stops.tolist(), least, shape))
 
 
-def typical_part(image: NDArray[np.floating], size: int) -> Window:
+def _typical_part(image: NDArray[np.floating], size: int) -> Window:
     """Of a few windows spread over the image, the one whose variation is most typical."""
     shape = image.shape[1:]
     spans = [
@@ -66,8 +66,8 @@ def typical_part(image: NDArray[np.floating], size: int) -> Window:
 
 def searched_part(image: NDArray[np.floating], size: int) -> Window:
     """A typical part of the object, of at most about ``size`` pixels."""
-    outer = object_part(image, size)
-    inner = typical_part(image[:, *outer], size)
+    outer = _object_part(image, size)
+    inner = _typical_part(image[:, *outer], size)
     return tuple(
         slice(box.start + part.start, box.start + part.stop)
         for box, part in zip(outer, inner, strict=True)
@@ -90,18 +90,18 @@ def _widened(start: int, stop: int, least: int, length: int) -> slice:
     return slice(first, first + width)
 
 
-def _variation_by_cell(image: NDArray[np.floating], cell: list[int]) -> NDArray[np.float64]:
-    """The variance within each cell once the finest noise is averaged out. NaN if it is masked."""
-    counts = [length // side for length, side in zip(image.shape[1:], cell, strict=True)]
-    covered = tuple(slice(count * side) for count, side in zip(counts, cell, strict=True))
-    split = list(itertools.chain.from_iterable(zip(counts, cell, strict=True)))
+def _variation_by_block(image: NDArray[np.floating], block: list[int]) -> NDArray[np.float64]:
+    """The variance within each block once the finest noise is averaged out. NaN if it is masked."""
+    counts = [length // side for length, side in zip(image.shape[1:], block, strict=True)]
+    covered = tuple(slice(count * side) for count, side in zip(counts, block, strict=True))
+    split = list(itertools.chain.from_iterable(zip(counts, block, strict=True)))
     within = tuple(range(1, len(split), 2))
     total = np.zeros(counts)
     for plane in image:
         known = np.isfinite(plane)
         present = ndimage.uniform_filter(known.astype(plane.dtype), 2)
         smooth = ndimage.uniform_filter(np.where(known, plane, 0), 2) / np.maximum(present, 0.1)
-        cells = np.ma.array(smooth[covered].reshape(split), mask=~known[covered].reshape(split))
-        variance = cells.var(axis=within, dtype=float).filled(np.nan)
-        total += np.where(cells.count(axis=within) > math.prod(cell) / 2, variance, np.nan)
+        blocks = np.ma.array(smooth[covered].reshape(split), mask=~known[covered].reshape(split))
+        variance = blocks.var(axis=within, dtype=float).filled(np.nan)
+        total += np.where(blocks.count(axis=within) > math.prod(block) / 2, variance, np.nan)
     return total

@@ -6,8 +6,8 @@ from scipy import ndimage
 from skimage import data
 
 import l2l0ops as lo
-from l2l0ops.imaging.region import searched_part
 from l2l0ops.imaging.unmeasured import find_unmeasured
+from l2l0ops.imaging.window import searched_part
 from tests.benchmarks.quality_pictures import gaussian_psf
 from tests.benchmarks.safety import drawn, restored
 from tests.recipes.pictures import flat, noisy, rms
@@ -63,7 +63,7 @@ def test_fill_is_kept_and_is_as_harmless_as_a_mask(value):
     ids=["drawing", "blurred", "rounded", "noisy", "few photons"],
 )
 def test_ordinary_ties_are_measurements(image):
-    assert not np.any(find_unmeasured(image[np.newaxis], poisson=False))
+    assert not np.any(find_unmeasured(image, 2, poisson=False))
 
 
 def test_spots_stay_where_hot_pixels_go(rng):
