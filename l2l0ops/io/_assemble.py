@@ -18,47 +18,23 @@ from l2l0ops.io._lazy import check_array, count_bytes, lazy_variable
 from l2l0ops.io._notes import Notes, flag
 from l2l0ops.io._pairing import angles_in_names, frame_order
 from l2l0ops.io._quantity import QUANTITIES, infer_quantity
+from l2l0ops.io._request import Request
 from l2l0ops.io._scan_axes import confirm_axes, infer_axes
 from l2l0ops.io._unconfirmed import apply_options, confirm
 from l2l0ops.io._view_labels import motion_coords
 
 _ADVICE = "read a part with --rows or --views"
 _WIDEST_DETECTOR = 100_000
-_ALSO_SETTLES = {
-    "angles": "angle_unit",
-    "source_origin": "beam",
-    "origin_detector": "beam",
-    "flats": "quantity",
-    "darks": "quantity",
-}
-
-
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """The options of `read_scan`, checked."""
-
-    views: slice
-    rows: slice
-    angles: AngleList | AngleRange | FromNames | None
-    angle_unit: str | None
-    axes: tuple[str, ...] | None
-    quantity: str | None
-    flats: Frames | None
-    darks: Frames | None
-    geometry: dict[str, Any]
-    #: Those of ``motion``, ``helix_pitch``, ``roll`` and ``tilt`` that were given.
-    trajectory: dict[str, Any]
 
 
 def assemble(found: ScanContents, request: Request, path: Path, *, will_load: bool) -> xr.Dataset:
     """Return the lazy scan. With ``will_load``, first check that it would fit in memory."""
     notes = found.notes
-    given = _settled_by(request)
+    given = request.settled()
     notes.withdraw(*given)
-    for option in found.needs.keys() - given:
-        raise ContentError(
-            f"{found.needs[option]}; pass {flag(option)}{' none' * (option == 'motion')}"
-        )
+    for option in sorted(found.needs.keys() - given):
+        example = " none" if option == "motion" else ""
+        raise ContentError(f"{found.needs[option]}; pass {flag(option)}{example}")
     apply_options(found, request.trajectory | request.geometry)
     if found.unconfirmed:
         every_row = dataclasses.replace(request, rows=slice(None))
@@ -158,14 +134,6 @@ def _unmirrored(scan: xr.Dataset, dims: tuple[str, ...]) -> xr.Dataset:
     if "column" in dims:
         scan.attrs["reversed_columns"] = scan.sizes["column"]
     return scan
-
-
-def _settled_by(request: Request) -> set[str]:
-    """Return the options that were given, and those that follow from them."""
-    given = {name for name, value in vars(request).items() if value is not None}
-    given -= {"views", "rows", "geometry", "trajectory"}
-    given |= {*request.geometry, *request.trajectory}
-    return given | {_ALSO_SETTLES[name] for name in given & _ALSO_SETTLES.keys()}
 
 
 def _angles(found: ScanContents, request: Request, notes: Notes) -> AngleList | AngleRange:

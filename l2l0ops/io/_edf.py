@@ -93,15 +93,15 @@ def _read(path: Path) -> tuple[Stored, dict[str, str]]:
     size = int(header.get("edf_binarysize", header.get("size", 0)))
     if not is_compressed and 0 < size * len(each) < count_bytes(stored):
         raise ContentError(f"is damaged: {size} bytes cannot hold shape {shape}; copy it again")
-    return _as_one_frame(path, stored, header), header
+    gain = 1 / _frames_summed(path, header)
+    return calibrated(stored, (gain * float(header.get("datavalueoffset", 0)), gain)), header
 
 
-def _as_one_frame(path: Path, stored: Stored, header: dict[str, str]) -> Stored:
+def _frames_summed(path: Path, header: dict[str, str]) -> float:
     """A ``darkend`` file is the sum of several frames. Its header or the ``.info`` counts them."""
     if not path.name.lower().startswith("darkend"):
-        return stored
-    summed = float(header.get("no_summed") or scan_info(path.parent).number("DARK_N", 1))
-    return calibrated(stored, (0, 1 / max(summed, 1)))
+        return 1
+    return max(float(header.get("no_summed") or scan_info(path.parent).number("DARK_N", 1)), 1)
 
 
 def _steps(header: dict[str, str]) -> dict[str, float]:

@@ -64,8 +64,9 @@ def image(dataset: xr.Dataset, stored: Handle) -> ImageContents:
         for dim in dims
         if dim in data.coords
     }
-    for name in data.coords.keys() & SLICE_OFFSETS.values() if "z" in names.values() else ():
-        coords[str(name)] = ("z", data[name].to_numpy(), _attributes.from_netcdf(data[name].attrs))
+    for name in SLICE_OFFSETS.values():
+        if name in data.coords and data[name].dims == ("z",):
+            coords[name] = ("z", data[name].to_numpy(), _attributes.from_netcdf(data[name].attrs))
     axes = tuple(names.values())
     return ImageContents(stored(data), axes, coords, _attrs(dataset, data))
 

@@ -179,8 +179,11 @@ def _extended(path: Path, header: np.void, order: str, labels: str) -> _Extended
         fei = records(mrcfile.dtypes.get_ext_header_dtype(header["exttyp"]))
         if fei is None:
             return _Extended()
-        axis = -float(fei["Tilt axis angle"][0]) if fei["Bitmask 1"][0] & _FEI_HAS_AXIS else None
-        return _Extended(fei["Alpha tilt"], axis, _pixel(fei["Pixel size X"][0]))
+        # Early versions wrote radians, and no series spans only three degrees.
+        unit = math.degrees(1) if 0 < np.ptp(fei["Alpha tilt"]) <= math.pi else 1.0
+        has_axis = fei["Bitmask 1"][0] & _FEI_HAS_AXIS
+        axis = -unit * float(fei["Tilt axis angle"][0]) if has_axis else None
+        return _Extended(unit * fei["Alpha tilt"], axis, _pixel(fei["Pixel size X"][0]))
     # These count each section's integers and reals, or are SerialEM's bytes and flags.
     first, second = np.frombuffer(header.tobytes(), f"{order}u2", 2, offset=128).tolist()
     if first == sum(size for bit, size in enumerate(_SERIALEM_BYTES) if second >> bit & 1):

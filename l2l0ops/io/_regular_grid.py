@@ -18,7 +18,10 @@ def on_regular_grid(image: xr.DataArray) -> xr.DataArray:
 
     The grid grows to hold every slice. What a slice does not cover takes the least value.
     """
-    if not set(SLICE_OFFSETS.values()) <= image.coords.keys() or image.sizes.get("z", 1) < 2:
+    is_placed = all(
+        name in image.coords and image[name].dims == ("z",) for name in SLICE_OFFSETS.values()
+    )
+    if not is_placed or image.sizes["z"] < 2:
         return image
     heights = image["z"].to_numpy()
     count = round(np.ptp(heights) / np.median(np.abs(np.diff(heights)))) + 1

@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 
 from l2l0ops._validation import float_array, integer, one_of, real_number
 from l2l0ops.io._angles import ANGLE_UNITS, parse_angles
-from l2l0ops.io._assemble import Request, assemble
+from l2l0ops.io._assemble import assemble
 from l2l0ops.io._contents import Frames
 from l2l0ops.io._errors import PathLike, as_path, reading
 from l2l0ops.io._formats import reference_frames, scan_contents
 from l2l0ops.io._geometry import GEOMETRY_KEYS, check_geometry, read_geometry
 from l2l0ops.io._quantity import QUANTITIES
+from l2l0ops.io._request import Request
 from l2l0ops.io._scan_axes import parse_axes
 from l2l0ops.io._unconfirmed import MOTIONS
 

@@ -66,6 +66,10 @@ def test_a_filter_that_is_not_installed_is_named(tmp_path):
         read_image(tmp_path / "a.h5")
 
 
+def test_edfs_offset_is_added(tmp_path):
+    assert_array_equal(read_image(as_edf(tmp_path / "a.edf", DataValueOffset="-5")), VOLUME - 5.0)
+
+
 def test_only_hdf5_needs_h5py(tmp_path):
     scan_files.data_exchange(tmp_path / "a.h5")
     code = """if True:

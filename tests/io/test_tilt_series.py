@@ -32,12 +32,12 @@ def with_extended(path, records, kind, counts=(0, 0), label=None):
     return path
 
 
-def fei(path):
+def fei(path, unit=1):
     records = np.zeros(len(TILTS), mrcfile.dtypes.get_ext_header_dtype(b"FEI1"))
     records["Metadata size"] = records.itemsize
     records["Bitmask 1"] = 2**16 - 1
-    records["Alpha tilt"] = TILTS
-    records["Tilt axis angle"] = -90
+    records["Alpha tilt"] = unit * TILTS
+    records["Tilt axis angle"] = -90 * unit
     records["Pixel size X"] = 2e-9
     return with_extended(path, records, b"FEI1")
 
@@ -69,6 +69,7 @@ def with_mdoc(title, rotation):
 
 HEADERS = {
     "FEI": fei,
+    "FEI, in radians": lambda path: fei(path, np.pi / 180),
     "older FEI": older_fei,
     "SerialEM": serialem,
     "SerialEM's mdoc": with_mdoc("Tilt axis angle = 90.0, binning = 1", 180),

@@ -20,8 +20,8 @@ LEAN = np.deg2rad([6, -3, 0])
 def drifting(folder):
     """The table counts the other way from our shifts."""
     files.skyscan(folder, shift=DRIFT + np.array([1.2, 1.5]))
-    rows = "".join(f"ball{n}.tif, {-x:.3f}, {-y:.3f}\n" for n, (x, y) in enumerate(DRIFT))
-    (folder / "ball~00_TS.csv").write_text("Shifts in pixels\nFile, X, Y\n" + rows)
+    rows = "".join(f"ball{n}.tif, {-y:.3f}, {-x:.3f}\n" for n, (x, y) in enumerate(DRIFT))
+    (folder / "ball~00_TS.csv").write_text("Shifts in pixels\nFile, Y, X\n" + rows)
 
 
 # How each scan is written, and its true labels.

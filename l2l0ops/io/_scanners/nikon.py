@@ -1,6 +1,7 @@
 """Nikon Metrology's ``.xtekct`` and ``.xtekhelixct`` headers, with their tables of angles."""
 
 import math
+import re
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
@@ -15,6 +16,7 @@ from l2l0ops.io._scanners.numbered import Numbered, numbered_frames
 from l2l0ops.io._units import millimetres_in
 
 _HELIX = "XTekHelixCT"
+_OFF = ("", "0", "0.0", "false")
 # The settings with which Nikon's own reconstruction leaves the values as they are.
 _NEUTRAL = {"CoefX4": 0, "CoefX3": 0, "CoefX2": 0, "CoefX0": 0, "Scattering": 0}
 
@@ -43,12 +45,20 @@ def scan(path: Path) -> ScanContents:
     _add_geometry(ct, frames)
 
     notes = frames.scan.notes
-    if any("helix" in name or "helical" in name for name in header.sections):
+    if _is_helical(path, header, ct):
         pitch = header[_HELIX].number("Pitch", ct.number("Pitch", 0))
         frames.scan.set_helix(_unit(ct) * pitch or math.nan)
     if changed := [key for key, neutral in _NEUTRAL.items() if ct.number(key, 0) != neutral]:
         notes.add(f"Nikon's own correction ({changed[0]}) is not applied; see --beam-hardening")
     return frames.scan
+
+
+def _is_helical(path: Path, header: Header, ct: Section) -> bool:
+    switched_on = [key for key, values in ct.entries.items() if values[0].lower() not in _OFF]
+    return any(
+        re.search("heli(x|cal)", name)
+        for name in (path.suffix.lower(), *header.sections, *switched_on)
+    )
 
 
 def _stage_angles(

@@ -4,6 +4,7 @@ Beside it, the ``.pcp`` table has each image's angle, and the ``.pcj`` the posit
 """
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +60,7 @@ def _table(path: Path, suffix: str, names: tuple[str, ...], frames: Numbered) ->
     try:
         with reading(file):
             # The heading is spaced by more tabs than the rows are.
-            table = parse_table(read_text(file).replace("\t", " "), "ImgNr")
+            table = parse_table(re.sub("\t+", "\t", read_text(file)), "ImgNr")
             rows = {int(number) - 1: row for row, number in enumerate(table.named("ImgNr"))}
             if lost := set(frames.places.tolist()) - rows.keys():
                 raise ContentError(f"lacks image {min(lost) + 1}")

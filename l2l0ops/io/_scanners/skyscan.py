@@ -104,10 +104,11 @@ def _add_geometry(log: Section, frames: Numbered) -> None:
 
 
 def _add_thermal_shifts(path: Path, frames: Numbered, count: int) -> None:
-    """A row for each projection ends in its shifts across and along the axis, in pixels."""
+    """A row for each projection has its shifts in pixels: x, and then y unless headed otherwise."""
     try:
         table = parse_table(read_text(path))
-        columns = [table.numbers(column) for column in table.numeric_columns]
+        named = [n for axis in "xy" for n in table.columns_named(rf"\bd?{axis}\b")]
+        columns = [table.numbers(n) for n in (named if len(named) == 2 else table.numeric_columns)]
     except ContentError as error:
         frames.scan.needs["motion"] = f"{path.name} {error}"
         return
