@@ -157,8 +157,9 @@ def test_frames_are_scaled_to_one_exposure(tmp_path):
     assert_allclose(scan.projections / scan.flats[0], np.exp(-0.5) / 4, rtol=1e-4)
 
 
-def test_the_views_give_the_unit_of_a_translation_that_has_none(tmp_path):
-    views = shadows(CIRCLE, 12, 32, 0.1, place=moved(JITTER[0]))
+@pytest.mark.parametrize("rows", [1, 12])
+def test_the_views_give_the_unit_of_a_translation_that_has_none(tmp_path, rows):
+    views = shadows(CIRCLE, rows, 32, 0.1, place=moved(JITTER[0]))
     path = with_fields(tmp_path / "a.nx", views, sample__x_translation=np.pad(1000 * JITTER[0], 1))
     assert_allclose(open_scan(path).sample_across, JITTER[0])
 

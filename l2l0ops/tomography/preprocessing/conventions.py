@@ -74,14 +74,11 @@ def decided_factors(scan: xr.Dataset, doubts: Sequence[Doubt]) -> dict[str, floa
     factors = dict.fromkeys(origins, 0.0)
     verdicts: dict[str, float | None] = {}
     readings = {doubt.label: _plausible(sample, doubt) for doubt in doubts}
-    for doubt in doubts:
-        if doubt.is_pitch:
-            pitch = _pitch(sample, doubt, factors, origins)
-            factors[doubt.label] = pitch or 0.0
-            verdicts[doubt.label] = pitch
+    helices = [doubt for doubt in doubts if doubt.is_pitch]
+    factors |= {doubt.label: _drift(sample, doubt.label) for doubt in helices}
     rest = [doubt for doubt in doubts if not doubt.is_pitch]
     # Each label is judged with the others, and the centre, as the first round left them.
-    for _ in range(2):
+    for _ in range(2 if rest else 0):
         trials = _Trials(sample, origins, factors)
         before = dict(factors)
         for doubt in rest:
@@ -92,7 +89,7 @@ def decided_factors(scan: xr.Dataset, doubts: Sequence[Doubt]) -> dict[str, floa
             verdicts[doubt.label] = _safe_factor(sample, doubt, tied)
         if factors == before or (len(doubts) == 1 and None not in verdicts.values()):
             break
-    return verdicts
+    return verdicts | {doubt.label: _pitch(sample, doubt, factors, origins) for doubt in helices}
 
 
 def _sample(scan: xr.Dataset) -> xr.DataArray:
@@ -247,14 +244,14 @@ def _safe_factor(sample: xr.DataArray, doubt: Doubt, tied: Sequence[float]) -> f
 
 
 def _pitch(
-    sample: xr.DataArray, doubt: Doubt, others: Mapping[str, float], origins: Mapping[str, float]
+    sample: xr.DataArray, doubt: Doubt, factors: Mapping[str, float], origins: Mapping[str, float]
 ) -> float | None:
-    """Return the factor near the drift of the rows' sums that predicts plainly best, if any."""
-    guess = _drift(sample, doubt.label)
-    trials = _Trials(sample, origins, {**others, doubt.label: guess})
+    """Return the factor, near the guess in ``factors``, that predicts plainly best, if any."""
+    guess = factors[doubt.label]
+    trials = _Trials(sample, origins, factors)
 
     def losses(factor: float) -> Losses:
-        return trials.losses({**others, doubt.label: factor})
+        return trials.losses({**factors, doubt.label: factor})
 
     def is_a_minimum(factor: float) -> bool:
         near = (factor, factor * (1 - _PITCH_MARGIN), factor * (1 + _PITCH_MARGIN))
