@@ -53,7 +53,8 @@ def restore_in_slabs(
     dtype = InputImage.read(corner, axes.channel, call.spacing, None, axes.frames).values.dtype
     bounds = image_bounds(call.bounds, image, dtype)
     size = image.size // layout.length * max(layout.widths)
-    require_slab_memory(peak_bytes(size, 0 if psf is None else size, dtype.itemsize), layout)
+    is_plain = psf is None and call.weights is None and not call.poisson
+    require_slab_memory(peak_bytes(size, 0 if is_plain else size, dtype.itemsize), layout)
 
     volume = Volume("image", image, lazy_weights(call.weights, image, axes.channel), layout)
     sides = _sample_sides(image.shape, axes)
