@@ -30,6 +30,7 @@ _COLUMNS = 96
 _LEAST_COLUMNS = 16  # Fewer pixels fit no scan well.
 _VIEWS = 90
 _ITERATIONS = 25
+_UNSETTLED = 0.005  # Of the peak: the residual that so few iterations leave in any geometry.
 # Another geometry is named if it leaves less than this share of the residual.
 _BETTER = 0.7
 # Real beams and detectors miss the check's limit by a few times. This much is a fault.
@@ -179,4 +180,5 @@ def _residual(sinogram: NDArray[np.float32], guess: _Guess) -> tuple[float, floa
     projector = Projector(Grid((size, size)), beam)
     fit = Term(projector, LeastSquares(), y=sinogram)
     solver = MMSubspace(fit, bounds=(0, None), preconditioner="auto")
-    return math.sqrt(solver.solve(niter=_ITERATIONS, tol=0).cost[-1]), center
+    cost = solver.solve(niter=_ITERATIONS, tol=0).cost[-1]
+    return math.hypot(math.sqrt(2 * cost / sinogram.size), _UNSETTLED), center

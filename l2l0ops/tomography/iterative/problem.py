@@ -24,7 +24,7 @@ from l2l0ops.tomography.iterative.candidates import (
 from l2l0ops.tomography.iterative.cross_validation import HeldOutViews, cross_validation
 from l2l0ops.tomography.iterative.diagnosis import explain_misfit
 from l2l0ops.tomography.iterative.field import Field, grid_of, warn_if_cropped
-from l2l0ops.tomography.iterative.hardening import with_cupping
+from l2l0ops.tomography.iterative.hardening import linearised, with_cupping
 from l2l0ops.tomography.iterative.materials import Materials, first_image
 from l2l0ops.tomography.iterative.model import ScanModel
 from l2l0ops.tomography.iterative.report import ScanPanels
@@ -156,7 +156,10 @@ class Reconstruction(Problem):
             return None
         # Air's noise always pulls on a lower bound of zero, so only a gross misfit is its fault.
         is_held = symptom.excess > _HELD_BACK and rests_on_bounds(evidence)
-        return explain_misfit(self.measured, symptom, is_held=is_held)
+        scan = replace(
+            self.measured, values=linearised(self.measured.values, evidence.chosen.hardening)
+        )
+        return explain_misfit(scan, symptom, is_held=is_held)
 
     def findings(self, solution: Image, chosen: Chosen) -> dict[str, Any]:
         attrs = self.tomogram.scan.described()

@@ -13,6 +13,7 @@ coarse object is confined to a disc, which grows for as long as the field gets f
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,41 +74,47 @@ class Extension(NamedTuple):
         is_needed = any(self.before) or any(self.after)
         return resized(vol_geom, self.before, self.after) if is_needed else vol_geom
 
+    def size(self, grid: Voxels) -> float:
+        return float(np.prod(np.sum([grid.shape, self.before, self.after], axis=0, dtype=float)))
+
     def window(self) -> tuple[slice, ...]:
         """The index of the first grid within the extended one."""
         return tuple(slice(a, -b or None) for a, b in zip(self.before, self.after, strict=True))
 
 
 def find_extension(scan: Scan, vol_geom: dict[str, Any], noise: float, peak: float) -> Extension:
+    """``noise`` is the deviation of a sample, and ``peak`` the largest line integral."""
     grid, views = read_pair(vol_geom, scan.proj_geom)
     values = scan.values
+    absorbs = partial(_absorbs, noise=noise, least=FAINT * peak)
+    field = field_radius(grid, views)
 
-    def absorbs(samples: NDArray[np.float32]) -> bool:
-        return _absorbs(samples, noise, FAINT * peak)
-
-    low, high = (bound[:, -1:] for bound in shadow(grid, views))
-    columns = np.arange(views.cells[-1])
-    misses = (columns < low + 2) | (columns > high - 2)  # With the two columns before them.
-    outer = misses.any(axis=0)
     measured = np.flatnonzero(np.isfinite(values).any(axis=(0, 1, 2)))
-    radius = 0.0
-    if absorbs(values[..., measured[:3]]) or absorbs(values[..., measured[-3:]]):
+    is_wide = absorbs(values[..., measured[:3]]) or absorbs(values[..., measured[-3:]])
+    if is_wide:
         radius = _radius(scan)
         # With no coarse slices to be had, fine pixels hold a little more.
-        radii = _FINE if radius else _FINE**2
+        margin = _margin(grid, field * (_FINE if radius else _FINE**2))
+        extension = Extension(margin, margin, radius if radius > _FINE else 0.0)
     else:
-        radii = float(absorbs(values[..., outer] * misses[:, outer]))
-    pixels = radii * field_radius(grid, views) / np.abs(grid.step[-2:])
-    margin = np.ceil(pixels - np.divide(grid.shape[-2:], 2)).clip(0).astype(int).tolist()
-    extension = Extension(tuple(margin), tuple(margin), radius if radius > _FINE else 0.0)
+        low, high = (bound[:, -1:] for bound in shadow(grid, views))
+        columns = np.arange(views.cells[-1])
+        misses = (columns < low + 2) | (columns > high - 2)  # With the two columns before them.
+        outer = misses.any(axis=0)
+        margin = _margin(grid, field * absorbs(values[..., outer] * misses[:, outer]))
+        extension = Extension(margin, margin)
     if len(grid.shape) == 2:
         return extension
 
-    wide = read_grid(resized(vol_geom, (0, *margin), (0, *margin)))
-    below, above = slices_beyond(wide, views)
+    below, above = slices_beyond(read_grid(extension.grid(vol_geom)), views)
     below *= absorbs(values * _rays_beyond(grid, views, 0))
     above *= absorbs(values * _rays_beyond(grid, views, -1))
-    return extension._replace(before=(below, *margin), after=(above, *margin))
+    rod = extension._replace(before=(below, *margin[1:]), after=(above, *margin[1:]))
+    # Steep rays, as in laminography, may as well have crossed a plate as thick as the grid.
+    if not is_wide or (width := _plate_radius(grid, views)) is None:
+        return rod
+    plate = Extension(_margin(grid, width), _margin(grid, width))
+    return min(rod, plate, key=lambda each: each.size(grid))
 
 
 def slices_beyond(grid: Voxels, views: Views) -> tuple[int, int]:
@@ -183,6 +190,25 @@ def _absorbs(samples: NDArray[np.float32], noise: float, least: float) -> bool:
     return bool(means.max() > max(chance, least))
 
 
+def _margin(grid: Voxels, radius: float) -> tuple[int, ...]:
+    """The pixels to add at each end of y and x, for the grid to hold a disc of this radius."""
+    pixels = np.ceil(radius / np.abs(grid.step) - np.divide(grid.shape, 2)).clip(0)
+    pixels[:-2] = 0
+    return tuple(int(count) for count in pixels)
+
+
+def _plate_radius(grid: Voxels, views: Views) -> float | None:
+    """How far from the grid's axis the rays meet the planes of its top and bottom, if all do."""
+    steps = views.steps * (np.array(views.cells)[:, None] - 1)
+    point, direction = replace(views, cells=(2, 2), steps=steps).rays()
+    point = point - grid.middle()[:, None, None, None]
+    if direction[0].min() * direction[0].max() <= 0:  # Some ray is level.
+        return None
+    faces = grid.step[0] * grid.shape[0] / 2 * np.array([-1, 1])[:, None, None, None]
+    along = (faces - point[0]) / direction[0]
+    return float(np.hypot(*(point[1:, None] + along * direction[1:, None])).max())
+
+
 def _rays_beyond(grid: Voxels, views: Views, end: int) -> NDArray[np.bool_]:
     """Which (row, view, 1) rays pass the grid's axis at or beyond its first or last slice."""
     point = np.array([grid.coordinates()[0][end], *grid.middle()[1:], 1])
@@ -207,7 +233,7 @@ def _radius(scan: Scan) -> float:
     widest = min(_WIDEST, plane.source_distance / coarse.field / 1.6)
 
     # The cost is a sum over the field's pixels. Less than its sampling error is no gain.
-    chance = math.sqrt(2 / (math.pi * _PIXELS**2))
+    chance = 1 / math.sqrt(math.pi * _PIXELS**2)
     radius = _FINE
     least = coarse.solved(sinogram, radius).cost
     while radius * _FINE < widest:

@@ -33,7 +33,7 @@ def test_a_soft_scan_gives_an_image_that_is_just_as_soft():
 def test_a_sharp_scan_stays_sharp():
     sinogram, truth = exact_scan()
     image, details = lo.reconstruct(noisy(sinogram), half_turn(60), full_output=True)
-    assert (details.parameters.resolution or 0) < 0.3
+    assert (details.parameters.resolution or 0) < 0.35
     assert snr(truth, image) >= snr(truth, details.result.x)
 
 

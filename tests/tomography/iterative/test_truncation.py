@@ -92,8 +92,19 @@ def test_a_short_grid_is_extended_only_as_far_as_its_own_rays_go(climb):
 def test_the_last_slices_of_a_cone_are_no_worse_than_fdk():
     beam = lo.ConeBeam(2 * half_turn(60), columns=32, rows=16, **NEAR)
     grid = lo.Grid((16, 32, 32))
-    sinogram = noisy(ROD.sinogram(beam), 0.1)
+    rays = lo.ConeBeam(2 * half_turn(60), columns=64, rows=32, **NEAR | {"cell_width": 1})
+    sinogram = noisy(ROD.sinogram(rays).reshape(16, 2, 60, 32, 2).mean(axis=(1, 4)), 0.15)
     image = lo.reconstruct(sinogram, geometry=beam)
     truth, plain = ROD.image(grid), lo.fbp(sinogram, grid, beam)
     for last in (0, -1):
         assert percent(image[last], truth[last]) < percent(plain[last], truth[last])
+
+
+def test_a_plate_under_steep_rays_is_extended_sideways_and_keeps_its_mass():
+    level = lo.ParallelBeam(2 * half_turn(24), columns=20, rows=16, center=9.4)
+    beam = moved(level, lean=0.6)
+    plate = ellipsoids((1, (0, 0, 0), (2, 90, 90)), (2, (0, 2, 3), (1.5, 3, 3)))
+    grid = lo.Grid((6, 12, 12))
+    sinogram = noisy(plate.sinogram(beam), 0.05)
+    image = lo.reconstruct(sinogram, geometry=beam, grid=grid, open_beam="flats", parameters=TV)
+    assert image.sum() == pytest.approx(plate.image(grid).sum(), rel=0.1)
