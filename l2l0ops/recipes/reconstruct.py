@@ -13,8 +13,7 @@ from l2l0ops.recipes.runner import run
 from l2l0ops.slabs.laziness import keyword_obstacle, scan_in_slabs, scan_obstacle
 from l2l0ops.slabs.reconstruction import reconstruct_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
-from l2l0ops.tomography.iterative.field import Field, as_field
-from l2l0ops.tomography.iterative.labels import ScanLabels
+from l2l0ops.tomography.iterative.field import Field, ScanLabels, as_field
 from l2l0ops.tomography.iterative.problem import reconstruction_problem
 from l2l0ops.tomography.iterative.specimen import Specimen
 from l2l0ops.tomography.preprocessing.air import checked_open_beam, with_open_beam

@@ -28,6 +28,7 @@ from l2l0ops.slabs.volume import Volume, lazy_weights
 from l2l0ops.tomography.geometry import read_views
 from l2l0ops.tomography.geometry.views import as_proj_geom
 from l2l0ops.tomography.iterative.field import Field, grid_of, warn_if_cropped
+from l2l0ops.tomography.iterative.noise import deviation_in
 from l2l0ops.tomography.iterative.problem import reconstruction_problem
 from l2l0ops.tomography.iterative.specimen import Specimen
 from l2l0ops.tomography.iterative.truncation import find_extension, slices_beyond
@@ -91,7 +92,8 @@ def reconstruct_in_slabs(
     else:
         problem = reconstruction_problem(*busiest(), searched, specimen)
         sparse = _sparse_rows(volume, reader, settings, whole)
-        extension = find_extension(sparse, rays.vol_geom, problem.settled.noise, problem.peak)
+        noise = deviation_in(sparse, problem.settled.noise)
+        extension = find_extension(sparse, rays.vol_geom, noise, problem.peak)
         if field == Field():
             warn_if_cropped(sample, problem.peak)
 

@@ -13,7 +13,7 @@ from l2l0ops.slabs.runner import Attrs, Graph, Key, Plan, on_one_thread
 from l2l0ops.slabs.sampling import Reader
 from l2l0ops.slabs.tiles import Gather, Tiles
 from l2l0ops.slabs.volume import Volume
-from l2l0ops.tomography.iterative.labels import ScanLabels
+from l2l0ops.tomography.iterative.field import ScanLabels
 from l2l0ops.tomography.iterative.problem import reconstruction_problem
 from l2l0ops.tomography.iterative.specimen import Specimen
 from l2l0ops.tomography.iterative.tomogram import Tomogram

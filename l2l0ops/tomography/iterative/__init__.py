@@ -1,8 +1,8 @@
 """A scan as a problem. Each module imports only those above it.
 
 ==================== ========================================================================
-``field``            the pixels that the user gets
-``labels``           their coordinates and attributes
+``field``            the pixels that the user gets, and their labels
+``noise``            the noise's level, and the weight of each ray
 ``hardening``        the beam's hardening, taken out of views and put back into an image
 ``resolution``       the scan's blur
 ``model``            the projector and the data, under given parameters

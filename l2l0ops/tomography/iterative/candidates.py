@@ -49,8 +49,8 @@ FROM_MATERIALS = Effort(tolerance=0.005, start=0, early=0, last=100)
 # for its area. They are level for a strip that is 2/N of the object wide, or 2/N of so many pixels.
 _SUPPORT_RATIO, _WELL_RATIO, _LEAST_WIDTH = 10, 60, 128
 _LEAST_BLUR, _WIDER = 0.9, 1.45  # In pixels, and the step, which doubles the variance.
-# The standard errors that a bold row must gain: chance gives that about once in 400 trials.
-_CLEAR = 3.0
+# The standard errors that bolder rows must gain. Chance gives these once in 40 and in 400 trials.
+_LIKELY, _CLEAR = 2.0, 3.0
 _SMOOTH = Mixture("smooth", 0.65, 0.25)
 _L2_L0 = (Mixture("edges", 0.8, 0, 0.8, 0.4), Mixture("even regions", 0.3, 0.15, 1.2, 0.2))
 _FLAT = Mixture("flat regions", 0.1, 0, 3.2, 0.4, isotropic=False, evidence=_CLEAR)
@@ -71,7 +71,8 @@ def scan_candidates(
         if given.nonnegative is None:
             yield variation("non-negative", lambda best: best.changed(nonnegative=True), _CLEAR)
         if not is_dense:  # Many views leave nothing for levels to settle.
-            yield Candidate("materials", partial(_few_materials, given, scales), together)
+            few = partial(_few_materials, given, scales)
+            yield Candidate("materials", few, together, evidence=_LIKELY)
     yield blurred  # Sharp edges may need a blur that total variation could mimic.
     yield refinement(given, ["resolution"], _WIDER, reach=4)
 
@@ -100,8 +101,8 @@ def with_own_blur(search: ScanSearch) -> Chosen:
 
 def _shapes(search: ScanSearch, given: Parameters, scales: Scales) -> Iterator[Row]:
     # Views hardly see a pixel that l2-l0 pushes to one side of an edge. Unless a blur will hide it,
-    # those rows need twice the usual evidence.
-    evidence = 1.0 if search.base.resolution else 2.0
+    # those rows need more than the usual evidence.
+    evidence = 1.0 if search.base.resolution else _LIKELY
     table = [_SMOOTH, *(each._replace(evidence=evidence) for each in _L2_L0), _FLAT]
     *cautious, flat = mixtures(given, scales, table)
     yield from cautious

@@ -119,7 +119,7 @@ class HeldOutViews(HeldOut[Chosen, Image]):
         for variance in _BLURS:
             in_columns = max(variance * model.columns_per_pixel**2, -PIXEL_BLUR)
             residual = (blurred(predicted, in_columns) - model.y).astype(float)
-            residual *= 1 if model.weights is None else np.sqrt(model.weights)
             residual /= (1 + (residual / chosen.outlier_delta) ** 2) ** 0.25
+            residual *= 1 if model.weights is None else np.sqrt(model.weights)
             errors[variance] = pooled(filtered(residual, ramp) ** 2)
         return errors

@@ -30,7 +30,6 @@ _COLUMNS = 96
 _LEAST_COLUMNS = 16  # Fewer pixels fit no scan well.
 _VIEWS = 90
 _ITERATIONS = 25
-_UNSETTLED = 0.005  # Of the peak: the residual that so few iterations leave in any geometry.
 # Another geometry is named if it leaves less than this share of the residual.
 _BETTER = 0.7
 # Real beams and detectors miss the check's limit by a few times. This much is a fault.
@@ -47,17 +46,21 @@ class _Guess(NamedTuple):
     center: float | None
 
 
-def explain_misfit(scan: Scan, symptom: Symptom, *, is_held: bool) -> Misfit | None:
+def explain_misfit(
+    scan: Scan, symptom: Symptom, *, is_held: bool, is_limited: bool
+) -> Misfit | None:
     """The geometry that fits far better; or failing that, a warning if the misfit is gross.
 
     ``is_held`` says that the data pull the image past its bounds or its support.
     """
-    if found := _better_geometry(scan):
+    is_gross = symptom.excess >= _GROSS
+    # Views from a narrow arc fit many a wrong geometry better, if it ties them less to each other.
+    if (is_gross or not is_limited) and (found := _better_geometry(scan)):
         return Misfit(f"{symptom.seen}, and {found.cause}", found.remedy)
     if is_held:
         cause = f"{symptom.seen}, and the image rests on its bounds or the edge of its support"
         return Misfit(cause, "widen them, since they may shut the true object out")
-    if symptom.excess < _GROSS or scan.values.shape[-1] < _LEAST_COLUMNS:
+    if not is_gross or scan.values.shape[-1] < _LEAST_COLUMNS:
         return None
     return Misfit(
         f"{symptom.seen}: no one object casts all of these shadows",
@@ -180,5 +183,4 @@ def _residual(sinogram: NDArray[np.float32], guess: _Guess) -> tuple[float, floa
     projector = Projector(Grid((size, size)), beam)
     fit = Term(projector, LeastSquares(), y=sinogram)
     solver = MMSubspace(fit, bounds=(0, None), preconditioner="auto")
-    cost = solver.solve(niter=_ITERATIONS, tol=0).cost[-1]
-    return math.hypot(math.sqrt(2 * cost / sinogram.size), _UNSETTLED), center
+    return math.sqrt(solver.solve(niter=_ITERATIONS, tol=0).cost[-1]), center

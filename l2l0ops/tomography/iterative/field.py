@@ -1,20 +1,24 @@
-"""Which pixels a reconstruction returns."""
+"""The pixels that a reconstruction returns, and their labels."""
 
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from l2l0ops._misfit import users_stacklevel
 from l2l0ops._validation import integer
 from l2l0ops.tomography import Grid
 from l2l0ops.tomography.coverage import field_radius, resized, view_directions
-from l2l0ops.tomography.geometry import default_grid, read_grid, read_views
+from l2l0ops.tomography.geometry import default_grid, grid_coordinates, read_grid, read_views
 from l2l0ops.tomography.preprocessing.orbit import over_the_whole_rise
 from l2l0ops.tomography.preprocessing.scan import Scan
+from l2l0ops.tuning.parameters import Parameters, recorded
+from l2l0ops.tuning.samples import is_labelled
 
 
 class Field(NamedTuple):
@@ -22,6 +26,44 @@ class Field(NamedTuple):
 
     size: int | Literal["whole"] | None = None
     region: tuple[slice, slice] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ScanLabels:
+    """What a reconstruction inherits from ``source``, the user's sinogram, and from its grid."""
+
+    source: Any
+    scan: Scan
+    vol_geom: dict[str, Any]
+
+    def present(self, x: NDArray[Any], parameters: Parameters) -> Any:
+        """``x`` with its channels last, and with labels if the source has any."""
+        source = self.source
+        scan = self.scan
+        image = x if scan.channel is None else np.moveaxis(x, 0, -1)
+        if not is_labelled(source):
+            return image
+        coordinates = grid_coordinates(self.vol_geom)
+        if scan.is_mirrored:
+            coordinates["y"] = -coordinates["y"]
+        if scan.has_rows and "z" not in coordinates:
+            rows, pixel = len(image), abs(np.diff(coordinates["x"][:2]).sum()) or 1.0
+            coordinates = {
+                "z": (np.arange(rows) - (rows - 1) / 2) * scan.row_pitch * pixel
+            } | coordinates
+        unit = "mm" if "cell_width" in scan.attrs else "pixel"
+        coords: dict[Any, Any] = {
+            dim: (dim, at, {"units": unit}) for dim, at in coordinates.items()
+        }
+        dims = list(coordinates)
+        if scan.channel is not None:
+            dims.append(source.dims[scan.channel])
+            coords |= {dim: source[dim].variable for dim in dims[-1:] if dim in source.coords}
+        if "row" in source.coords and "z" in dims and source["row"].size == len(image):
+            coords["row"] = ("z", source["row"].values)
+        attrs = {key: value for key, value in scan.described().items() if key != "quantity"}
+        attrs = recorded(attrs | {"units": f"1/{unit}"}, parameters)
+        return type(source)(image, coords, dims, "image", attrs)
 
 
 def as_field(grid: object) -> Field | dict[str, Any]:

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from l2l0ops._misfit import warn_of, with_misfits
 from l2l0ops.tomography.analytic.weights import refuse_unless_circular
 from l2l0ops.tomography.geometry import read_views
-from l2l0ops.tomography.iterative.field import Field, grid_of
-from l2l0ops.tomography.iterative.labels import ScanLabels
+from l2l0ops.tomography.iterative.field import Field, ScanLabels, grid_of
 from l2l0ops.tomography.iterative.tomogram import Tomogram
 from l2l0ops.tomography.preprocessing.pipeline import prepare
 from l2l0ops.tomography.preprocessing.reading import read_measurement

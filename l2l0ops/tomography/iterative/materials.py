@@ -26,6 +26,7 @@ from l2l0ops.operators.base import ImageOperator
 from l2l0ops.operators.differences import Differences
 from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.tomography.iterative.model import wells
+from l2l0ops.tomography.iterative.noise import deviation_in, typical_weight
 from l2l0ops.tomography.iterative.tomogram import Image, Tomogram, resampled
 from l2l0ops.tomography.preprocessing.plane import in_order
 
@@ -38,6 +39,7 @@ _SLOPE = 6.0
 _DEPTH = 0.5
 # The share of that depth in each stage, and the iterations in it.
 _STAGES = ((0.0, 100), (0.25, 30), (0.5, 30), (1.0, 40))
+# From a limited angle: the ratio of the levels tried, and the power of the misfit in their score.
 _STEP = 1.2
 _MISFIT_POWER = 0.65
 _MOST_STEPS = 12
@@ -96,45 +98,43 @@ class _Pilot:
         model = self.tomogram.model()
         self.Op = model.Op
         self.y = model.y
-        self.weights = np.ones_like(model.y) if model.weights is None else model.weights
-        self.weights = self.weights / self.weights.max()
+        weights = np.ones_like(model.y) if model.weights is None else model.weights
+        self._root = np.sqrt(weights / np.float32(typical_weight(model.y, weights)))
+        self._weighted: pylops.LinearOperator = (
+            pylops.Diagonal(self._root, dtype="float32") @ self.Op
+        )
         self.peak = float(ndimage.minimum_filter1d(self.y, 3).max() or 1.0)
         self.pixel = model.spacing[-1]
         self._sampling = [step / self.pixel for step in model.spacing]
-        self._noise = max(noise / math.sqrt(factor), _LEAST_NOISE * self.peak)
+        self._noise = max(
+            deviation_in(tomogram.scan, noise) / math.sqrt(factor), _LEAST_NOISE * self.peak
+        )
+        self._slope = _SLOPE * self.pixel / self._noise
         self._has_support = tomogram.support is not None
         self.room = np.ones(self.Op.dims, np.float32)
         if self.tomogram.support is not None:
             self.room *= self.tomogram.support
 
         # p + a p² is a multiple of p + b·curve, in which the curve is orthogonal to p.
-        self._mean_depth = float(
-            np.sum(self.weights * self.y**3, dtype=float)
-            / (np.sum(self.weights * self.y**2, dtype=float) or 1.0)
-        )
+        energy = (weights * self.y**2).astype(float)
+        self._mean_depth = float(np.vdot(energy, self.y) / (energy.sum() or 1.0))
         self._curve = self.y * (self.y - np.float32(self._mean_depth))
 
     def solve(
         self, levels: NDArray[np.float64], bend: float | None, start: Image | None = None
     ) -> _Fit:
         """The image for these levels. With no ``bend`` for the curve, that is found too."""
-        root = np.sqrt(self.weights)
-        Op: pylops.LinearOperator = pylops.Diagonal(root, dtype="float32") @ self.Op
+        root, Op = self._root, self._weighted
         pattern = root * self._curve
         length = float(np.linalg.norm(pattern)) or 1.0
         y = root * self.y + np.float32(bend or 0.0) * pattern
         if bend is None:
             Op = _Without(Op, pattern / length)
         top = float(levels[-1])
-        slope = _SLOPE * self.pixel / self._noise
-        corner = 0.05 * float(np.diff(levels, prepend=0).min())
-        gradient = Differences(self.Op.dims, sampling=self._sampling, dtype="float32")
-        convex = Term(Op, LeastSquares(), y=y, weight=self._noise**-2) + Term(
-            gradient, Hyperbolic(corner), weight=slope * corner, group_axis=0
-        )
+        convex = self._convex(Op, y, corner=0.05 * float(np.diff(levels, prepend=0).min()))
         x: Image = np.float32(0.8 * top * self._has_support) * self.room if start is None else start
         for share, niter in _STAGES if start is None else _STAGES[2:]:
-            depth = share * _DEPTH * slope * top / len(levels)
+            depth = share * _DEPTH * self._slope * top / len(levels)
             terms = wells(self.Op.dims, tuple(levels), depth) if depth else []
             # A projector's preconditioner would only swell what the missing views leave open.
             solver = MMSubspace(Objective([*convex.terms, *terms]), bounds=(0, top * self.room))
@@ -155,18 +155,14 @@ class _Pilot:
     def smooth_image(self) -> Image:
         """Total variation with no level in sight, to read the levels from."""
         start = self.tomogram.back_projection()
-        corner = 0.02 * self.least_level()
-        gradient = Differences(self.Op.dims, sampling=self._sampling, dtype="float32")
-        fit = Term(self.Op, LeastSquares(), y=self.y, weight=self.weights / self._noise**2)
-        weight = _SLOPE * self.pixel / self._noise * corner
-        objective = fit + Term(gradient, Hyperbolic(corner), weight=weight, group_axis=0)
+        objective = self._convex(self._weighted, self._root * self.y, 0.02 * self.least_level())
         bounds = (0, np.where(self.room > 0, np.inf, 0))
         solver = MMSubspace(objective, bounds=bounds, preconditioner="auto")
         return np.asarray(solver.solve(start, niter=60, tol=0).x)
 
     def refitted(self, image: Image, levels: NDArray[np.float64], bend: float | None) -> _Fit:
         """The levels, and the bend if it is open, that best explain the data with these shapes."""
-        root = np.sqrt(self.weights).ravel()
+        root = self._root.ravel()
         paths = [self.Op.matvec(part.ravel()) for part in _shares(image, levels)]
         curve = self._curve.ravel()
         design = np.stack(paths + [-curve] * (bend is None), axis=1) * root[:, None]
@@ -192,14 +188,18 @@ class _Pilot:
         scale = 1 + materials.hardening * self._mean_depth
         start = None if start is None else start / np.float32(scale)
         levels = np.array(materials.levels) / scale
-        return (
-            np.float32(scale) * self.solve(levels, self.bend_of(materials.hardening), start).image
-        )
+        fit = self.solve(levels, self.bend_of(materials.hardening), start)
+        return np.float32(scale) * fit.image
 
     def is_plausible(self, bend: float) -> bool:
         """A beam never softens, and the correction never more than triples a line integral."""
         scale = 1 - bend * self._mean_depth
         return scale > 0 and _LEAST_HARDENING < bend / scale * self.peak < 2
+
+    def _convex(self, Op: pylops.LinearOperator, y: Image, corner: float) -> Objective:
+        gradient = Differences(self.Op.dims, sampling=self._sampling, dtype="float32")
+        variation = Term(gradient, Hyperbolic(corner), weight=self._slope * corner, group_axis=0)
+        return Term(Op, LeastSquares(), y=y, weight=self._noise**-2) + variation
 
 
 def suggested_materials(

@@ -1,4 +1,8 @@
-"""The problem of reconstructing a scan, with its scales taken from the data."""
+"""The problem of reconstructing a scan, with its scales taken from the data.
+
+A prepared scan is weighted by its noise, its grid is extended to hold the object, and what the user
+knows confines the image. The runner then searches, solves and checks through `Reconstruction`.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -6,8 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import ndimage
 
 from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit
@@ -27,6 +29,7 @@ from l2l0ops.tomography.iterative.field import Field, grid_of, warn_if_cropped
 from l2l0ops.tomography.iterative.hardening import linearised, with_cupping
 from l2l0ops.tomography.iterative.materials import Materials, first_image
 from l2l0ops.tomography.iterative.model import ScanModel
+from l2l0ops.tomography.iterative.noise import deviation_in, noise_of, peak_of, weighted
 from l2l0ops.tomography.iterative.report import ScanPanels
 from l2l0ops.tomography.iterative.specimen import Specimen, Window
 from l2l0ops.tomography.iterative.support import Circle, circle_of
@@ -44,21 +47,21 @@ from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.misfits import rests_on_bounds
 from l2l0ops.tuning.model import Image, is_bounded
-from l2l0ops.tuning.noise import Noise, estimate_noise
+from l2l0ops.tuning.noise import Noise
 from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.problem import Evidence, ModelCriterion, Problem
 from l2l0ops.tuning.schedule import Effort, trial_solution
 from l2l0ops.tuning.search import Search
 
-# As shares of the largest line integral. Pixels cannot fit a scan more closely than the first.
-_LEAST_NOISE, _LEAST_OUTLIER = 0.002, 0.05
+_LEAST_OUTLIER = 0.05  # Of the largest line integral: pixels miss a sharp edge by nearly as much.
 # The first guess was fitted to traced rays, whose aliasing raises the gain by this factor.
 _ALIASING = 1.05
+# Air's noise always pulls on a lower bound of zero, so only this gross a misfit is its fault.
 _HELD_BACK = 2.0
 _CORNER = 0.002  # The δ of the total variation, over the contrast.
 _DOUBT = 0.1  # Of the contrast: the steps that few views leave in doubt.
-_STRENGTH, _SPARSITY = 1.2, 0.6
+_STRENGTH, _SPARSITY = 1.2, 0.6  # The first slopes, as `Scales` counts them.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -121,9 +124,8 @@ class Reconstruction(Problem):
             linear = self.tomogram.linearised(chosen.hardening)
             return warm_start(linear, chosen, self.scales.contrast)
         if chosen.levels:
-            return first_image(
-                self.tomogram, chosen.noise, Materials(chosen.levels, chosen.hardening)
-            )
+            materials = Materials(chosen.levels, chosen.hardening)
+            return first_image(self.tomogram, chosen.noise, materials)
         return self.start()
 
     def effort(self, chosen: Chosen) -> Effort:
@@ -154,12 +156,10 @@ class Reconstruction(Problem):
     def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
         if self.misfits:
             return None
-        # Air's noise always pulls on a lower bound of zero, so only a gross misfit is its fault.
         is_held = symptom.excess > _HELD_BACK and rests_on_bounds(evidence)
-        scan = replace(
-            self.measured, values=linearised(self.measured.values, evidence.chosen.hardening)
-        )
-        return explain_misfit(scan, symptom, is_held=is_held)
+        values = linearised(self.measured.values, evidence.chosen.hardening)
+        scan = replace(self.measured, values=values)
+        return explain_misfit(scan, symptom, is_held=is_held, is_limited=self.tomogram.is_limited)
 
     def findings(self, solution: Image, chosen: Chosen) -> dict[str, Any]:
         attrs = self.tomogram.scan.described()
@@ -204,11 +204,11 @@ def reconstruction_problem(
     """The problem for a ``scan`` that has been prepared. A slab is given its ``extension``."""
     grid = grid_of(field, scan)
     _require_memory(Tomogram(scan, grid))
-    peak = _peak(scan.values)
-    statistics = _noise(scan, given, peak)
-    noise = statistics.level
+    peak = peak_of(scan.values)
+    statistics = noise_of(scan, given, peak)
+    noise = deviation_in(scan, statistics.level)
 
-    rays = replace(scan, weights=_weights(scan, statistics))
+    rays = weighted(scan, statistics)
     if extension is None:
         if field == Field():
             warn_if_cropped(scan, peak)
@@ -238,7 +238,7 @@ def reconstruction_problem(
     dense = bool(peak) and is_dense(tomogram)
     return Reconstruction(
         model=model,
-        given=specimen.with_levels(overlaid(measured, given), tomogram, noise),
+        given=specimen.with_levels(overlaid(measured, given), tomogram),
         scales=scales,
         efforts=DENSE if dense else SPARSE,
         window=window,
@@ -252,31 +252,6 @@ def reconstruction_problem(
         peak=peak,
         is_dense=dense,
     )
-
-
-def _noise(scan: Scan, given: Parameters, peak: float) -> Noise:
-    """As measured, unless its level is given. It is then even and white, or as given too."""
-    if not given.noise:
-        by_view = np.moveaxis(scan.values, 2, 0)
-        weights = None if scan.weights is None else np.moveaxis(scan.weights, 2, 0)
-        noise = estimate_noise(by_view, weights, ndim=1, views=True, exponential=True)
-        if noise.level < _LEAST_NOISE * peak:
-            noise = replace(noise, level=_LEAST_NOISE * peak, spectrum=None)
-        given = overlaid(noise.parameters(), given)
-    noise = Noise.from_parameters(given, ndim=1, exponential=True)
-    return noise if noise.level else replace(noise, level=1.0)
-
-
-def _weights(scan: Scan, noise: Noise) -> NDArray[np.float32] | None:
-    """The scan's own, over the root of the variance's growth with attenuation.
-
-    The whole growth would trust most the rays that graze the object, which pixels fit least well.
-    """
-    trust = noise.weights(scan.values)
-    if trust is None:
-        return scan.weights
-    weights = np.sqrt(trust, dtype=np.float32)
-    return weights if scan.weights is None else weights * scan.weights
 
 
 def _scales(scan: Scan, tomogram: Tomogram, model: ScanModel, noise: Noise, peak: float) -> Scales:
@@ -308,9 +283,3 @@ def _require_memory(tomogram: Tomogram) -> int:
         advice="take fewer rows (--rows), bin the detector (--bin), or work in slabs (--workers)",
     )
     return nbytes
-
-
-def _peak(values: NDArray[Any]) -> float:
-    """The largest line integral that is not a spike."""
-    profiles = np.abs(np.nan_to_num(values)).reshape(-1, values.shape[-1])
-    return float(ndimage.minimum_filter1d(profiles, 3).max() or profiles.max())

@@ -14,7 +14,7 @@ from l2l0ops.tomography.iterative.model import confined
 from l2l0ops.tomography.iterative.support import Circle
 from l2l0ops.tomography.iterative.tomogram import Tomogram
 from l2l0ops.tuning.model import UNBOUNDED, Bounds, Limit
-from l2l0ops.tuning.parameters import Parameters
+from l2l0ops.tuning.parameters import Chosen, Parameters
 
 Window = tuple[slice | EllipsisType, ...]
 
@@ -82,7 +82,7 @@ class Specimen:
             is_inside[window] = self.support
         return replace(tomogram, support=support), confined(bounds, is_inside, tomogram.shape)
 
-    def with_levels(self, given: Parameters, tomogram: Tomogram, noise: float) -> Parameters:
+    def with_levels(self, given: Parameters, tomogram: Tomogram) -> Parameters:
         """``given``, with the levels of the materials and the beam's hardening."""
         if (self.materials or given.levels) and tomogram.scan.channel is not None:
             raise ValueError("materials have one level each, so they cannot go with channel_axis")
@@ -94,6 +94,7 @@ class Specimen:
                     f"materials is {self.materials}, but the parameters have {len(given.levels)}"
                 )
             return given
+        noise = Chosen.of(given).noise
         found = estimate_materials(tomogram.few_rows(), noise, self.materials, given.hardening)
         if found is None:
             raise ValueError(

@@ -158,9 +158,9 @@ class Tomogram:
         From few views, streaks in the air are what the solver would take longest to remove.
         """
         image = self.back_projection()
-        is_air = ndimage.maximum_filter1d(np.abs(model.y), 5) < 4 * noise
-        if model.weights is not None:
-            is_air &= model.weights > 0
+        weights = np.float32(1) if model.weights is None else model.weights
+        sizes = ndimage.maximum_filter1d(np.abs(model.y), 5) * np.sqrt(weights)
+        is_air = (sizes < 4 * noise) & (weights > 0)
         crossed = model.Op.rmatvec(is_air.astype(image.dtype).ravel()).reshape(image.shape)
         image[(crossed > 0.3 * min(model.spacing)) | (image < 0)] = 0
         return image

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from l2l0ops.tomography.analytic.regularising import Surrogate, regularised
 from l2l0ops.tomography.analytic.weights import is_complete
 from l2l0ops.tomography.geometry import Views, Voxels
+from l2l0ops.tomography.iterative.noise import typical_weight
 from l2l0ops.tomography.iterative.resolution import modelled_variance
 from l2l0ops.tomography.iterative.tomogram import Tomogram
 from l2l0ops.tuning.parameters import Chosen
@@ -52,7 +53,7 @@ def warm_start(
     rays = tomogram.ray_spacing
     pixel = float(sides[-1])
     # RᵀW R / noise² is this over |ν|, for ν in cycles per pixel.
-    gain = _mean_weight(scan.values, scan.weights) * len(views) * pixel**2 / np.pi
+    gain = typical_weight(scan.values, scan.weights) * len(views) * pixel**2 / np.pi
     gain *= float(np.prod(sides[-len(rays) :] / rays)) / chosen.noise**2
     thickness = float(sides[0]) / pixel if len(sides) == 3 else scan.row_pitch
 
@@ -102,11 +103,3 @@ def _unseen_cone(grid: Voxels, views: Views) -> float | None:
     heights = grid.coordinates()[0][[0, -1]] - views.source[:, 0].mean()
     distance = np.linalg.norm(views.source[:, 1:], axis=1).mean()
     return float(np.abs(heights).max() / distance)
-
-
-def _mean_weight(values: NDArray[np.float32], weights: NDArray[np.float32] | None) -> float:
-    """Over the rays that cross the object, in proportion to how much of it they cross."""
-    if weights is None:
-        return 1.0
-    depth = np.abs(np.nan_to_num(values[..., ::8, :]))
-    return float(np.average(weights[..., ::8, :], weights=depth + 1e-30)) or 1.0

@@ -52,3 +52,10 @@ def test_noise_that_neighbouring_columns_share_leaves_no_grain(effort, rng):
     image = lo.reconstruct(sinogram, ANGLES, center=31.5, parameters={"effort": effort})
     is_even = ndimage.binary_erosion(np.isclose(truth, 0.005), iterations=3)
     assert percent(image[is_even], truth[is_even]) < 4
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_a_factor_on_the_weights_changes_nothing(metal, factor):
+    sinogram, _, image, _ = metal
+    weights = np.full(sinogram.shape, factor)
+    assert percent(lo.reconstruct(sinogram, ANGLES, center=31.5, weights=weights), image) < 0.5

@@ -36,7 +36,7 @@ def test_a_region_of_a_porous_body_is_nearer_the_truth_than_fbp(center, turns):
     beam = lo.ParallelBeam(turns * half_turn(100), columns=64, center=center)
     sinogram = noisy(body.sinogram(beam), 0.1)
     truth = body.image(GRID)[FIELD]
-    image = lo.reconstruct(sinogram, geometry=beam, grid=64, parameters=TV)
+    image = lo.reconstruct(sinogram, geometry=beam, grid=64, priors=["tv"])
     assert percent(image[FIELD], truth) < 0.6 * percent(lo.fbp(sinogram, GRID, beam)[FIELD], truth)
 
 

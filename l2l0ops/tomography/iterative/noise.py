@@ -1,0 +1,82 @@
+"""A scan's noise as its reconstruction uses it: a level, a weight for each ray, and a correlation.
+
+`l2l0ops.tuning.noise` measures all three. The weights make the data term that of Sauer and Bouman
+(IEEE Trans. Signal Processing 41, 1993), in which the few photons behind metal have little say.
+The correlation along the detector makes the first penalty heavier. The data term is not whitened:
+that would raise the errors of the pixels, which lie at the frequencies where such noise is least.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from l2l0ops.tomography.preprocessing.scan import Scan
+from l2l0ops.tuning.noise import Noise, estimate_noise
+from l2l0ops.tuning.parameters import Parameters, overlaid
+
+Samples = NDArray[np.float32]
+
+_LEAST_NOISE = 0.002  # Of the peak. Pixels cannot fit a scan more closely.
+_SAMPLES = 2**19  # More would take time, and change no weight by 1%.
+
+
+def peak_of(values: Samples) -> float:
+    """The largest line integral that is not a spike."""
+    profiles = np.abs(np.nan_to_num(values)).reshape(-1, values.shape[-1])
+    return float(ndimage.minimum_filter1d(profiles, 3).max() or profiles.max())
+
+
+def noise_of(scan: Scan, given: Parameters, peak: float) -> Noise:
+    """As measured, unless its level is given. It is then even and white, or as given too."""
+    if not given.noise:
+        weights = None if scan.weights is None else _some_views(scan.weights)
+        noise = estimate_noise(
+            _some_views(scan.values), weights, ndim=1, views=True, exponential=True
+        )
+        least = _LEAST_NOISE * peak * math.sqrt(typical_weight(scan.values, scan.weights))
+        if noise.level < least:
+            noise = replace(noise, level=least, spectrum=None)
+        given = overlaid(noise.parameters(), given)
+    noise = Noise.from_parameters(given, ndim=1, exponential=True)
+    return noise if noise.level else replace(noise, level=1.0)
+
+
+def deviation_in(scan: Scan, level: float) -> float:
+    """That of a typical ray through the object, if a ray of weight 1 has this ``level``."""
+    return level / math.sqrt(typical_weight(scan.values, scan.weights))
+
+
+def weighted(scan: Scan, noise: Noise) -> Scan:
+    """The scan with its own weights over the root of the variance's growth with attenuation.
+
+    The whole growth would trust most the rays that graze the object, which pixels fit least well.
+    """
+    if not noise.growths:
+        return scan
+    weights = np.empty_like(scan.values)
+    for row in np.ndindex(weights.shape[:2]):  # One at a time, to hold no copy of a volume.
+        weights[row] = np.sqrt(noise.weights(scan.values[row]))
+    if scan.weights is not None:
+        weights *= scan.weights
+    return replace(scan, weights=weights)
+
+
+def typical_weight(values: Samples, weights: Samples | None) -> float:
+    """The mean over the rays that cross the object, in proportion to how much of it they cross."""
+    if weights is None:
+        return 1.0
+    depth = np.abs(np.nan_to_num(values[..., ::8, :]))
+    return float(np.average(weights[..., ::8, :], weights=depth + 1e-30)) or 1.0
+
+
+def _some_views(samples: Samples) -> Samples:
+    """Runs of three views from all over the scan, as (3, run, column)."""
+    *lead, views, columns = samples.shape
+    run = min(views, 3)
+    shape = (*lead, views - run + 1)
+    count = min(np.prod(shape), max(_SAMPLES // columns // run, 1))
+    *rows, first = np.unravel_index(np.linspace(0, np.prod(shape) - 1, count).astype(int), shape)
+    return samples[(*rows, first + np.arange(run)[:, None])]
