@@ -67,5 +67,6 @@ def recalled(Op: object, key: Hashable, find: Callable[[], _Finding]) -> _Findin
 
 
 def key_of(weights: Array | float) -> bytes:
-    """Tells arrays of weights apart."""
-    return hashlib.sha256(np.ascontiguousarray(weights, np.float32)).digest()
+    """Tells patterns of weights apart, whatever their scale."""
+    shares = np.divide(weights, float(np.max(weights)) or 1.0)
+    return hashlib.sha256(np.ascontiguousarray(shares, np.float32)).digest()

@@ -175,24 +175,26 @@ def _smoothed(first: Array, second: Array, probes: int) -> Array:
     if not is_seen.any():
         return first + second
 
+    seen = ... if is_seen.all() else is_seen
+
     def averaged(values: Array, width: int) -> Array:
+        own = values[seen]
         if width >= max(values.shape):
-            return np.full(is_seen.sum(), values[is_seen].mean())
-        sums, counts = (
-            scipy.ndimage.uniform_filter(each, width, mode="constant")[is_seen]
-            for each in (values, is_seen.astype(float))
-        )
-        return np.maximum(sums / counts, values[is_seen] / width**values.ndim)  # Against rounding.
+            return np.full_like(own, own.mean())
+        means = scipy.ndimage.uniform_filter(values, width)[seen]
+        if seen is is_seen:
+            means /= scipy.ndimage.uniform_filter(is_seen.astype(float), width)[seen]
+        return np.maximum(means, own / width**values.ndim)  # Against rounding.
 
     def loss(width: int) -> float:
         pairs = (averaged(first, width), second), (averaged(second, width), first)
-        return sum(np.sum(other[is_seen] / mean + np.log(mean)) for mean, other in pairs)
+        return sum(np.sum(other[seen] / mean + np.log(mean)) for mean, other in pairs)
 
     widths = [1]
     while widths[-1] < max(first.shape):
-        widths.append(3 * widths[-1])
+        widths.append(4 * widths[-1] - 1)
     total = first + second
     quantiles = scipy.special.chdtri(probes, [_FALSE_ALARM, 1 - _FALSE_ALARM]) / probes
-    least, most = (total[is_seen] / each for each in quantiles)
-    total[is_seen] = np.clip(averaged(total, min(widths, key=loss)), least, most)
+    least, most = (total[seen] / each for each in quantiles)
+    total[seen] = np.clip(averaged(total, min(widths, key=loss)), least, most)
     return total

@@ -6,7 +6,6 @@ beside the size of x. Where the diagonal is even this asks nothing new, and is n
 """
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
@@ -30,9 +29,9 @@ class Accuracy:
 
     def confirms(self, gradient: Array, tol: float, references: list[float]) -> bool:
         """``references`` has the gradient norm that ``tol`` is relative to, for each unknown."""
-        if self._is_even:
-            return True
         if self._diagonal is None:
+            if self._needs_no_probes(gradient, tol):
+                return True
             self._diagonal = self._state.backend.device.put(self._found())
         pairs = zip(self._state.unknowns, references, strict=True)
         misses = [not self._is_near(gradient, tol, *pair) for pair in pairs]
@@ -45,15 +44,21 @@ class Accuracy:
         if "accuracy" in arrays:
             self._diagonal = self._state.backend.device.put(arrays["accuracy"])
 
-    @cached_property
-    def _is_even(self) -> bool:
+    def _needs_no_probes(self, gradient: Array, tol: float) -> bool:
+        """Whether all terms are even, or those that are already hold x firmly enough."""
         state = self._state
-        is_uneven = not all(
-            has_plain_curvature(part) and is_even(part, operator)
-            for unknown in state.unknowns
-            for part, operator in operators_on(unknown, state.parts, state.unknowns).items()
-        )
-        return not self._on_any_rank(is_uneven)
+        is_open = []
+        for unknown in state.unknowns:
+            operators = operators_on(unknown, state.parts, state.unknowns)
+            even = [p for p, op in operators.items() if has_plain_curvature(p) and is_even(p, op)]
+            if len(even) < len(operators):
+                least = float(diagonal(state, unknown, even)[0])
+                slope, x = gradient[unknown.span], state.x[unknown.span]
+                is_open.append(self._norm(slope) > least * EVEN * tol * self._norm(x))
+        return not self._on_any_rank(any(is_open))
+
+    def _norm(self, vector: Array) -> float:
+        return self._state.backend.dot(vector, vector) ** 0.5
 
     def _is_near(self, gradient: Array, tol: float, unknown: Unknown, reference: float) -> bool:
         assert self._diagonal is not None
@@ -63,10 +68,10 @@ class Accuracy:
         divisors = xp.where(curvatures > 0, curvatures, xp.full_like(curvatures, np.inf))
         step = gradient[unknown.span] * (1 / divisors)
         x = self._state.x[unknown.span]
-        typical = (backend.dot(curvatures, curvatures) / backend.length(x)) ** 0.5
+        typical = self._norm(curvatures) / backend.length(x) ** 0.5
         # The second size stands in where x is zero. With an even diagonal it gives the first rule.
-        size = max(backend.dot(x, x) ** 0.5, reference / typical if typical else 0.0)
-        return backend.dot(step, step) ** 0.5 <= EVEN * tol * size
+        size = max(self._norm(x), reference / typical if typical else 0.0)
+        return self._norm(step) <= EVEN * tol * size
 
     def _on_any_rank(self, is_so: bool) -> bool:
         return bool(self._state.backend.total(np.array([float(is_so)]))[0])

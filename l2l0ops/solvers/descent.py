@@ -202,8 +202,11 @@ class Descent:
 
     def _retreat(self, step: Step, slot: int, cost: float) -> tuple[float, float]:
         before = self.costs[-1]
-        ceiling = before + self._allowance(before, self.state.epsilon)
         gain = max(-step.slope - 0.5 * step.curvature, 0.0)
+        may_be_noise = cost > before and max(cost - before, gain) < _REFRESH_JUMP * abs(before)
+        if may_be_noise and not (self.state.is_linear or self.progress.noise):
+            self.progress.noise = diagnosis.cost_noise(self.state)
+        ceiling = before + self._allowance(before, self.state.epsilon)
         cost, share = retreat(self.state, slot, cost, ceiling, gain)
         if share < 1 and self.iteration.projection is not None:
             self.iteration.projection.confine()

@@ -1,5 +1,7 @@
 """Finds the likely cause when a run goes wrong. Nothing here runs while all is well."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from l2l0ops._arrays import Array, to_host
@@ -13,6 +15,8 @@ from l2l0ops.operators.joint import members_of
 _OPERATOR_TOLERANCE = 1e-4
 # Differences in single precision are good to about a tenth of this.
 _JACOBIAN_TOLERANCE = 1e-2
+# It changes the last digits in single precision, and its square is nothing.
+_TINY_STEP = 1e-6
 
 
 def cost_noise(state: ObjectiveState) -> float:
@@ -25,6 +29,8 @@ def cost_noise(state: ObjectiveState) -> float:
         z = as_double(part.residual(x))
         jiggle = part.operator.forward(x * rng.standard_normal(x.size, np.float32))
         error = 4 * epsilon * (np.abs(jiggle) + np.abs(z) + np.abs(0 if part.y is None else part.y))
+        if part.function is not None:
+            error = error + _roughness(part, x, z)
         value, slope, bend = part.loss.majorant(z)
         noise += epsilon * abs(value) + np.linalg.norm(slope * error) + error @ bend(error).real
     return float(state.backend.total(np.array([10 * noise]))[0])
@@ -87,6 +93,14 @@ def source_of_non_finite(state: ObjectiveState) -> str:
                 if _has_bad(state, values):
                     return f"in {part}, {name} holds {_first_bad(values)}"
     return f"check the preconditioner and directions, or rescale numbers that overflow {x.dtype}"
+
+
+def _roughness(part: Part, x: Array, z: Array) -> Array | float:
+    """A function's own rounding, whatever its type, from a second difference over a tiny step."""
+    with suppress(ArithmeticError, ValueError):
+        ahead, behind = (part.residual(x * (1 + step)) for step in (_TINY_STEP, -_TINY_STEP))
+        return np.nan_to_num(abs(ahead + behind - 2 * z), posinf=0.0)
+    return 0.0
 
 
 def _has_bad(state: ObjectiveState, values: Array) -> bool:

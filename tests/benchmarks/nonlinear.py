@@ -26,8 +26,13 @@ _SHARES, _ATTENUATIONS = np.array([0.2, 0.5, 0.3]), np.array([2.0, 0.9, 0.5])
 
 def nonlinear(quick):
     size = 32 if quick else 256
+    for views in (size // 2, size // 8):
+        yield from _polychromatic(size, views)
+
+
+def _polychromatic(size, views):
     grid = lo.Grid((size, size))
-    beam = lo.ParallelBeam(np.arange(size // 2) * 2 * np.pi / size, columns=3 * size // 2)
+    beam = lo.ParallelBeam(np.arange(views) * np.pi / views, columns=3 * size // 2)
     R = lo.Projector(grid, beam, dtype="float64")
     unit = 12 / size
     lengths = shepp_logan(grid).sinogram(beam)
@@ -37,7 +42,7 @@ def nonlinear(quick):
         lambda u: pylops.Diagonal(_hardened(unit, u)[1]),
         dims=R.dimsd,
     )
-    delta, weight = 0.01, 2e-4 * (256 / size) ** 0.5
+    delta, weight = 0.01, 2e-4 * (views / 128) ** 0.5
     F = lo.Term(hardening @ R, lo.LeastSquares(), y=y)
     F += lo.Term(lo.Differences(R.dims), lo.Hyperbolic(delta), weight=weight, group_axis=0)
 
@@ -54,7 +59,7 @@ def nonlinear(quick):
         theirs = timed(partial(_lbfgsb, cost_and_gradient, np.zeros(size**2), bounds, goal), 3)
         products = _calls(R, partial(solver.solve, niter=steps, tol=0))
         work = f"{products} / {2 * theirs.result.nfev} products"
-        case = f"Polychromatic CT {size}², {len(y)} views, TV{name}"
+        case = f"Polychromatic CT {size}², {views} views, TV{name}"
         yield faster(case, "L-BFGS-B", ours, theirs, work)
 
 

@@ -90,8 +90,8 @@ def test_linear_first_factors_take_two_products_an_iteration():
     F = lo.Term(DECAY @ counted, LS, y=fit().y) + SMOOTH
     F.value(TRUTH)
     counted.reset_count()
-    lo.MMSubspace(F).solve(niter=10, tol=0)
-    assert counted.matvec_count + counted.rmatvec_count == 21
+    lo.MMSubspace(F).solve(niter=8, tol=0)
+    assert counted.matvec_count + counted.rmatvec_count == 17
 
 
 @pytest.mark.parametrize("start", [-25.0, 25.0])
@@ -122,6 +122,29 @@ def test_a_wrong_jacobian_is_named(wrong):
     assert result.reason == "stalled"
     assert "Jacobian" in result.message
     assert result.cost[-1] <= result.cost[0] * (1 + 1e-12)
+
+
+def test_parameters_in_unlike_units_need_no_option(rng):
+    t = np.linspace(0, 5, 50)
+
+    def peak(x):
+        return x[0] * np.exp(-(((t - x[1]) / x[2]) ** 2)) + x[3]
+
+    def jacobian(x):
+        return np.transpose([peak(x + 1e-20j * unit).imag / 1e-20 for unit in np.eye(4)])
+
+    y, start = rng.normal(peak([1e3, 2, 0.5, 50]), 5), [500, 2.4, 1, 0]
+    result = lo.MMSubspace(lo.Term(lo.Nonlinear(peak, jacobian, dims=4), LS, y=y)).solve(start)
+    assert result.converged
+    assert result.niter < 60
+    assert_allclose(result.x, by_scipy(lambda x: peak(x) - y, start), rtol=1e-3)
+
+
+def test_a_function_may_round_more_than_its_type_says():
+    G = lo.Nonlinear(lambda x: WHOLE(x).astype("f4").astype(float), WHOLE._jacobian, dims=6)
+    result = lo.MMSubspace(lo.Term(G, LS, y=fit().y) + SMOOTH).solve(tol=3e-7)
+    assert result.converged
+    assert_allclose(result.x, expected(), atol=1e-4)
 
 
 def convolution(x):

@@ -15,7 +15,7 @@ from l2l0ops.solvers.preconditioners.base import Preconditioner
 from l2l0ops.solvers.preconditioners.blocks import Automatic, BlockScales, Blockwise
 from l2l0ops.solvers.preconditioners.cosine import CosinePreconditioner
 from l2l0ops.solvers.preconditioners.jacobi import Jacobi
-from l2l0ops.solvers.preconditioners.probing import Probing
+from l2l0ops.solvers.preconditioners.probing import Probing, Scaling
 from l2l0ops.solvers.preconditioners.renewal import Renewed
 from l2l0ops.solvers.symbols import is_convolution
 
@@ -24,7 +24,7 @@ def is_preconditioned(
     choice: Operator | str | None, parts: Sequence[Part], unknowns: Sequence[Unknown]
 ) -> bool:
     """Whether a run with this choice may apply a preconditioner."""
-    if len(unknowns) > 1:
+    if len(unknowns) > 1 or not all(part.operator.is_linear for part in parts):
         return True
     return (
         _automatic(parts, unknowns, unknowns[0]) is not None
@@ -40,7 +40,7 @@ def make_preconditioner(
     if choice is not None and not isinstance(choice, str):
         return _Given(choice, state)
     make = partial(_made, choice, state, scales)
-    return Renewed(state, make) if choice and not state.is_linear else make()
+    return make() if state.is_linear else Renewed(state, make)
 
 
 def _made(
@@ -48,7 +48,8 @@ def _made(
 ) -> Preconditioner | None:
     own: list[Automatic | None] = []
     for unknown in state.unknowns:
-        kind = _automatic(state.parts, state.unknowns, unknown) if choice else None
+        unasked = None if state.is_linear else Scaling
+        kind = _automatic(state.parts, state.unknowns, unknown) if choice else unasked
         own.append(None if kind is None else kind(state, unknown))
     if scales is None and not state.unknowns[0].is_packed:
         return own[0]

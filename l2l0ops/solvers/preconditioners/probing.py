@@ -103,3 +103,10 @@ class Probing(Preconditioner):
 
         moves = conjugate_gradients(state, state.gradient, in_unknown)
         return sum(move.gain for move in islice(moves, steps))
+
+
+class Scaling(Probing):
+    """The diagonal alone. A nonlinear model always gets it: its parameters seldom share a unit."""
+
+    def _try_filter(self, iteration: int, held: float) -> None:
+        self._outcome = _DIAGONAL
