@@ -18,7 +18,7 @@ from l2l0ops.operators.description import describe
 from l2l0ops.operators.dtypes import Types
 from l2l0ops.operators.evaluation import Pair, Product, evaluated
 from l2l0ops.operators.linear_map import LinearMap
-from l2l0ops.operators.nonlinear import Nonlinear
+from l2l0ops.operators.nonlinear import Nonlinear, cast_copy
 from l2l0ops.operators.reuse import count_products
 
 
@@ -118,15 +118,15 @@ class ChainRule:
 
         def forward(x: Array) -> Array:
             self._count()
-            pieces = map(_cast, np.split(x, ends), dtypes)
+            pieces = map(cast_copy, np.split(x, ends), dtypes)
             total = sum(np.ravel(b.matvec(v)) for b, v in zip(blocks, pieces, strict=True))
-            return _cast(np.asarray(total), function._output)
+            return cast_copy(np.asarray(total), function._output)
 
         def adjoint(z: Array) -> Array:
             self._count()
-            z = _cast(z, function._output)
+            z = cast_copy(z, function._output)
             pieces = (np.ravel(block.rmatvec(z.astype(function.dtype))) for block in blocks)
-            return np.concatenate(list(map(_cast, pieces, dtypes)))
+            return np.concatenate(list(map(cast_copy, pieces, dtypes)))
 
         return Pair(forward, adjoint)
 
@@ -149,11 +149,6 @@ class ChainRule:
 
 def _zeros(size: int, dtype: DType) -> Product:
     return lambda _: np.zeros(size, dtype)
-
-
-def _cast(vector: Array, dtype: DType) -> Array:
-    """A copy, of the real part only if ``dtype`` is real."""
-    return (vector if dtype.kind == "c" else vector.real).astype(dtype)
 
 
 def _substituted(node: nodes.Node, blocks: dict[nodes.Nonlinear, list[Products]]) -> nodes.Node:

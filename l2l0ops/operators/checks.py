@@ -82,8 +82,12 @@ def check_jacobian(operator: LinearMap, x: NDArray[Any], rtol: float) -> None:
     functions tend to have kinks or to end, stay as they are.
     """
     shares = 0.5 + _noise(np.random.default_rng(0), x.size, x.dtype) / 2
+    jacobian = operator.linearised(x)
+    if x.dtype.kind == "c":  # Real unknowns may lie among the complex ones, and must stay real.
+        is_complex = jacobian.adjoint(jacobian.forward(shares)).imag != 0
+        shares = np.where(is_complex, shares, shares.real)
     direction = shares * x if x.any() else shares
-    claimed = _double(operator.linearised(x).forward(direction))
+    claimed = _double(jacobian.forward(direction))
     mismatches = []
     for step in 10.0 ** -np.arange(2, 9):  # The best depends on the function's own scale.
         with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):

@@ -1,7 +1,7 @@
 """A function with a Jacobian, to stand where an operator does."""
 
 from collections.abc import Callable, Mapping, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from math import prod
 from typing import Any, NoReturn, TypeAlias
 
@@ -121,7 +121,8 @@ class Nonlinear(pylops.LinearOperator):
         derivatives = autodiff.derivatives(self._of_arrays, point, self._library)
 
         def forward(x: Array) -> Array:
-            return derivatives.forward(self._pieces(x)).ravel()
+            dtypes = (dtype for _, dtype in self._inputs.values())
+            return derivatives.forward(list(map(cast_copy, self._pieces(x), dtypes))).ravel()
 
         def adjoint(z: Array) -> Array:
             z = z if self._output.kind == "c" else z.real
@@ -161,19 +162,19 @@ class Nonlinear(pylops.LinearOperator):
         return point[0] if None in self._inputs else dict(zip(self._inputs, point, strict=True))
 
     def _point(self, x: Array, library: Device) -> list[Array]:
-        return [library.put(piece) for piece in self._pieces(x)]
-
-    def _pieces(self, x: Array) -> list[Array]:
         """A copy of each unknown in the flat ``x``, in its own shape and type."""
-        ends = accumulate((prod(dims) for dims, _ in self._inputs.values()), initial=0)
-        pieces = []
-        for (dims, dtype), span in zip(self._inputs.values(), pairwise(ends), strict=True):
-            piece = x[slice(*span)].reshape(dims)
+        point = []
+        for piece, (_, dtype) in zip(self._pieces(x), self._inputs.values(), strict=True):
             if dtype.kind != "c" and np.iscomplexobj(piece) and piece.imag.any():
                 raise TypeError('this Nonlinear is given complex values: add dtype="complex128"')
             with np.errstate(over="ignore"):
-                pieces.append((piece if dtype.kind == "c" else piece.real).astype(dtype))
-        return pieces
+                point.append(library.put(cast_copy(piece, dtype)))
+        return point
+
+    def _pieces(self, x: Array) -> list[Array]:
+        shapes = [dims for dims, _ in self._inputs.values()]
+        ends = list(accumulate(map(prod, shapes)))[:-1]
+        return list(map(np.reshape, np.split(x, ends), shapes))
 
     def _joined(self, x: ArrayLike | Mapping[str, ArrayLike]) -> Array:
         """A user's x as one flat vector."""
@@ -183,6 +184,11 @@ class Nonlinear(pylops.LinearOperator):
             shapes = {name: dims for name, (dims, _) in self._inputs.items()}
             raise ValueError(f"x must have the shape {shapes.get(None, shapes)}")
         return np.concatenate([to_host(given[name]).ravel() for name in self._inputs])
+
+
+def cast_copy(vector: Array, dtype: DType) -> Array:
+    """A copy, of the real part only if ``dtype`` is real."""
+    return (vector if dtype.kind == "c" else vector.real).astype(dtype)
 
 
 def _checked_inputs(

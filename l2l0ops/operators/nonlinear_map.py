@@ -68,7 +68,8 @@ class _OfOne(NonlinearMap):
         middle = factors[count - 1].dims
         whole = _declared(self), Op, nodes.share_of_a_leaf(self.describe())
         self.outer = ChainRule(nodes.Chain(middle, self.dimsd, tuple(factors[:count])), *whole)
-        first = ChainRule(nodes.Chain(self.dims, middle, tuple(factors[count:])), *whole)
+        linear = tuple(factors[count:]) or (nodes.Diagonal(self.dims, self.dims, 1.0),)
+        first = ChainRule(nodes.Chain(self.dims, middle, linear), *whole)
         if first.types.output_dtype.kind != "c" and first.types.dtype.kind != "c":
             first.types = Types.plain(self.outer.types.dtype)  # A real operator passes either kind.
         self.inner = first.jacobian({})

@@ -147,6 +147,13 @@ def test_a_function_may_round_more_than_its_type_says():
     assert_allclose(result.x, expected(), atol=1e-4)
 
 
+def test_a_penalty_may_be_on_a_function_of_x():
+    ratios = lo.Differences(6) @ pointwise(np.log, np.reciprocal, 6)
+    F = lo.Term(np.eye(6), LS, y=TRUTH) + lo.Term(ratios, LS)
+    reference = by_scipy(lambda x: np.r_[x - TRUTH, np.diff(np.log(x))], np.ones(6))
+    assert_allclose(lo.MMSubspace(F).solve(np.ones(6)).x, reference, atol=1e-4)
+
+
 def convolution(x):
     return np.convolve(x["wavelet"], x["spikes"])
 
@@ -203,6 +210,30 @@ def test_complex_values(preconditioner, rng):
         assert_allclose(x * np.sign(np.vdot(x, truth)), truth, atol=1e-6)
 
 
+@pytest.mark.parametrize("preconditioner", [None, "auto"])
+def test_a_relaxation_map_from_fourier_data(preconditioner, rng):
+    times, echoes = np.arange(4.0)[:, None], pylops.Sum((4, 8), axis=0, dtype=complex).H
+
+    def signal(x):
+        return x["density"] * np.exp(-times * x["rate"])
+
+    def jacobian(x):
+        slopes = {"density": signal(x | {"density": 1 + 0j}), "rate": -times * signal(x)}
+        return {name: pylops.Diagonal(s, dtype=complex) @ echoes for name, s in slopes.items()}
+
+    types = {"density": complex, "rate": float}
+    G = lo.Nonlinear(signal, jacobian, dims={"density": 8, "rate": 8}, dtype=types)
+    fourier = pylops.signalprocessing.FFT((4, 8), dtype=complex)
+    truth = {"density": 1e3 * np.exp(1j * rng.random(8)), "rate": rng.uniform(0.1, 0.6, 8)}
+    F = lo.Term(fourier @ G, LS, y=fourier @ G(truth))
+    lo.check_gradient(fourier @ G)
+    solver = lo.MMSubspace(F, bounds={"rate": (0, None)}, preconditioner=preconditioner)
+    result = solver.solve({"density": np.ones(8)}, tol=1e-8)
+    assert result.converged
+    for name in truth:
+        assert_allclose(result.x[name], truth[name], rtol=1e-5)
+
+
 @pytest.mark.parametrize("name", ["whole", "after a matrix"])
 @pytest.mark.parametrize("preconditioner", [None, "auto"])
 def test_a_checkpoint_goes_on(name, preconditioner, tmp_path):
@@ -234,7 +265,10 @@ def test_a_library_gives_the_derivatives(library):
         dims={"density": 3, "rate": (2, 3)},
         dtype={"density": complex, "rate": float},
     )
-    lo.check_gradient(lo.Term(signal, LS, y=np.full((2, 3), 1j)))
+    F = lo.Term(signal, LS, y=np.full((2, 3), 1j))
+    lo.check_gradient(F)
+    lo.check_gradient(signal)
+    assert lo.MMSubspace(F).solve({"rate": np.arange(6).reshape(2, 3) / 9}).cost[-1] < 1e-8
 
 
 @pytest.mark.parametrize(

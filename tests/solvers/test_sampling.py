@@ -64,7 +64,7 @@ def test_named_and_complex_unknowns():
 
 
 def test_an_image_that_is_held_weakly_gets_its_whole_spread():
-    shape = (16, 16)
+    shape = (6, 16)
     blur, G = lo.Blur(shape, np.ones((5, 5)) / 25), lo.Differences(shape)
     seen = np.where(np.arange(16) < 8, 1e4, 0) * np.ones(shape)
     F = lo.Term(blur, LS, weight=seen) + lo.Term(G, LS)
