@@ -9,11 +9,12 @@ from functools import partial
 
 from l2l0ops.inversion.convex import DAMPING, HESSIAN, SPARSITY, TV, ConvexPenalties, convex_terms
 from l2l0ops.inversion.model import OperatorModel
-from l2l0ops.tuning.candidates import NARROWINGS, REACH, Row, refinement, variation
+from l2l0ops.tuning.candidates import Row
 from l2l0ops.tuning.model import Image
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
+from l2l0ops.tuning.paths import Pace, convex_rows, nonconvex_rows
 from l2l0ops.tuning.priors import priors_in
-from l2l0ops.tuning.search import Candidate, Knob, Search
+from l2l0ops.tuning.search import REACH, Candidate, Knob, Search
 from l2l0ops.tuning.survey import first_edges
 
 # The axes of a gather or a section are unlike things, and x may vary far faster along one.
@@ -27,16 +28,16 @@ def candidates(
     convex: ConvexPenalties,
     search: Search[Chosen, Image],
     may_stretch: bool,
-    evidence: float,
+    pace: Pace,
 ) -> Iterator[Row]:
     fixed = convex.fixed
-    coarse = Knob[Chosen](lambda chosen, steps: convex.heavier(chosen, 4**steps), REACH // 2)
+    coarse = Knob[Chosen](lambda chosen, steps: convex.heavier(chosen, 4**steps), REACH)
     first, *rivals = _leaders(fixed)
     yield Candidate("weight", lambda _: convex.alone(first), [coarse], leads=True)
     if fixed.by_sensitivity is None and model.is_uneven:
         yield _leading("sensitivity", partial(_changed, by_sensitivity=True), coarse, evidence=0)
     if fixed.relative_to_x0 is None and model.x0 is not None:
-        yield _leading("relative to x0", partial(_changed, relative_to_x0=True))
+        yield _leading("relative to x0", partial(_changed, relative_to_x0=True), coarse)
     for name in rivals:
         yield _leading(name, partial(convex.alone, name), coarse)
     if may_stretch and fixed.stretch is None and search.base.convex_weight and len(model.axes) > 1:
@@ -48,14 +49,13 @@ def candidates(
             yield _leading(name, partial(convex.joined, name))
             if getattr(search.base, name):
                 yield _leading(name, _changed, _share_of(convex, name))
-    if fixed.convex_delta is None:
-        rounder = Knob[Chosen](lambda chosen, steps: convex.rounder(chosen, 4**-steps), 2)
-        yield _leading("δ", _changed, rounder)
-    fine = Knob[Chosen](lambda chosen, steps: convex.heavier(chosen, 2**steps), REACH)
-    yield _leading("weight", _changed, fine, evidence=0)
+    yield from convex_rows(search, convex.heavier, convex.rounder)
 
     base = search.base
-    if not (fixed.nonconvex_weight or fixed.support_weight) and priors_in(overlaid(base, fixed)):
+    is_answer = priors_in(overlaid(base, fixed)) and not (
+        fixed.nonconvex_weight or fixed.support_weight
+    )
+    if is_answer:
         yield Candidate("convex", lambda _: overlaid(base, fixed))
     terms = convex_terms(model, base)
     for name, weight, delta in _nonconvex_forms(fixed, base):
@@ -63,13 +63,10 @@ def candidates(
         slope = convex.slope(base, name) or scale.slope
         edges = first_edges(terms[name], search.criterion.starts[0], scale, slope)
         guess = _nonconvex_start(base, name).changed(**{weight: edges.cost, delta: edges.delta})
-        yield Candidate(
-            weight, partial(lambda point, _: point, overlaid(guess, fixed)), evidence=evidence
-        )
-        yield refinement(fixed, [weight, delta], 2.0, reach=5)
-        yield refinement(fixed, [weight], 2.0, reach=4)
-        for _ in range(NARROWINGS if getattr(fixed, delta) is None else 0):
-            yield variation(delta, partial(_narrower, delta), evidence=-1)
+        # Where sparsity leads, x has shown that it is a few spikes.
+        evidence = pace.evidence if base.convex_weight else 0
+        moved = partial(_moved, fixed, weight, delta)
+        yield from nonconvex_rows(search, overlaid(guess, fixed), moved, evidence)
 
 
 def _leading(
@@ -87,8 +84,10 @@ def _share_of(convex: ConvexPenalties, name: str) -> Knob[Chosen]:
     return Knob(lambda chosen, steps: convex.heavier(chosen, 4**steps, (name,)), 4)
 
 
-def _narrower(delta: str, chosen: Chosen) -> Chosen | None:
-    return chosen.scaled([delta], 0.5) if getattr(chosen, delta) else None
+def _moved(
+    fixed: Parameters, weight: str, delta: str, chosen: Chosen, costlier: float, wider: float
+) -> Chosen:
+    return overlaid(chosen.scaled([weight], costlier).scaled([delta], wider), fixed)
 
 
 def _leaders(fixed: Parameters) -> list[str]:

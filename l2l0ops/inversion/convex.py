@@ -18,6 +18,7 @@ CONVEX = TV, HESSIAN, SPARSITY, DAMPING = (
 )
 _NONCONVEX = ("nonconvex_weight", "support_weight")
 _TREND_SHARE = 0.1
+_JOINING = 0.33
 
 
 def convex_terms(model: OperatorModel, chosen: Chosen) -> dict[str, Term]:
@@ -61,9 +62,9 @@ class ConvexPenalties:
         return self._kept(chosen)
 
     def joined(self, name: str, chosen: Chosen) -> Chosen:
-        """With one more prior, which costs a quarter as much as the others."""
-        slope = self._charge(chosen) / self.scales[name].size / 4
-        return self._kept(self._with_slope(chosen, name, slope))
+        """With one more prior, which takes over a share of the cost."""
+        slope = _JOINING * self._charge(chosen) / self.scales[name].size
+        return self._kept(self._with_slope(chosen.scaled(CONVEX, 1 - _JOINING), name, slope))
 
     def heavier(self, chosen: Chosen, factor: float, names: tuple[str, ...] = ()) -> Chosen:
         """With some weights, or all, multiplied by ``factor``."""
@@ -71,6 +72,8 @@ class ConvexPenalties:
 
     def rounder(self, chosen: Chosen, factor: float) -> Chosen:
         """With δ multiplied by ``factor``, and the same slopes."""
+        if self.fixed.convex_delta:
+            return chosen
         rounder = chosen.scaled(["convex_delta"], factor)
         for name in CONVEX:
             rounder = self._with_slope(rounder, name, self.slope(chosen, name))

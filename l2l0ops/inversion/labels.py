@@ -10,6 +10,7 @@ import numpy as np
 import pylops
 from numpy.typing import ArrayLike, NDArray
 
+from l2l0ops._arrays import Device
 from l2l0ops._validation import array_shape, float_array, positive
 from l2l0ops.functions.base import broadcast
 from l2l0ops.operators.linear_map import LinearMap
@@ -20,18 +21,21 @@ from l2l0ops.tuning.samples import channel_index, is_labelled
 
 
 @dataclass(frozen=True, eq=False)
-class Operand:
+class Layout:
     """The layout of x as the user sees it. A recipe has its channels first.
 
     Attributes
     ----------
     source
         The labelled array whose dimensions and coordinates the result gets, if there is one.
+    device
+        Where the products are made, and the result goes. The recipe's own vectors are NumPy's.
     """
 
     dims: tuple[int, ...]
     channel: int | None
     source: Any
+    device: Device
 
     @classmethod
     def read(
@@ -41,7 +45,8 @@ class Operand:
         x0: ArrayLike | None,
         dims: int | Sequence[int] | None,
         channel_axis: int | str | None,
-    ) -> "Operand":
+        device: Device,
+    ) -> "Layout":
         size = operator.shape[1]
         of_x0 = () if x0 is None else np.shape(x0)
         if dims is not None:
@@ -62,7 +67,7 @@ class Operand:
         channel = channel_index(blank if source is None else source, channel_axis)
         if len(shape) == 1 and channel is not None:
             raise ValueError(f"x must have an axis besides channel_axis, but has the shape {shape}")
-        return cls(shape, channel, source)
+        return cls(shape, channel, source, device)
 
     def spacing(self, spacing: ArrayLike | None) -> tuple[float, ...]:
         count = len(self.dims) - (self.channel is not None)
@@ -73,7 +78,7 @@ class Operand:
 
     def plain(self, name: str, values: ArrayLike, **allowed: bool) -> NDArray[Any]:
         """A number or an array like x, with its channels first."""
-        array = broadcast(name, float_array(name, values, **allowed), self.dims)
+        array = broadcast(name, np.asarray(float_array(name, values, **allowed)), self.dims)
         return np.ascontiguousarray(np.moveaxis(array, self.channel or 0, 0))
 
     def bounds(self, limits: Limits | None) -> Bounds:
@@ -91,7 +96,7 @@ class Operand:
     def acting_on_plain(self, operator: LinearMap, dimsd: tuple[int, ...]) -> pylops.LinearOperator:
         """The user's operator if its shapes will do, since the solver may know its structure."""
         is_ready = operator.dims == self.dims and operator.dimsd == dimsd and not self.channel
-        if is_ready and isinstance(operator.Op, pylops.LinearOperator):
+        if is_ready and self.device.is_host and isinstance(operator.Op, pylops.LinearOperator):
             return operator.Op
         return _Rearranged(operator, self.dims, self.channel or 0, dimsd)
 
@@ -99,7 +104,7 @@ class Operand:
         values = np.moveaxis(x, 0, self.channel or 0)
         source = self.source
         if source is None:
-            return values
+            return self.device.put(values)
         attrs = recorded(source.attrs, parameters)
         return type(source)(values, source.coords, source.dims, source.name, attrs)
 

@@ -55,9 +55,12 @@ class OperatorModel(Model):
         return self._once("gains", self._gains)
 
     @property
+    def weakest_gain(self) -> float:
+        return float(np.quantile(self.gains, _FEW))
+
+    @property
     def is_uneven(self) -> bool:
-        low, high = np.quantile(self.gains, [_FEW, 1 - _FEW])
-        return bool(high > _UNEVEN * low)
+        return bool(np.quantile(self.gains, 1 - _FEW) > _UNEVEN * self.weakest_gain)
 
     @property
     def origin(self) -> Image:
@@ -100,7 +103,7 @@ class OperatorModel(Model):
                 is_unseen, return_distances=False, return_indices=True
             )
             squares = squares[tuple(nearest)]
-        return np.sqrt(squares / (squares.mean() or 1)).astype(np.finfo(self.dtype).dtype)
+        return np.sqrt(squares / (squares.mean() or 1)).astype(self.origin.real.dtype)
 
     def _once(self, key: object, make: Callable[[], _Value]) -> _Value:
         if key not in self._kept:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,19 +25,23 @@ from l2l0ops.tuning.model import Image, is_bounded
 from l2l0ops.tuning.noise import estimate_noise
 from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
+from l2l0ops.tuning.paths import SETTLED, TOLERANCE, rounds
 from l2l0ops.tuning.priors import priors_in
-from l2l0ops.tuning.problem import Evidence, ModelCriterion, Problem
-from l2l0ops.tuning.schedule import Effort, Efforts, in_rounds, lead_in, stages
-from l2l0ops.tuning.search import Search
+from l2l0ops.tuning.problem import Evidence, Problem
+from l2l0ops.tuning.schedule import Effort, Efforts, lead_in, stages
+from l2l0ops.tuning.search import CLEAR, Search
 from l2l0ops.tuning.survey import CORNER, Scale, survey
 from l2l0ops.tuning.terms import by_name, root_mean_square
 
 _LEAST_NOISE = 1e-4  # Of the data's size.
 _UNPREDICTED = 0.7  # Of the data's variance.
-# An iteration that gains less than this share of the penalty's cost changes nothing that shows.
-_SETTLED = 1e-5
-_TRIAL = Effort(tolerance=0.01, start=0, early=6, last=128)
-_EFFORTS = Efforts(_TRIAL, _TRIAL, Effort(tolerance=0.003, start=100, early=20, last=400))
+_UNPLACED = Misfit(
+    "Op is far less sensitive to some parts of x than to others, and the data cannot tell in which "
+    "of them the structure lies, so the prior has placed it",
+    'give an x0, or decide with parameters={"by_sensitivity": True} or False',
+)
+_TRIAL = Effort(TOLERANCE, start=0, early=1, last=1)  # The search says how long each goes on.
+_EFFORTS = Efforts(_TRIAL, _TRIAL, Effort(tolerance=0.003, start=100, early=20, last=2000))
 
 
 class _Criterion:
@@ -73,6 +77,7 @@ class Inversion(Problem):
     may_stretch: bool
     plain_name: ClassVar[str] = "Smooth least squares"
     starts_from_search: ClassVar[bool] = True
+    must_converge: ClassVar[bool] = True
 
     def start(self) -> Image:
         return self.smooth
@@ -98,22 +103,22 @@ class Inversion(Problem):
             self.fixed, self.settled, self.prior_scales, self.model.x0 is not None
         )
         return candidates(
-            self.model, convex, search, self.may_stretch, search.criterion.judging.evidence
+            self.model,
+            convex,
+            search,
+            self.may_stretch,
+            cast(_Criterion, search.criterion).judging.pace,
         )
 
     def effort(self, chosen: Chosen) -> Effort:
         total = self.scales.unit * self.smooth.size
-        return self.efforts.final._replace(settled=_SETTLED * total)
+        return self._even(self.efforts.final._replace(settled=SETTLED * total))
 
-    def trial(
-        self, criterion: ModelCriterion, index: int, chosen: Chosen, effort: Effort
-    ) -> Iterator[Image]:
-        model = criterion.models[index]
-        x = criterion.starts[index]
-        *early, last = stages(chosen, effort)
-        for stage in early:
-            x = stage.solver(model).solve(x, niter=stage.niter, tol=0, atol=stage.atol).x
-        return in_rounds(last.solver(model), x, last.niter, last.atol)
+    def trials(self, search: Search[Chosen, Image], chosen: Chosen) -> Iterator[list[Image]]:
+        criterion = cast(_Criterion, search.criterion)
+        plan = stages(chosen, self._even(_TRIAL))
+        solvers = [[stage.solver(model) for stage in plan] for model in criterion.models]
+        return rounds(search, criterion.judging.pace, solvers, plan[-1].atol)
 
     def concluded(self, search: Search[Chosen, Image]) -> Chosen:
         """The same objective, with the error of its predictions as the noise if that is truer.
@@ -123,8 +128,7 @@ class Inversion(Problem):
         """
         chosen = search.best
         model = self.model
-        assert isinstance(search.criterion, _Criterion)
-        judging = search.criterion.judging
+        judging = cast(_Criterion, search.criterion).judging
         names = [field.name for field in fields(chosen) if field.name.endswith("_weight")]
         is_free = not any(getattr(self.fixed, name) for name in [*names, "noise"])
         is_squares = chosen.outlier_delta == np.inf and not model.poisson
@@ -138,6 +142,20 @@ class Inversion(Problem):
         if not (variance and (variance < 1 or judging.is_by_traces or is_all_noise)):
             return chosen
         return chosen.scaled(names, 1 / variance).scaled(["noise"], math.sqrt(variance))
+
+    def doubts(self, search: Search[Chosen, Image]) -> tuple[Misfit, ...]:
+        """With fewer samples than unknowns, the prior may decide where the structure lies."""
+        doubts = super().doubts(search)
+        weighted = next((point for point in search.trials if point.by_sensitivity), None)
+        samples, unknowns = self.model.Op.shape
+        if weighted is None or self.fixed.by_sensitivity or samples >= unknowns:
+            return doubts
+        is_tied = abs(search.gain(weighted, weighted.changed(by_sensitivity=False))) < CLEAR
+        return (*doubts, _UNPLACED) if is_tied else doubts
+
+    def _even(self, effort: Effort) -> Effort:
+        """Where the data see x weakly, the gradient is small long before x has settled."""
+        return effort._replace(tolerance=effort.tolerance * min(self.model.weakest_gain, 1))
 
     def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
         if rests_on_bounds(evidence):

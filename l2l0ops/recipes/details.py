@@ -34,6 +34,8 @@ class Details:
         The ``cause`` and ``remedy`` of each `MisfitWarning` that was given.
     findings
         What else the recipe estimated, by name. A labelled result has the same as attributes.
+    products
+        From `invert`: how many products with the operator or its adjoint it all took.
     labels, edges
         From `segment`: the number of each pixel's region, from 0, and whether the next pixel
         along any axis is in another region.
@@ -57,6 +59,7 @@ class Details:
     _panels: Panels = field(kw_only=True)
     misfits: tuple[Misfit, ...] = field(default=(), kw_only=True)
     findings: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    products: int | None = field(default=None, kw_only=True)
     labels: Any = None
     edges: Any = None
 

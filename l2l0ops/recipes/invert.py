@@ -1,18 +1,23 @@
 """Any linear inverse problem, with no parameters."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from l2l0ops._origin import origin_of
 from l2l0ops._validation import float_array, refuse_where
+from l2l0ops.backends.choice import choose_device
 from l2l0ops.functions.base import fitted
-from l2l0ops.inversion.labels import Operand
+from l2l0ops.inversion.labels import Layout
 from l2l0ops.inversion.model import OperatorModel
 from l2l0ops.inversion.problem import inversion_problem
 from l2l0ops.operators.linear_map import LinearMap
+from l2l0ops.operators.reuse import reusing
 from l2l0ops.recipes.arguments import given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
@@ -87,35 +92,42 @@ def invert(
     """
     job = job_of("invert", locals())
     given = given_to("invert", parameters, start, priors)
-    operator = LinearMap(Op)
-    operand = Operand.read(operator, y, x0, dims, channel_axis)
-    values, weights = _samples(operator, y, weights, poisson)
-    model = OperatorModel(
-        operand.acting_on_plain(operator, values.shape),
-        values,
-        weights,
-        operand.spacing(spacing),
-        poisson,
-        operand.bounds(bounds),
-        x0=None if x0 is None else operand.plain("x0", x0, allow_complex=True),
-    )
-    problem = inversion_problem(model, given, may_stretch=spacing is None)
-    return run(
-        problem,
-        operand,
-        job=job,
-        checkpoint=checkpoint,
-        show=show,
-        full_output=full_output,
-        start=start,
-    )
+    with ExitStack() as stack:
+        record = stack.enter_context(reusing(Op))
+        device = choose_device(None, [origin_of(y), origin_of(x0)])
+        operator = LinearMap(Op).on(device)
+        layout = Layout.read(operator, y, x0, dims, channel_axis, device)
+        values, weights = _samples(operator, y, weights, poisson)
+        model = OperatorModel(
+            layout.acting_on_plain(operator, values.shape),
+            values,
+            weights,
+            layout.spacing(spacing),
+            poisson,
+            layout.bounds(bounds),
+            x0=None if x0 is None else layout.plain("x0", x0, allow_complex=True),
+        )
+        stack.enter_context(reusing(model.Op))
+        output = run(
+            inversion_problem(model, given, may_stretch=spacing is None),
+            layout,
+            job=job,
+            checkpoint=checkpoint,
+            show=show,
+            full_output=full_output,
+            start=start,
+        )
+    if not full_output:
+        return output
+    x, details = output
+    return x, replace(details, products=round(record.products))
 
 
 def _samples(
     operator: LinearMap, y: ArrayLike, weights: ArrayLike | None, poisson: bool
 ) -> tuple[NDArray[Any], NDArray[Any] | None]:
     """The data and their weights in the operator's layout, with masked samples at zero in both."""
-    given = float_array("y", y, allow_complex=not poisson, allow_non_finite=True)
+    given = np.asarray(float_array("y", y, allow_complex=not poisson, allow_non_finite=True))
     shape = fitted("y", given, operator.dimsd).shape
     if len(shape) == 1:  # The operator does not know the layout, but the data may.
         shape = given.shape

@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from l2l0ops._identity import Job
-from l2l0ops._misfit import warn_of, with_misfits
+from l2l0ops._misfit import Misfit, warn_of, with_misfits
 from l2l0ops.recipes.details import Details
 from l2l0ops.recipes.report import Trial
 from l2l0ops.recipes.resuming import Progress
 from l2l0ops.recipes.warm_start import in_the_models_layout
 from l2l0ops.solvers.interrupts import deferred_interrupt
 from l2l0ops.solvers.mm_subspace import MMSubspace
-from l2l0ops.solvers.result import Result
+from l2l0ops.solvers.result import Result, StopReason
+from l2l0ops.tuning.fit_check import STOPPED_SHORT
 from l2l0ops.tuning.forecast import JobBar, announce
 from l2l0ops.tuning.job import criterion_for, search_for, searched, stated
 from l2l0ops.tuning.misfits import misfits_of
@@ -72,7 +73,7 @@ def run(
             chosen = choice.strengthened()
             result = runner.solve(chosen, keep_convex=full_output, earlier=earlier)
             runner.bar.close(is_done=True)
-            misfits = misfits_of(problem, chosen, result.x)
+            misfits = misfits_of(problem, chosen, result.x) + runner.doubts(result)
     except KeyboardInterrupt:
         runner.bar.close(is_done=False)
         so_far = problem.image(runner.best_so_far(), runner.chosen or problem.guess)
@@ -152,6 +153,7 @@ class _Runner:
             plan = plan[-1:]
         elif "start" in progress.arrays:
             self._latest = progress.arrays["start"]
+            plan = [stage for stage in plan if is_convex(stage.parameters) == is_convex(chosen)]
         elif progress.warm_start is not None:
             self._latest = progress.warm_start
         else:
@@ -164,6 +166,13 @@ class _Runner:
                 progress.arrays["convex"] = self.best_so_far()
         return self._run_stage(model, plan, last)
 
+    def doubts(self, result: Result) -> tuple[Misfit, ...]:
+        """What the search left open, and whether the last stage did."""
+        is_short = self._problem.must_converge and result.reason == StopReason.NITER
+        is_hurried = (self._problem.given.effort or 1) < 1
+        doubts = [Misfit(*each) for each in self.progress.notes.get("doubts", ())]
+        return (*doubts, STOPPED_SHORT) if is_short and not is_hurried else tuple(doubts)
+
     def _search(self, criterion: ModelCriterion) -> Chosen:
         problem = self._problem
         progress = self.progress
@@ -171,15 +180,23 @@ class _Runner:
 
         def note_trial() -> None:
             self.trials = search.trials
-            arrays.update({f"trial{k}": x for k, x in enumerate(criterion.starts)})
+            progress.forget_arrays()
+            for number, point in enumerate(search.trials):
+                for k, x in enumerate(search.kept.get(point, ())):
+                    arrays[f"trial{number}/{k}"] = x
             progress.save(only_if_due=True)
             self.bar.trial(len(search.trials))
 
         search = search_for(problem, criterion, note_trial)
         search.trials.update(self.trials)
-        criterion.starts = [arrays.get(f"trial{k}", x) for k, x in enumerate(criterion.starts)]
+        for number, point in enumerate(search.trials):
+            if f"trial{number}/0" in arrays:
+                search.kept[point] = [
+                    arrays[f"trial{number}/{k}"] for k in range(len(criterion.starts))
+                ]
         try:
             chosen = searched(problem, search)
+            progress.notes["doubts"] = problem.doubts(search)
         except KeyboardInterrupt:
             progress.save()
             if criterion.starts[0].shape == problem.model.Op.dims:
@@ -188,7 +205,10 @@ class _Runner:
         self.trials = search.trials
         progress.forget_arrays()
         if problem.starts_from_search:
-            arrays["start"] = criterion.starts[0]
+            # No fold has seen all the data, but together they have.
+            arrays["start"] = np.mean(search.latest, axis=0)
+            if not is_convex(chosen):
+                arrays["convex"] = criterion.starts[0]
         return chosen
 
     def _run_stage(self, model: Model, plan: list[Stage], index: int) -> Result:

@@ -11,15 +11,9 @@ from typing import NamedTuple
 
 from l2l0ops.tuning.parameters import Chosen, Parameters, given_in, overlaid
 from l2l0ops.tuning.priors import SPARSITY_DELTA, priors_in
-from l2l0ops.tuning.search import Candidate, Knob, Search
+from l2l0ops.tuning.search import REACH, Candidate, Knob, Search
 
 Row = Candidate[Chosen]
-
-#: In octaves. No first guess is a million times off, unless the score has no minimum.
-REACH = 20
-#: How often an l2-l0 δ is halved while the samples allow it. Their score is mostly that of the
-#: edges, and hardly shows whether noise stays between them.
-NARROWINGS = 2
 
 
 class Scales(NamedTuple):

@@ -20,6 +20,7 @@ from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.tuning.data_term import DataTerm, Samples
 from l2l0ops.tuning.held_out import HeldOut, fold_count, folds
 from l2l0ops.tuning.noise import estimate_noise
+from l2l0ops.tuning.paths import Pace
 from l2l0ops.tuning.risk import PERTURBATION, SteinRisk, probe_signs
 from l2l0ops.tuning.terms import Unknowns, operators_of, root_mean_square
 
@@ -48,12 +49,14 @@ class Judging(NamedTuple):
     is_by_traces: bool = False
 
     @property
-    def evidence(self) -> float:
-        """The standard errors that an l2-l0 penalty must gain.
+    def pace(self) -> Pace:
+        """l2-l0 also sharpens what held-out samples hardly see, so there it needs evidence.
 
-        It also sharpens what held-out samples hardly see. Stein's estimate sees all of x.
+        Stein's estimate sees all of x, but the difference of two solutions is slow to settle.
         """
-        return 1.0 if isinstance(self.criterion, HeldOut) else 0.0
+        if isinstance(self.criterion, HeldOut):
+            return Pace(first_round=3, evidence=1.0)
+        return Pace(first_round=32, evidence=0.0)
 
 
 def judging(
@@ -76,7 +79,9 @@ def judging(
     held = [
         [
             mask & each.replaceable
-            for mask in folds(each.known, traces or each.axes_of_gaps, only_lines=bool(traces))
+            for mask in folds(
+                each.known, fold_count(count), traces or each.axes_of_gaps, only_lines=bool(traces)
+            )
         ]
         for each in data
     ]
@@ -147,13 +152,16 @@ def _noise_seen(
     real, imaginary = np.random.default_rng(0).standard_normal((2, *y.shape))
     draw = (real + 1j * imaginary) / np.sqrt(2) if np.iscomplexobj(y) else real
     x, of_noise = (_undone(operator, each) for each in (y, (deviations * draw).astype(y.dtype)))
-    ratios = []
+    ratios = [
+        estimate_noise(y.real, deviations**-2, correlation=False).level
+        * 2 ** (0.5 * np.iscomplexobj(y))
+    ]
     for view in views:
         signal, noise = (np.median(np.abs(view.forward(each.ravel()))) for each in (x, of_noise))
         ratios.append(float(signal / (noise or np.inf)))
-    if x.ndim <= 3 and (level := estimate_noise(of_noise.real, correlation=False).level):
+    if level := estimate_noise(of_noise.real, correlation=False).level:
         ratios.append(estimate_noise(x.real, correlation=False).level / level)
-    return min(ratios, default=0.0)
+    return float(min(ratios))
 
 
 def _axes_of_shared_noise(data: DataTerm, smooth: Unknowns) -> tuple[int, ...]:

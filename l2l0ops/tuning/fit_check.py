@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from l2l0ops._misfit import Misfit
+
 # The worst samples may be outliers that the data term was meant to leave.
 _KEPT_SHARE = 0.99
 # Chance moves a mean of N squares by about √(2/N). This many times that is not chance.
@@ -17,6 +19,15 @@ _FAR_FOR_NOISE = 3
 _FAR_FOR_MEDIAN = 8
 _MOST_OUTLIERS = 0.15
 _FAINTEST_SIGNAL = 0.5  # Of the noise. Data that vary less than this are constant.
+
+UNFINISHED = Misfit(
+    "The search ended at the edge of its range, where its score was still falling",
+    "check that the model describes the data, or set the weights yourself",
+)
+STOPPED_SHORT = Misfit(
+    "The last solve ended at its limit of iterations, so parts of x may not have settled",
+    "go on from this result, or scale x so that the data see all of it alike",
+)
 
 
 class Sign(StrEnum):

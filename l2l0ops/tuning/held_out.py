@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from l2l0ops.tuning.search import Point, X
 
 _ONE_IN = 8
-# Fewer held-out samples than this leave the choice to chance, so each trial is solved again.
-_ENOUGH = 400
-_MOST_FOLDS = 3
+# From so many samples on, one fold is enough.
+_PLENTY = 3200
+_MOST_FOLDS = 4
 _FEWEST_LINES = 2 * _ONE_IN
 
 Mask = NDArray[np.bool_]
@@ -42,10 +42,13 @@ class HeldOut(Generic[Point, X]):
 
 
 def fold_count(samples: int) -> int:
-    return min(math.ceil(_ENOUGH * _ONE_IN / samples), _MOST_FOLDS)
+    """Few samples leave the choice to chance, but then each solve is cheap too."""
+    return min(max(round(math.sqrt(_PLENTY / samples)), 1), _MOST_FOLDS)
 
 
-def folds(known: Mask, lines: tuple[int, ...] = (), *, only_lines: bool = False) -> list[Mask]:
+def folds(
+    known: Mask, count: int, lines: tuple[int, ...] = (), *, only_lines: bool = False
+) -> list[Mask]:
     """The samples that each fold holds out, which are one in eight of the ``known``.
 
     Half of them come as whole lines along the axes ``lines``; or all, with ``only_lines``.
@@ -57,10 +60,10 @@ def folds(known: Mask, lines: tuple[int, ...] = (), *, only_lines: bool = False)
     elif lines and np.count_nonzero(is_line) >= _FEWEST_LINES:
         singly = _dealt(known, 2 * _ONE_IN, rng)
         together = _dealt(is_line, 2 * _ONE_IN, rng)
-        hands = np.where(together < _MOST_FOLDS, together, singly)
+        hands = np.where(together < count, together, singly)
     else:
         hands = _dealt(known, _ONE_IN, rng)
-    return [known & (hands == fold) for fold in range(_MOST_FOLDS)]
+    return [known & (hands == fold) for fold in range(count)]
 
 
 def _dealt(items: Mask, hands: int, rng: np.random.Generator) -> NDArray[np.int8]:

@@ -1,6 +1,6 @@
 """From a problem to its parameters and its solution: the search, and then the stages."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 from l2l0ops._misfit import Misfit, warn_of
@@ -11,7 +11,7 @@ from l2l0ops.tuning.model import Image
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.problem import ModelCriterion, Problem
 from l2l0ops.tuning.schedule import stages
-from l2l0ops.tuning.search import Search, in_step
+from l2l0ops.tuning.search import Search
 
 _LEAST_EFFORT_TO_SEARCH = 0.5
 
@@ -33,13 +33,7 @@ def search_for(
     problem: Problem, criterion: ModelCriterion, on_trial: Callable[[], object]
 ) -> Search[Chosen, Image]:
     """The search for a problem's parameters, which `searched` runs."""
-
-    def solve(chosen: Chosen) -> Iterator[list[Image]]:
-        effort = problem.efforts.trial if search.trials else problem.efforts.first_trial
-        indices = range(len(criterion.models))
-        return in_step(problem.trial(criterion, index, chosen, effort) for index in indices)
-
-    search: Search[Chosen, Image] = Search(criterion, solve, on_trial)
+    search: Search[Chosen, Image] = Search(criterion, lambda p: problem.trials(search, p), on_trial)
     return search
 
 
@@ -71,6 +65,7 @@ def choose(problem: Problem, *, show: bool) -> Choice:
     chosen = searched(problem, search)
     bar.close(is_done=True)
     misfits = misfits_of(problem, chosen, criterion.starts[0], criterion.models[0])
+    misfits += problem.doubts(search)
     warn_of(misfits)
     return Choice(stated(chosen, problem), misfits)
 

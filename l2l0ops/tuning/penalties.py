@@ -1,6 +1,6 @@
 """From a point of `tune`'s search to the user's own terms.
 
-Every parameter moves in octaves from the problem's own scales, so the search is the same in any
+Every parameter is a multiple of one of the problem's own scales, so the search is the same in any
 units, and from any guesses.
 """
 
@@ -26,34 +26,31 @@ class Setting:
 
     Attributes
     ----------
-    octaves
-        How far each penalty's slope lies above that of its `Scale`.
+    factors
+        Each penalty's slope, over that of its `Scale`.
     roundness
-        How far every convex δ lies above its first value.
+        Every convex δ, over its first value.
     edges
         For each penalty, its l2-l0 form if it has taken one.
     """
 
-    octaves: tuple[float, ...]
+    factors: tuple[float, ...]
     roundness: float
     edges: tuple[Edges | None, ...]
 
-    def convex(self) -> "Setting":
-        return replace(self, edges=(None,) * len(self.edges))
-
     def heavier(self, by: float, index: int | None = None) -> "Setting":
-        """One penalty, or all, heavier by so many octaves."""
-        octaves = (k + by * (index in (None, at)) for at, k in enumerate(self.octaves))
-        return replace(self, octaves=tuple(octaves))
+        """With the slope of one penalty, or of all, multiplied ``by`` this."""
+        factors = (by * k if index in (None, at) else k for at, k in enumerate(self.factors))
+        return replace(self, factors=tuple(factors))
 
     def rounder(self, by: float) -> "Setting":
-        return replace(self, roundness=self.roundness + by)
+        return replace(self, roundness=by * self.roundness)
 
     def with_edges(self, index: int, edges: Edges) -> "Setting":
         return replace(self, edges=(*self.edges[:index], edges, *self.edges[index + 1 :]))
 
     def slope(self, index: int, scale: Scale) -> float:
-        return float(scale.slope * 2 ** self.octaves[index])
+        return scale.slope * self.factors[index]
 
     def terms(
         self, penalties: Sequence[Term], scales: Sequence[Scale], wider: float = 1.0
@@ -82,7 +79,7 @@ def _convex_form(penalty: Term, scale: Scale, slope: float, roundness: float) ->
         function = Hyperbolic(function.delta if _has_delta(function) else 1.0)
     if not _has_delta(function):
         return with_function(penalty, function, slope / (scale.cost or _pull(function, scale.size)))
-    delta = CORNER * scale.size * 2**roundness
+    delta = CORNER * scale.size * roundness
     weight = slope / _pull(replace(function, delta=delta), scale.size)
     return with_function(penalty, _with_delta(function, delta), weight)
 

@@ -5,19 +5,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from types import EllipsisType
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._misfit import Misfit
 from l2l0ops.tuning.candidates import Row, Scales, first_guess
-from l2l0ops.tuning.fit_check import Limits, Symptom
+from l2l0ops.tuning.fit_check import UNFINISHED, Limits, Symptom
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Chosen, Parameters
 from l2l0ops.tuning.schedule import Effort, Efforts, trial_solution
-from l2l0ops.tuning.search import Criterion, Search
+from l2l0ops.tuning.search import Criterion, Search, in_step
 
 
 class Labels(Protocol):
@@ -65,8 +65,10 @@ class Problem(ABC):
     plain_name
         What the report calls `plain`.
     starts_from_search
-        Whether the final solve goes on from the best convex trial. If not, the result depends on
+        Whether the final solve goes on from the best trial. If not, the result depends on
         the parameters alone.
+    must_converge
+        Whether the limit of iterations is so high that to reach it is worth a warning.
     """
 
     model: Model
@@ -79,6 +81,7 @@ class Problem(ABC):
     limits: Limits = Limits()  # noqa: RUF009 (it is immutable)
     plain_name: ClassVar[str] = "Input"
     starts_from_search: ClassVar[bool] = False
+    must_converge: ClassVar[bool] = False
 
     @property
     def settled(self) -> Chosen:
@@ -102,6 +105,12 @@ class Problem(ABC):
     def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
         """The table that ``search`` goes down. Each row is asked for when its turn comes."""
 
+    def trials(self, search: Search[Chosen, Image], chosen: Chosen) -> Iterator[list[Image]]:
+        criterion = cast(ModelCriterion, search.criterion)
+        effort = self.efforts.trial if search.trials else self.efforts.first_trial
+        indices = range(len(criterion.models))
+        return in_step(self.trial(criterion, index, chosen, effort) for index in indices)
+
     def trial(
         self, criterion: ModelCriterion, index: int, chosen: Chosen, effort: Effort
     ) -> Iterator[Image]:
@@ -111,6 +120,10 @@ class Problem(ABC):
     def concluded(self, search: Search[Chosen, Image]) -> Chosen:
         """The search's best, with whatever is measured from its solution."""
         return search.best
+
+    def doubts(self, search: Search[Chosen, Image]) -> tuple[Misfit, ...]:
+        """What the search could not decide."""
+        return (UNFINISHED,) * search.is_unfinished
 
     def start_for(self, chosen: Chosen) -> Image:
         """`start`, or a better one that needs the parameters."""

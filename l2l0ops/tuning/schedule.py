@@ -1,22 +1,17 @@
 """The series of solves that takes a recipe from its start to its answer."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
-from l2l0ops.solvers.mm_subspace import MMSubspace
-from l2l0ops.solvers.result import StopReason
 from l2l0ops.tuning.continuation import FACTORS
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen, Parameters
 from l2l0ops.tuning.priors import PRIORS, SPARSITY_DELTA, priors_in
-from l2l0ops.tuning.search import X
 from l2l0ops.tuning.stage_solver import StageSolver
 
 _SOFTER = 8
 _HEAVIER = 4.0
 _MOST_LEAD_IN = 10
-_FIRST_ROUND = 4
 
 
 class Effort(NamedTuple):
@@ -90,17 +85,6 @@ def trial_solution(model: Model, chosen: Chosen, x: Image, effort: Effort) -> Im
     for stage in stages(chosen, effort):
         x = stage.solver(model).solve(x, niter=stage.niter, tol=0, atol=stage.atol).x
     return x
-
-
-def in_rounds(solver: MMSubspace, x: X, niter: int, atol: float) -> Iterator[X]:
-    """The iterates after a few iterations, and then each time that their number has doubled."""
-    solver.setup(x, niter=min(_FIRST_ROUND, niter), tol=0, atol=atol)
-    while True:
-        solver.run()
-        yield solver.finalize().x
-        if solver.reason is not StopReason.NITER or solver.niter >= niter:
-            return
-        solver.niter = min(2 * solver.niter, niter)
 
 
 def lead_in(chosen: Chosen, slope: float) -> list[Stage]:

@@ -23,9 +23,13 @@ Point = TypeVar("Point", bound=Hashable)
 X = TypeVar("X")
 _Judged = TypeVar("_Judged", contravariant=True)
 
+#: The reach of a weight, in steps. No first guess is so far off, unless the score has no minimum.
+REACH = 20
 # Neighbouring samples share their errors, so they are pooled. This many groups are nearly
 # independent, and still give a standard error to within an eighth.
 _GROUPS = 32
+#: In standard errors: a difference that chance gives once in a few hundred comparisons.
+CLEAR = 3.0
 # As a share of the score. Going on from another's solution gains this much at any weight.
 _ROUGHNESS = 2e-4
 # No knob makes up for a score that is so many times the best.
@@ -38,7 +42,7 @@ class Criterion(Protocol[_Judged, X]):
     Attributes
     ----------
     starts
-        One for each problem that a trial solves. The search puts its best convex solutions here.
+        One for each problem that a trial solves. The search puts its convex solutions here.
     """
 
     starts: list[X]
@@ -78,7 +82,8 @@ class Candidate(NamedTuple, Generic[Point]):
         Whether it is convex, and competes to be the ``base`` from which the others start. These
         rows come first.
     evidence
-        How many standard errors it must gain.
+        How many standard errors it must gain. Below zero, it and each step up stand unless they
+        lose that much.
     """
 
     name: str
@@ -94,8 +99,8 @@ class Search(Generic[Point, X]):
     Parameters
     ----------
     solve
-        Gives a solution of each of the criterion's problems, from its ``starts``. It may go on
-        to give better ones, each after as many iterations again, which are taken while they matter.
+        Gives a solution of each of the criterion's problems. It may go on to give better ones,
+        each after as many iterations again, which are taken for as long as they matter.
     on_trial
         Is called after each new trial.
 
@@ -103,10 +108,12 @@ class Search(Generic[Point, X]):
     ----------
     trials
         The pooled losses of each point, in the order of trial.
+    kept
+        The solutions at the few points that the search may still go on from.
     base, best
         The winner among the rows that lead, and among all.
-    unfinished
-        The rows whose score was still falling at the end of a fine knob's reach.
+    is_unfinished
+        Whether a score was still falling at the end of `REACH`.
     """
 
     base: Point
@@ -120,31 +127,39 @@ class Search(Generic[Point, X]):
     ) -> None:
         self.criterion = criterion
         self.trials: dict[Point, Losses] = {}
-        self.unfinished: list[str] = []
+        self.kept: dict[Point, list[X]] = {}
+        self.is_unfinished = False
         self._solve = solve
         self._on_trial = on_trial
-        self._lowest: dict[Point, list[X]] = {}
-        self._leaders: set[Point] = set()
+        self._winners: dict[bool, Point] = {}
+        self._here: Point | None = None
 
     def run(self, table: Iterable[Candidate[Point]]) -> Point:
         """The best point. The rows that lead give it only if no other row applies."""
-        winners: dict[bool, Point] = {}
         for row in table:
             point = row.propose(self)
             if point is None:
                 continue
-            self._try(point, row)
-            rival = winners.get(row.leads)
-            if rival is None or self.score(point) - self.score(rival) < (_HOPELESS - 1) * abs(
-                self.score(rival)
-            ):
+            rival = self._winners.get(row.leads)
+            self._try(point)
+            self._move_to(point, row)
+            if rival is None or not (row.leads and self._is_hopeless(point, rival)):
                 for knob in row.knobs:
                     point = self._walked(point, knob, row)
             if rival is None or self.gain(point, rival) > row.evidence:
-                winners[row.leads] = self.best = point
-                if row.leads:
-                    self.base = point
+                self._winners[row.leads] = self.best = point
+            self.base = self._winners[True]
+            self._move_to(self.best, row)
         return self.best
+
+    @property
+    def latest(self) -> list[X]:
+        """The solutions at the point where the search stands, which are nearest to the next."""
+        return (
+            self.criterion.starts
+            if self._here is None
+            else self.kept.get(self._here, self.criterion.starts)
+        )
 
     def score(self, point: Point) -> float:
         """The estimated error of a point that has been tried."""
@@ -152,72 +167,73 @@ class Search(Generic[Point, X]):
 
     def gain(self, point: Point, rival: Point) -> float:
         """By how many standard errors ``point`` is the better of two that have been tried."""
-        return standard_gain(
-            self.trials[rival]
-            - self.trials[point]
-            - _ROUGHNESS * abs(self.score(rival)) * (point != rival)
-        )
+        margin = 0 if point == rival else _ROUGHNESS * abs(self.score(rival))
+        return standard_gain(self.trials[rival] - self.trials[point] - margin)
 
     def solutions(self, point: Point) -> list[X]:
-        """The rough solutions at a point. Few are kept, so it may be solved again."""
-        if point == min(self._leaders, key=self.score):
-            return self.criterion.starts
-        return self._lowest.get(point) or self._raced(point)[0]
+        """The rough solutions at a point, which is solved again unless it is ``kept``."""
+        return self.kept.get(point) or self._raced(point)[0]
 
-    def _try(self, point: Point, row: Candidate[Point]) -> None:
-        if point in self.trials:
-            if row.leads:
-                self._leaders.add(point)
-            return
-        solutions, losses = self._raced(point)
-        is_lowest = all(losses.mean() < other.mean() for other in self.trials.values())
+    def _move_to(self, point: Point, row: Candidate[Point]) -> None:
+        self._here = point
         if row.leads:
-            self._leaders.add(point)
-            if is_lowest:
-                self.criterion.starts = solutions
-        elif is_lowest:
-            self._lowest = {point: solutions}
-        self.trials[point] = losses
+            self.criterion.starts = self.latest
+
+    def _try(self, point: Point) -> None:
+        if point in self.trials:
+            return
+        needed = {self._here, *self._winners.values()}
+        self.kept = {each: x for each, x in self.kept.items() if each in needed}
+        self.kept[point], self.trials[point] = self._raced(point)
         self._on_trial()
 
     def _raced(self, point: Point) -> tuple[list[X], Losses]:
-        """Solve until more iterations would hardly change how ``point`` compares with the best."""
-        earlier = itertools.takewhile(point.__ne__, self.trials)
-        lowest = min((self.trials[each] for each in earlier), key=np.mean, default=None)
+        """Solve until more iterations would hardly change how ``point`` compares."""
+        rival = None if self._here is None else self.trials[self._here]
         before = None
         for solutions in self._solve(point):
             losses = pooled(self.criterion.losses(point, solutions))
-            if before is not None and _is_settled(before, losses, lowest):
+            if _is_decided(before, losses, rival):
                 break
             before = losses
         return solutions, losses
 
+    def _is_hopeless(self, point: Point, rival: Point) -> bool:
+        """A row's first guess is held against the search's own, since neither was adjusted."""
+        first = next(iter(self.trials))
+        usual = max(abs(self.score(first)), abs(self.score(rival)))
+        return self.score(point) > _HOPELESS * usual and self.gain(rival, point) > CLEAR
+
     def _walked(self, origin: Point, knob: Knob[Point], row: Candidate[Point]) -> Point:
         """Step downhill. Less smoothing also frees what the data hardly see, so it needs proof."""
+        here = 0.0
 
         def at(steps: float) -> Point:
             point = knob.turned(origin, steps) if steps else origin
-            self._try(point, row)
+            self._try(point)
             return point
 
-        def is_better(steps: float, than: float) -> bool:
-            return self.gain(at(steps), at(than)) > (row.evidence if steps < than else 0)
+        def has_moved(step: float) -> bool:
+            nonlocal here
+            needed = abs(row.evidence) if step < 0 else min(row.evidence, 0)
+            if at(here + step) == at(here) or self.gain(at(here + step), at(here)) <= needed:
+                return False
+            here += step
+            self._move_to(at(here), row)
+            return True
 
-        here = 0
         for step in (1, -1):
-            while abs(here) < knob.reach and is_better(here + step, than=here):
-                here += step
+            while abs(here) < knob.reach and has_moved(step):
+                pass
             if here:
                 break
-        if not knob.is_fine:
-            return at(here)
         if abs(here) == knob.reach:
-            self.unfinished.append(row.name)
-            return at(here)
-        below, above = (self.score(at(here + step)) - self.score(at(here)) for step in (-1, 1))
-        # The lowest point of a parabola, on a grid that keeps rounding errors out of the choice.
-        half = round((below - above) / (abs(below) + abs(above) or 1)) / 2
-        return at(here + half if half and is_better(here + half, than=here) else here)
+            self.is_unfinished |= knob.reach == REACH
+        elif knob.is_fine:
+            below, above = (self.score(at(here + step)) - self.score(at(here)) for step in (-1, 1))
+            # The lowest point of a parabola, on a grid that keeps rounding out of the choice.
+            has_moved(round((below - above) / (abs(below) + abs(above) or 1)) / 2)
+        return at(here)
 
 
 def in_step(solves: Iterable[Iterator[X]]) -> Iterator[list[X]]:
@@ -228,14 +244,17 @@ def in_step(solves: Iterable[Iterator[X]]) -> Iterator[list[X]]:
         yield latest
 
 
-def _is_settled(before: Losses, losses: Losses, lowest: Losses | None) -> bool:
-    """Whether twice the last change is less than what separates ``losses`` from the best."""
-    change = float(np.mean(before - losses))
-    if lowest is None:
-        return abs(change) < _standard_error(losses) / 2
-    gap = float(np.mean(losses - lowest))
-    error = _standard_error(losses - lowest)
-    return 2 * change < gap if gap > error else 2 * abs(change) < max(error, -gap / 2)
+def _is_decided(before: Losses | None, losses: Losses, rival: Losses | None) -> bool:
+    """Whether twice the last change is less than what separates ``losses`` from the ``rival``."""
+    if before is None:
+        # A trial starts from its rival. If it has moved clearly uphill, it will go on so.
+        return rival is not None and standard_gain(losses - rival) > CLEAR
+    change = 2 * float(np.mean(before - losses))
+    if rival is None:
+        return abs(change) < _standard_error(losses)
+    gap = float(np.mean(losses - rival))
+    error = _standard_error(losses - rival)
+    return change < gap if gap > error else abs(change) < max(error, -gap / 2)
 
 
 def _standard_error(losses: Losses) -> float:

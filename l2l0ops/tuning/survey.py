@@ -31,7 +31,7 @@ from l2l0ops.tuning.terms import (
 #: The first δ of a convex penalty, over the mean size of its argument.
 CORNER = 0.1
 _FITTING_STEPS = 3
-_SMOOTHING_STEPS = 8
+_SMOOTHING_STEPS = 6
 _SHARE_OF_STIFFNESS = 0.3
 _NUDGE = 0.05  # Of an unknown's size: the step over which a curvature is measured.
 

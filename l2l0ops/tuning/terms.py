@@ -1,6 +1,6 @@
 """One way to look into a user's terms, for one unknown or several, on any device."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from l2l0ops._arrays import Device, to_host
 from l2l0ops.objective.term import Objective, Term, as_objective
+from l2l0ops.operators.adapters import Operator
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.solvers.bounds.limits import AllLimits
 from l2l0ops.solvers.mm_subspace import MMSubspace
@@ -29,10 +30,23 @@ def with_block(x: Unknowns, name: str, block: NDArray[Any]) -> Unknowns:
     return x | {name: moved} if isinstance(x, dict) else moved
 
 
+def mean_of(solutions: Sequence[Unknowns]) -> Unknowns:
+    mean = solutions[0]
+    for name in _named(mean):
+        mean = with_block(mean, name, np.mean([by_name(x)[name] for x in solutions], axis=0))
+    return mean
+
+
 def names_in(term: Term | Objective) -> list[str]:
     """The unknowns that ``term`` acts on."""
     names = (_named(each.Op) for each in as_objective(term).terms)
     return list(dict.fromkeys(name for each in names for name in each))
+
+
+def operators_in(objective: Objective) -> list[Operator]:
+    """Each operator once, as the user gave it."""
+    found = (Op for term in objective.terms for Op in _named(term.Op).values())
+    return list({id(Op): Op for Op in found}.values())
 
 
 def seen_by(term: Term | Objective, x: Unknowns) -> Unknowns:

@@ -10,19 +10,18 @@ from l2l0ops.functions.distances import Box, SquaredDistance
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.solvers.bounds.limits import AllLimits
-from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.solvers.result import Result
-from l2l0ops.tuning.candidates import NARROWINGS, REACH
 from l2l0ops.tuning.continuation import FACTORS
 from l2l0ops.tuning.criteria import judging
+from l2l0ops.tuning.paths import SETTLED, TOLERANCE, convex_rows, nonconvex_rows, rounds
 from l2l0ops.tuning.penalties import Setting, is_nonconvex
-from l2l0ops.tuning.schedule import Effort, in_rounds
-from l2l0ops.tuning.search import Candidate, Knob, Search, in_step
+from l2l0ops.tuning.schedule import Effort
+from l2l0ops.tuning.search import REACH, Candidate, Knob, Search
+from l2l0ops.tuning.stage_solver import StageSolver
 from l2l0ops.tuning.survey import Edges, first_edges, stiffness_of, survey
-from l2l0ops.tuning.terms import Unknowns, stepped
+from l2l0ops.tuning.terms import Unknowns, seen_by, stepped
 
-_TRIAL = Effort(tolerance=0.01, start=0, early=6, last=128)
-_FINAL = Effort(tolerance=0.002, start=100, early=20, last=600)
+_FINAL = Effort(tolerance=0.002, start=0, early=20, last=2000, settled=SETTLED)
 # A constraint that is so many times as stiff as the data already holds to a few per cent. A stiffer
 # one would only slow the trials down.
 _STIFF = 30.0
@@ -56,58 +55,54 @@ class Tunable:
         self.judging = judging(self._data, penalties, smooth, origin)
         # A preconditioner would move what no term sees away from x0.
         preconditioner = "auto" if x0 is None else None
-        self._make_solver = partial(MMSubspace, bounds=bounds, preconditioner=preconditioner)
+        self._make_solver = partial(StageSolver, bounds=bounds, preconditioner=preconditioner)
 
-    def candidates(self) -> Iterator[Candidate[Setting]]:
+    def candidates(self, search: Search[Setting, Unknowns]) -> Iterator[Candidate[Setting]]:
         """All penalties as convex ones, and then each l2-l0 one in its own form."""
         count = len(self._penalties)
         each = reversed(range(count)) if count > 1 else ()
-        knobs = [Knob(partial(_heavier, index), REACH // 2) for index in (None, *each)]
-        knobs.append(Knob(lambda setting, steps: setting.rounder(-2 * steps)))
-        knobs.append(Knob(Setting.heavier, REACH, is_fine=True))
-        first = Setting((0.0,) * count, 0.0, (None,) * count)
+        knobs = [Knob(partial(_heavier, index), REACH) for index in (None, *each)]
+        first = Setting((1.0,) * count, 1.0, (None,) * count)
         yield Candidate("weight", lambda _: first, knobs, leads=True)
-        yield Candidate("convex", lambda search: search.base)
-        for index, penalty in enumerate(self._penalties):
+        yield from convex_rows(search, Setting.heavier, Setting.rounder)
+        yield Candidate("convex", lambda _: search.base)
+        for index, (penalty, scale) in enumerate(zip(self._penalties, self._scales, strict=True)):
             if is_nonconvex(penalty):
-                knobs = [Knob(partial(_costlier, index, wider), 5) for wider in (True, False)]
-                propose = partial(self._with_edges, index)
-                yield Candidate("l2-l0", propose, knobs, evidence=self.judging.evidence)
-                yield from [Candidate("δ", partial(_narrower, index), evidence=-1)] * NARROWINGS
+                slope = search.best.slope(index, scale)
+                edges = first_edges(penalty, search.criterion.starts[0], scale, slope)
+                guess = search.best.with_edges(index, edges)
+                moved = partial(_moved, index)
+                yield from nonconvex_rows(search, guess, moved, self.judging.pace.evidence)
 
     def penalties(self, setting: Setting, wider: float = 1.0) -> list[Term]:
         return setting.terms(self._penalties, self._scales, wider)
 
-    def trial(self, setting: Setting) -> Iterator[list[Unknowns]]:
-        atol = _TRIAL.tolerance * self._pull(setting)
-        solves = []
-        for fit, x in zip(self.judging.fits, self.judging.criterion.starts, strict=True):
-            for wider in _widths(setting):
-                x = (
-                    self._solver(fit, setting, wider)
-                    .solve(x, niter=_TRIAL.early, tol=0, atol=atol)
-                    .x
-                )
-            solves.append(in_rounds(self._solver(fit, setting), x, _TRIAL.last, atol))
-        return in_step(solves)
+    def trial(
+        self, search: Search[Setting, Unknowns], setting: Setting
+    ) -> Iterator[list[Unknowns]]:
+        widths = [*_widths(setting), 1.0]
+        solvers = [[self._solver(fit, setting, by) for by in widths] for fit in self.judging.fits]
+        return rounds(search, self.judging.pace, solvers, TOLERANCE * self._pull(setting))
 
     def solved(self, setting: Setting, x: Unknowns, *, show: bool) -> Result:
-        """From a convex solution, with all the data."""
+        """From the best trial, with all the data."""
         atol = _FINAL.tolerance * self._pull(setting)
         solver = partial(self._solver, self._data)
-        stages = [(solver(setting.convex()), _FINAL.start)] if any(setting.edges) else []
-        stages += [(solver(setting, wider), _FINAL.early) for wider in _widths(setting)]
+        stages = [(solver(setting, wider), _FINAL.early) for wider in _widths(setting)]
         stiffest = max((stiffness for _, stiffness in self._constraints), default=1.0)
         for power in range(1, math.ceil(math.log(max(stiffest, 1), _STIFF))):
             stages.append((solver(setting, stiffest=_STIFF**power), _FINAL.last))
         for stage, niter in stages:
             x = stage.solve(x, niter=niter, tol=0, atol=atol).x
         last = solver(setting, stiffest=math.inf)
+        last.least_gain = _FINAL.settled * sum(
+            term.value(seen_by(term, x)) for term in self.penalties(setting)
+        )
         return last.solve(x, niter=_FINAL.last, tol=0, atol=atol, show=show)
 
     def _solver(
         self, fit: Objective, setting: Setting, wider: float = 1.0, stiffest: float = _STIFF
-    ) -> MMSubspace:
+    ) -> StageSolver:
         constraints = [
             term * (stiffest / stiffness) if stiffness > stiffest else term
             for term, stiffness in self._constraints
@@ -118,12 +113,6 @@ class Tunable:
     def _pull(self, setting: Setting) -> float:
         """That of the weakest penalty, which is the last to be felt."""
         return min(setting.slope(k, scale) * scale.gain for k, scale in enumerate(self._scales))
-
-    def _with_edges(self, index: int, search: Search[Setting, Unknowns]) -> Setting:
-        scale = self._scales[index]
-        slope = search.best.slope(index, scale)
-        edges = first_edges(self._penalties[index], search.criterion.starts[0], scale, slope)
-        return search.best.with_edges(index, edges)
 
 
 def _is_constraint(term: Term) -> bool:
@@ -138,17 +127,10 @@ def _widths(setting: Setting) -> Sequence[float]:
 
 
 def _heavier(index: int | None, setting: Setting, steps: float) -> Setting:
-    return setting.heavier(2 * steps, index)
+    return setting.heavier(4**steps, index)
 
 
-def _costlier(index: int, is_wider: bool, setting: Setting, steps: float) -> Setting:
-    """An l2-l0 penalty that costs more. If it is wider too, its steepest pull stays."""
+def _moved(index: int, setting: Setting, costlier: float, wider: float) -> Setting:
     edges = setting.edges[index]
     assert edges is not None
-    factor = 2**steps
-    return setting.with_edges(index, Edges(edges.cost * factor, edges.delta * factor**is_wider))
-
-
-def _narrower(index: int, search: Search[Setting, Unknowns]) -> Setting | None:
-    edges = search.best.edges[index]
-    return edges and search.best.with_edges(index, edges._replace(delta=edges.delta / 2))
+    return setting.with_edges(index, Edges(costlier * edges.cost, wider * edges.delta))

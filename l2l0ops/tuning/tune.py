@@ -2,20 +2,25 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 
 import numpy as np
 from tqdm import tqdm
 
-from l2l0ops._misfit import users_stacklevel
+from l2l0ops._misfit import users_stacklevel, warn_of
 from l2l0ops.functions.base import Function
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.potentials import not_differentiable
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.operators.description import stacked_operators
+from l2l0ops.operators.reuse import reusing
 from l2l0ops.solvers.bounds.limits import AllLimits
+from l2l0ops.solvers.result import StopReason
+from l2l0ops.tuning.fit_check import STOPPED_SHORT, UNFINISHED
+from l2l0ops.tuning.penalties import Setting
 from l2l0ops.tuning.search import Search
-from l2l0ops.tuning.terms import Unknowns, data_shape
+from l2l0ops.tuning.terms import Unknowns, data_shape, mean_of, operators_in
 from l2l0ops.tuning.tunable import Tunable
 from l2l0ops.tuning.tuned import Tuned, trial_of
 
@@ -67,12 +72,23 @@ def tune(
     data = Objective(_terms("fit", fit))
     terms = _terms("penalties", penalties)
     _check_terms(data, terms)
-    problem = Tunable(data, terms, x0, bounds)
-    with tqdm(desc="Choosing parameters", unit=" trials", disable=not show) as bar:
-        search = Search(problem.judging.criterion, problem.trial, bar.update)
-        best = search.run(problem.candidates())
+    with ExitStack() as stack:
+        records = [stack.enter_context(reusing(Op)) for Op in operators_in(data)]
+        problem = Tunable(data, terms, x0, bounds)
+        with tqdm(desc="Choosing parameters", unit=" trials", disable=not show) as bar:
+            search: Search[Setting, Unknowns] = Search(
+                problem.judging.criterion, lambda each: problem.trial(search, each), bar.update
+            )
+            best = search.run(problem.candidates(search))
+        result = problem.solved(
+            best,
+            mean_of(search.latest),
+            show=show,
+        )
     _warn_if_undecided([search.score(setting) for setting in search.trials])
-    result = problem.solved(best, search.criterion.starts[0], show=show)
+    warn_of(
+        [UNFINISHED] * search.is_unfinished + [STOPPED_SHORT] * (result.reason == StopReason.NITER)
+    )
     trials = {each: trial_of(problem.penalties(each), search.score(each)) for each in search.trials}
     return Tuned(
         x=result.x,
@@ -81,6 +97,7 @@ def tune(
         criterion=problem.judging.criterion.name,
         trials=tuple(trials.values()),
         chosen=trials[best],
+        products=round(sum(record.products for record in records)),
     )
 
 

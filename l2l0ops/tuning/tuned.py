@@ -48,6 +48,8 @@ class Tuned:
     trials, chosen
         The search in order, and the trial that won. Each has the penalties' ``functions`` and
         ``weights``, and a ``score``, where lower is better.
+    products
+        How many products with the data terms' operators, or their adjoints, it all took.
 
     Examples
     --------
@@ -67,6 +69,7 @@ class Tuned:
     criterion: str
     trials: tuple[TunedTrial, ...]
     chosen: TunedTrial
+    products: int
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw each unknown and the search, in a new pyplot figure unless given one."""

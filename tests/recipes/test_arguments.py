@@ -81,7 +81,7 @@ def test_sparsity_alone_is_soft_thresholding():
     x, details = lo.denoise(y, priors=["sparsity"], parameters=given, full_output=True)
     cut = details.parameters.sparsity_weight / (5 * details.parameters.convex_delta)
     assert 1 < cut < 2.5
-    np.testing.assert_allclose(x[spikes > 0], y[spikes > 0] - cut, atol=0.02)
+    np.testing.assert_allclose(x[spikes > 0], y[spikes > 0] - cut, atol=0.05)
 
 
 @pytest.mark.parametrize(

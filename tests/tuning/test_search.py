@@ -56,7 +56,7 @@ def test_differences_of_a_tenth_of_a_per_cent_are_followed(best):
     search = searched(lambda k: NOISE**2 + 0.002 * (k - best) ** 2, [row(0, LINE, leads=True)])
     assert abs(search.best - best) <= 0.25
     assert search.criterion.starts == [search.best]
-    assert not search.unfinished
+    assert not search.is_unfinished
 
 
 def test_a_candidate_that_is_no_better_wins_only_by_chance():
@@ -73,7 +73,7 @@ def test_a_candidate_that_is_no_better_wins_only_by_chance():
 def test_a_score_with_no_minimum_ends_and_says_so():
     search = searched(lambda k: np.full(40, 0.9**k), [row(0, LINE, leads=True)])
     assert search.best == 20
-    assert search.unfinished == ["0"]
+    assert search.is_unfinished
 
 
 def test_a_hopeless_candidate_gets_one_trial():
@@ -99,12 +99,12 @@ def test_a_poor_trial_is_dropped_early_and_a_promising_one_goes_on():
     def solve(limit):
         for count in range(1, 9):
             rounds[limit] = count
-            yield [limit + 4.0**-count]
+            yield [limit + (1 - limit) * 2.0**-count]
 
     search = Search(Formula(lambda value: np.full(40, value) + 1e-3 * NOISE[:40]), solve)
     assert search.run([row(1.0, leads=True), row(2.0, leads=True), row(0.99, leads=True)]) == 0.99
-    assert rounds[2.0] == 2
-    assert rounds[0.99] > 3
+    assert rounds[2.0] == 1
+    assert rounds[0.99] > 2
 
 
 def test_solves_that_end_early_keep_their_last_solution():

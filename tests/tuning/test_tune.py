@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import l2l0ops as lo
 from tests.benchmarks import own_problems
+from tests.benchmarks.quality_own_problems import Counted
 
 
 def terms_of(case, function, weight=1.0):
@@ -170,3 +171,42 @@ def test_bad_terms_are_named():
         lo.tune(fit, replace(penalty, function=lo.L0()))
     with pytest.raises(ValueError, match="sum over samples"):
         lo.tune(replace(fit, function=lo.LeastSquares(np.eye(200))), penalty)
+
+
+class Saturating(lo.Potential):
+    """An l2-l0 potential with no δ of its own."""
+
+    def value(self, t):
+        return t**2 / (5 + t**2)
+
+    def derivative(self, t):
+        return 10 * t / (5 + t**2) ** 2
+
+
+def test_a_users_own_nonconvex_potential_is_tuned_like_a_stock_one():
+    truth = np.kron(np.random.default_rng(2).integers(0, 4, (3, 3)), np.ones((8, 8)))
+    y = np.random.default_rng(3).normal(truth, 0.2)
+    fit = lo.Term(pylops.Identity(truth.shape), lo.LeastSquares(), y=y)
+    G = lo.Differences(truth.shape)
+    own, stock = (lo.tune(fit, lo.Term(G, each)) for each in (Saturating(), lo.GemanMcClure(1.0)))
+    assert isinstance(own.objective.terms[1].function, Saturating)
+    assert np.std(own.x - stock.x) < 0.2 * np.std(stock.x - truth)
+
+
+def test_a_stiff_constraint_in_the_fit_holds_and_does_not_set_the_scale(case):
+    fit, penalty = terms_of(case, lo.Hyperbolic(1.0))
+    sums = pylops.Sum(case.truth.shape, axis=0)
+    truth = case.truth - case.truth.mean(axis=0)
+    fit = replace(fit, y=case.y - case.Op @ (case.truth - truth))
+    free = lo.tune(fit, penalty)
+    held = lo.tune(fit + lo.Term(sums, lo.LeastSquares(), weight=1e6), penalty)
+    assert np.abs(held.x.sum(axis=0)).max() < 1e-4
+    assert np.std(held.x - truth) < 1.05 * np.std(free.x - truth)
+
+
+def test_a_matrix_serves_as_a_penaltys_operator_and_products_are_counted(case):
+    counter = Counted(case)
+    fit, penalty = terms_of(counter.case, lo.Hyperbolic(1.0))
+    tuned = lo.tune(fit, lo.Term(case.sparse.tosparse(), penalty.function))
+    assert tuned.products == pytest.approx(counter.spent(), abs=4)
+    assert case.quality(tuned.x) > case.quality(lo.tune(fit, penalty).x) - 1

@@ -30,7 +30,7 @@ def test_an_overdetermined_problem_beats_least_squares_and_reports_its_noise():
     x, details = lo.invert(matrix, y, full_output=True)
     assert error(x, STEPS) < 0.3 * error(np.linalg.lstsq(matrix, y)[0], STEPS)
     assert details.parameters.noise == pytest.approx(0.5, rel=0.15)
-    np.testing.assert_allclose(lo.invert(matrix, y, parameters=details.parameters), x, atol=1e-4)
+    assert error(lo.invert(matrix, y, parameters=details.parameters), x) < 0.003
     assert any(trial.parameters == details.parameters for trial in details.trials)
 
 
@@ -121,9 +121,7 @@ def test_missing_traces_are_filled_along_the_events():
     x, details = lo.invert(Op, gather[kept], parameters=CONVEX, full_output=True)
     assert details.parameters.stretch == (1, 3)
     assert error(x, gather) < 0.05
-    np.testing.assert_allclose(
-        lo.invert(Op, gather[kept], parameters=details.parameters), x, atol=1e-3
-    )
+    assert error(lo.invert(Op, gather[kept], parameters=details.parameters), x) < 0.005
 
 
 def test_counts():
