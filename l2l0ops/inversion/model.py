@@ -12,6 +12,7 @@ from scipy import ndimage
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.inversion.trend import Trend
 from l2l0ops.objective.term import Objective, Term
+from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.operators.sensitivity import sensitivity
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen
@@ -71,6 +72,9 @@ class OperatorModel(Model):
     @cached_property
     def _trend(self) -> Trend:
         return Trend(self.origin, self.axes, self.dtype)
+
+    def predicted(self, x: Image) -> Image:
+        return np.reshape(LinearMap(self.Op).forward(x.ravel()), self.y.shape)
 
     def data_term(self, noise: float, outlier_delta: float) -> Term | Objective:
         make = partial(super().data_term, noise, outlier_delta)

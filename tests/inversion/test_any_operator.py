@@ -19,9 +19,18 @@ def error(x, truth):
 def test_gains_over_two_decades_do_not_wipe_out_the_weak_side():
     gains = np.geomspace(0.01, 1, 24) * np.ones((24, 1))
     y = np.random.default_rng(0).normal(gains * TILES, 2e-3)
-    x, details = lo.invert(pylops.Diagonal(gains), y, priors=["tv"], full_output=True)
-    assert details.parameters.by_sensitivity
+    x = lo.invert(pylops.Diagonal(gains), y, priors=["tv"])
     assert error(x, TILES) < 0.5 * error(y / gains, TILES)
+
+
+def test_priors_by_sensitivity_are_the_even_ones_on_the_scaled_unknown():
+    gains = np.geomspace(0.1, 1, 200)
+    gains /= np.sqrt(np.mean(gains**2))
+    y = np.random.default_rng(0).normal(size=200)
+    given = {"noise": 1, "convex_delta": 0.01, "sparsity_weight": 0.05, "support_weight": 0}
+    options = {"priors": ["sparsity"], "parameters": given | {"by_sensitivity": True}}
+    x = lo.invert(pylops.Diagonal(gains), y, **options)
+    assert error(gains * x, lo.invert(pylops.Identity(200), y, **options)) < 0.01
 
 
 def test_a_depth_that_the_data_leave_open_is_named():

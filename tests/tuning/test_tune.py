@@ -209,4 +209,5 @@ def test_a_matrix_serves_as_a_penaltys_operator_and_products_are_counted(case):
     fit, penalty = terms_of(counter.case, lo.Hyperbolic(1.0))
     tuned = lo.tune(fit, lo.Term(case.sparse.tosparse(), penalty.function))
     assert tuned.products == pytest.approx(counter.spent(), abs=4)
-    assert case.quality(tuned.x) > case.quality(lo.tune(fit, penalty).x) - 1
+    same = lo.tune(fit, replace(penalty, group_axis=None))
+    assert case.quality(tuned.x) == pytest.approx(case.quality(same.x), abs=0.2)
