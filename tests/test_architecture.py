@@ -1,6 +1,7 @@
 """Imports point one way, as docs/architecture.md says."""
 
 import ast
+import graphlib
 import importlib.util
 import re
 import subprocess
@@ -11,14 +12,18 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "l2l0ops"
 
-CORE = ["tuning", "solvers", "backends", "objective", "functions", "operators", "_compile"]
-ALONE = ["tomography", "io", "baselines"]
+SOLVER = ["solvers", "backends", "objective", "functions", "operators", "_compile"]
+CORE = ["tuning", *SOLVER]
+PROBLEMS = ["imaging", "inversion", "tomography"]
 MAY_IMPORT = {
     **{layer: CORE[index:] for index, layer in enumerate(CORE)},
-    **{layer: [layer, "_compile"] for layer in ALONE},
-    "recipes": ["recipes", *CORE, "tomography", "io"],
-    "experiments": ["experiments", *CORE, *ALONE],
-    "cli": ["cli", "recipes", "experiments", *CORE, *ALONE],
+    **{layer: [layer, *CORE] for layer in PROBLEMS},
+    "baselines": ["baselines", "_compile"],
+    "io": ["io", "tomography"],
+    "slabs": ["slabs", "io", *PROBLEMS, *CORE],
+    "recipes": ["recipes", "slabs", *PROBLEMS, *CORE],
+    "experiments": ["experiments", "baselines", "io", "tomography", *CORE],
+    "cli": ["cli", "experiments", "recipes", "slabs", "io", *PROBLEMS, *CORE],
 }
 
 # Where each public name lives, so that `lo.denoise` counts as an import of the recipes.
@@ -29,8 +34,8 @@ HOMES = {
 }
 
 
-def layers_imported(source, package):
-    """The subpackages that some code imports, at load time or later."""
+def names_imported(source, package):
+    """What some code imports: at load time, later, or only for its types."""
     names = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -40,7 +45,11 @@ def layers_imported(source, package):
             names += [f"{module}.{alias.name}" for alias in node.names]
         elif isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("lo", "l2l0ops"):
             names.append(f"l2l0ops.{node.attr}")
-    ours = {name.split(".")[1] for name in names if name.startswith("l2l0ops.")}
+    return [name for name in names if name.startswith("l2l0ops.")]
+
+
+def layers_imported(source, package):
+    ours = {name.split(".")[1] for name in names_imported(source, package)}
     return {HOMES.get(name, name) for name in ours} & MAY_IMPORT.keys()
 
 
@@ -60,6 +69,32 @@ def test_every_subpackage_has_a_place():
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_imports_point_one_way(layer):
     assert forbidden_imports((PACKAGE / layer).rglob("*.py"), MAY_IMPORT[layer]) == []
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    imports = {}
+    for module, path in paths.items():
+        package = ".".join(path.parent.relative_to(PACKAGE.parent).parts)
+        names = names_imported(path.read_text(encoding="utf-8"), package)
+        imports[module] = {name if name in paths else name.rpartition(".")[0] for name in names}
+    graphlib.TopologicalSorter(imports).prepare()  # Raises, and names the cycle.
+
+
+def test_nothing_swaps_the_warning_filters():
+    """They belong to the whole process, so on threads a swap can outlast its block."""
+    trees = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
+    found = [
+        path.name
+        for path, tree in trees.items()
+        for node in ast.walk(tree)
+        if "catch_warnings" in (getattr(node, "attr", None), getattr(node, "id", None))
+    ]
+    assert found == []
 
 
 def test_only_the_compilers_package_reaches_into_numba_or_llvm():

@@ -19,7 +19,6 @@ from l2l0ops.tuning.priors import Pixels, Prior, priors_in
 from l2l0ops.tuning.stage_solver import StageSolver
 
 Image = NDArray[Any]
-Solution = Image
 Limit = float | NDArray[Any] | None
 Bounds = tuple[Limit, Limit]
 UNBOUNDED: Bounds = (None, None)
@@ -144,10 +143,6 @@ class Model:
     @property
     def pixels(self) -> Pixels:
         return Pixels(self.Op.dims, self.axes, self.channel_axes, self.sampling, self.dtype)
-
-
-def image_of(solution: Image) -> Image:
-    return solution
 
 
 def is_bounded(bounds: Bounds) -> bool:

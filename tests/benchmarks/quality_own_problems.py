@@ -66,7 +66,7 @@ def solved(case, fit, penalty, start):
 
 
 def judge_tune(case):
-    """Its quality, that of the best parameters of either potential, and its cost in solves."""
+    """Its quality, that of the best parameters of either potential, and its cost, also in solves."""
     counter = Counted(case)
     case = counter.case
     fit = lo.Term(case.Op, lo.LeastSquares(), y=case.y)
@@ -91,7 +91,7 @@ def judge_tune(case):
         for trial in (convex, edges)
     )
     quality = case.quality(tuned.x)
-    return quality, max(best, quality), search / one_solve - 1
+    return quality, max(best, quality), search, search / one_solve
 
 
 def judge_invert(case):
@@ -128,7 +128,7 @@ def judge_invert(case):
             return case.quality(lo.invert(case.Op, case.y, parameters=p, **options))
 
         best = max(best, climbed(moved, len(moves), steps=(1,)))
-    return quality, best, search / one_solve - 1
+    return quality, best, search, search / one_solve
 
 
 def rival(case):
@@ -172,8 +172,10 @@ def main():
     parser.add_argument("--only", choices=["tune", "invert", "rival"], nargs="+")
     options = parser.parse_args()
     wanted = options.only or ["tune", "invert", "rival"]
-    print("| Problem | `tune` | Best | Solves | `invert` | Best | Solves | PyLops |")
-    print("|---" * 8 + "|")
+    print(
+        "| Problem | `tune` | Best | Products | Solves | `invert` | Best | Products | Solves | PyLops |"
+    )
+    print("|---" * 10 + "|")
     for name in options.cases or CASES:
         for seed in options.seeds:
             try:
@@ -182,8 +184,8 @@ def main():
                 print(f"| {name} | skipped: {error} |")
                 break
             figures = [
-                *(judge_tune(case) if "tune" in wanted else [math.nan] * 3),
-                *(judge_invert(case) if "invert" in wanted else [math.nan] * 3),
+                *(judge_tune(case) if "tune" in wanted else [math.nan] * 4),
+                *(judge_invert(case) if "invert" in wanted else [math.nan] * 4),
                 rival(case) if "rival" in wanted else math.nan,
             ]
             print(f"| {name} {seed} | {' | '.join(f'{x:.2f}' for x in figures)} |", flush=True)

@@ -1,4 +1,10 @@
-"""The kinds of problem that PyLops' tutorials solve, written afresh from their descriptions."""
+"""The kinds of problem that PyLops' tutorials solve, written afresh from their descriptions.
+
+``python -m tests.benchmarks.textbook_problems [SEED]`` holds `invert` with no parameters against
+PyLops' FISTA or split Bregman, which is tuned against the truth.
+"""
+
+import sys
 
 import numpy as np
 import pylops
@@ -8,6 +14,7 @@ from pylops.utils.wavelets import ricker
 
 import l2l0ops as lo
 from tests.benchmarks.own_problems import Case, operator, photograph
+from tests.benchmarks.quality_own_problems import rival
 
 
 def sinusoids(seed, length=200):
@@ -128,3 +135,14 @@ CASES = {
         few_views,
     )
 }
+
+
+if __name__ == "__main__":
+    print("| Problem | `invert` | Products | PyLops |\n|---|---|---|---|")
+    for name, make in CASES.items():
+        case = make(int(sys.argv[1]) if sys.argv[1:] else 0)
+        x, details = lo.invert(case.Op, case.y, full_output=True)
+        print(
+            f"| {name} | {case.quality(x):.1f} | {details.products} | {rival(case):.1f} |",
+            flush=True,
+        )
