@@ -53,6 +53,7 @@ _LEAST_BLUR, _WIDER = 0.9, 1.45  # In pixels, and the step, which doubles the va
 _LIKELY, _CLEAR = 2.0, 3.0
 _SMOOTH = Mixture("smooth", 0.65, 0.25)
 _L2_L0 = (Mixture("edges", 0.8, 0, 0.8, 0.4), Mixture("even regions", 0.3, 0.15, 1.2, 0.2))
+_SHAPE_WEIGHTS = ("convex_weight", "hessian_weight", "nonconvex_weight", "start_weight")
 _FLAT = Mixture("flat regions", 0.1, 0, 3.2, 0.4, isotropic=False, evidence=_CLEAR)
 
 
@@ -69,10 +70,9 @@ def scan_candidates(
         yield blurred._replace(leads=True)
         yield from _shapes(search, given, scales)
         if given.nonnegative is None:
-            yield variation("non-negative", lambda best: best.changed(nonnegative=True), _CLEAR)
+            yield variation("non-negative", lambda best: best.changed(nonnegative=True), _LIKELY)
         if not is_dense:  # Many views leave nothing for levels to settle.
-            few = partial(_few_materials, given, scales)
-            yield Candidate("materials", few, together, evidence=_LIKELY)
+            yield Candidate("materials", partial(_few_materials, given, scales), together)
     yield blurred  # Sharp edges may need a blur that total variation could mimic.
     yield refinement(given, ["resolution"], _WIDER, reach=4)
 
@@ -96,18 +96,21 @@ def with_own_blur(search: ScanSearch) -> Chosen:
     if not (best.isotropic or best.resolution):  # Its edges fall between pixels.
         return best
     softness = criterion.blur(best, search.solutions(best)[0])
-    return best.changed(resolution=resolution_for(best.resolution, softness, criterion.starts[0]))
+    return best.changed(resolution=resolution_for(best, softness, criterion.starts[0]))
 
 
 def _shapes(search: ScanSearch, given: Parameters, scales: Scales) -> Iterator[Row]:
     # Views hardly see a pixel that l2-l0 pushes to one side of an edge. Unless a blur will hide it,
-    # those rows need more than the usual evidence.
-    evidence = 1.0 if search.base.resolution else _LIKELY
+    # a lower score alone does not make those rows the better.
+    evidence = 0.0 if search.base.resolution else _LIKELY
     table = [_SMOOTH, *(each._replace(evidence=evidence) for each in _L2_L0), _FLAT]
     *cautious, flat = mixtures(given, scales, table)
     yield from cautious
     if search.best.nonconvex_weight:
         yield flat
+        # Too light an l2-l0 penalty makes specks of the noise, so any gain will do.
+        weights = [name for name in _SHAPE_WEIGHTS if getattr(given, name) is None]
+        yield variation("heavier", lambda best: best.scaled(weights, 2), evidence=0)
     yield refinement(given, ["hessian_weight"], 3.0, reach=1)
     if search.best.nonconvex_weight and given.support_weight is None:
         yield Candidate("support", partial(_with_support, scales), evidence=_CLEAR)

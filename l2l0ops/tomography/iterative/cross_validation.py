@@ -23,7 +23,7 @@ from l2l0ops.tuning.held_out import HeldOut
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.noise import filtered
 from l2l0ops.tuning.parameters import Chosen
-from l2l0ops.tuning.search import Losses, pooled, standard_gain
+from l2l0ops.tuning.search import Losses, pooled
 
 _ONE_IN = 5
 _BESIDE_WEDGE = 0.05  # The share of the views that is held out on each side.
@@ -96,10 +96,9 @@ class HeldOutViews(HeldOut[Chosen, Image]):
         return self._first_image(chosen.noise, Materials(chosen.levels, chosen.hardening))
 
     def blur(self, chosen: Chosen, solution: Image) -> float:
-        """The variance in pixels² by which the scan is softer than its model, beyond chance."""
+        """The variance in pixels² by which the scan is softer than its model."""
         errors = self._errors_by_blur(chosen, solution)
-        best = min(errors, key=lambda variance: errors[variance].mean())
-        return best if standard_gain(errors[0.0] - errors[best]) > 1 else 0.0
+        return min(errors, key=lambda variance: errors[variance].mean())
 
     def _least_errors(self, chosen: Chosen, solution: Image, fold: int) -> Losses:
         """Views are compared at the blur that suits them best.

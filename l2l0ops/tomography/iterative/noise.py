@@ -58,7 +58,8 @@ def weighted(scan: Scan, noise: Noise) -> Scan:
         return scan
     weights = np.empty_like(scan.values)
     for row in np.ndindex(weights.shape[:2]):  # One at a time, to hold no copy of a volume.
-        weights[row] = np.sqrt(noise.weights(scan.values[row]))
+        weights[row] = noise.weights(scan.values[row])
+    np.sqrt(weights, out=weights)
     if scan.weights is not None:
         weights *= scan.weights
     return replace(scan, weights=weights)

@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from scipy import ndimage, optimize
 
 from l2l0ops.operators.base import ImageOperator
+from l2l0ops.tuning.parameters import Chosen
+from l2l0ops.tuning.schedule import is_convex
 
 #: A pixel's width and the projector's interpolation blur a view by this variance, in pixels².
 PIXEL_BLUR = 0.25
@@ -52,24 +54,26 @@ def blurred(values: NDArray[Any], variance: float, axis: int = -1) -> NDArray[An
     return ndimage.correlate1d(values, _kernel(variance), axis) if variance else values
 
 
-def resolution_for(modelled: float, softness: float, convex: NDArray[Any]) -> float:
+def resolution_for(chosen: Chosen, softness: float, convex: NDArray[Any]) -> float:
     """The blur of the result, in pixels.
 
     Parameters
     ----------
-    modelled
-        The resolution of the best model, or 0 if no blur earned a place in it.
+    chosen
+        The best choice. Its resolution is 0 if no blur earned a place in the model.
     softness
         The variance by which held-out views are softer than that model's.
     convex
         A total-variation image, in which any ringing shows.
     """
-    if modelled:
-        variance = modelled**2 + softness
+    if chosen.resolution:
+        variance = chosen.resolution**2 + softness
     else:
+        # Views that are sharper than the projector's have made the image's edges too steep,
+        # and the more so if its penalty lets them fall between pixels.
+        steepness = -softness / (4 if is_convex(chosen) else 2)
         # Errors of too few views pass for softness, so only that within a pixel is believed.
-        # Views that are sharper than the projector's have made the image's edges too steep.
-        variance = max(min(softness, _INTERPOLATION), -softness / 4, _ringing(convex))
+        variance = max(min(softness, _INTERPOLATION), steepness, _ringing(convex))
     return round(math.sqrt(variance), 2) if variance > _LEAST_VARIANCE else 0.0
 
 
