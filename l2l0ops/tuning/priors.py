@@ -42,8 +42,8 @@ class Prior(NamedTuple):
     term
         Builds it. None if it rests on what only one kind of model knows: see `Model.penalty`.
     is_on_values
-        Whether it judges values, and not shapes. Such a prior only supports the others: it sets
-        no tolerance, its δ gets no continuation, and if convex it is in the start as well.
+        Whether it judges values, and not shapes. Beside a prior on shapes it only gives support: it
+        sets no tolerance, its δ gets no continuation, and if convex it is in the start as well.
     is_searched
         Whether the data decide on it. If not, ``priors`` leaves it alone.
     """

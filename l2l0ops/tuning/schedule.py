@@ -70,8 +70,9 @@ def stages(chosen: Chosen, effort: Effort) -> list[Stage]:
     plan = [Stage(_softened(start), effort.soft, 2 * atol)]
     if not is_convex(chosen):
         plan.append(Stage(start, effort.start, 2 * atol))
-    edges = [prior for prior in priors_in(chosen) if not (prior.is_convex or prior.is_on_values)]
-    deltas = {prior.delta for prior in edges if prior.delta}
+    priors = priors_in(chosen)
+    leaders = [prior for prior in priors if not prior.is_on_values] or priors
+    deltas = {prior.delta for prior in leaders if prior.delta and not prior.is_convex}
     if deltas:
         plan += [Stage(chosen.scaled(deltas, wider), effort.early, atol) for wider in FACTORS[:-1]]
     plan.append(Stage(chosen, effort.last, atol))

@@ -172,9 +172,8 @@ def main():
     parser.add_argument("--only", choices=["tune", "invert", "rival"], nargs="+")
     options = parser.parse_args()
     wanted = options.only or ["tune", "invert", "rival"]
-    print(
-        "| Problem | `tune` | Best | Products | Solves | `invert` | Best | Products | Solves | PyLops |"
-    )
+    cost = "Best | Products | Solves"
+    print(f"| Problem | `tune` | {cost} | `invert` | {cost} | PyLops |")
     print("|---" * 10 + "|")
     for name in options.cases or CASES:
         for seed in options.seeds:
