@@ -78,10 +78,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--worker-memory", type=int, default=550, metavar="MB")
+    parser.add_argument("--times", type=float, default=4, help="the volume over the total limit")
     parser.add_argument("--folder", help="where the files go (default: the temporary folder)")
     args = parser.parse_args()
     limit = args.workers * args.worker_memory * 10**6
-    slices = SLAB * math.ceil(4 * limit / (4 * SIDE**2 * SLAB))
+    slices = SLAB * math.ceil(args.times * limit / (4 * SIDE**2 * SLAB))
     size = 4 * slices * SIDE**2
     with tempfile.TemporaryDirectory(dir=args.folder) as folder:
         source, result = Path(folder, "volume.h5"), Path(folder, "denoised.zarr")
