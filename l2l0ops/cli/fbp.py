@@ -13,6 +13,7 @@ from l2l0ops.cli.cluster import add_cluster_options, asks_for_slabs
 from l2l0ops.cli.preparing import (
     add_preparation_options,
     after_binning,
+    alignment_obstacle,
     binned_rows,
     cropped,
     field_of,
@@ -90,8 +91,10 @@ def _run(args: argparse.Namespace) -> None:
     scan = cropped(args, io.open_scan(args.scan, **scan_keywords(args)))
     binned = after_binning(args, scan)
     obstacle = scan_obstacle(binned)
-    is_large = binned["projections"].size > _MOST_SAMPLES_AT_ONCE and not obstacle
-    is_large = is_large and importlib.util.find_spec("dask") is not None
+    is_large = binned["projections"].size > _MOST_SAMPLES_AT_ONCE
+    if is_large or (args.output and asks_for_slabs(args)):
+        obstacle = obstacle or alignment_obstacle(args, scan)
+    is_large = is_large and not obstacle and importlib.util.find_spec("dask") is not None
     if args.output is None:
         ending = "centers.png" if args.centers else "fbp.zarr" if is_large else "fbp.tif"
         stem = re.sub(r"[*?\[\]]", "", Path(args.scan.partition("::")[0]).resolve().stem)

@@ -226,3 +226,10 @@ def _unreversed(columns: slice, attrs: "dict[str, int]") -> slice:
 def _as_text(chosen: slice, *, with_step: bool = False) -> str:
     ends = (chosen.start, chosen.stop, chosen.step)[: 2 + with_step]
     return ":".join("" if end is None else str(end) for end in ends)
+
+
+def alignment_obstacle(args: argparse.Namespace, scan: "xr.Dataset") -> str | None:
+    """Why the views of a scan that is to go in slabs cannot be aligned there, if they cannot."""
+    from l2l0ops.tomography.preprocessing.tilt_series import whole_views_obstacle
+
+    return None if args.no_align else whole_views_obstacle(scan)

@@ -10,6 +10,7 @@ from l2l0ops.cli.fbp import busy_part
 from l2l0ops.cli.preparing import (
     add_preparation_options,
     after_binning,
+    alignment_obstacle,
     binned_rows,
     cropped,
     field_of,
@@ -76,6 +77,8 @@ def _run(args: argparse.Namespace) -> None:
     scan = cropped(args, io.open_scan(args.scan, **scan_keywords(args)))
     binned = after_binning(args, scan)
     obstacle = scan_obstacle(binned, support=args.support, has_materials=bool(args.materials))
+    if in_slabs:
+        obstacle = obstacle or alignment_obstacle(args, scan)
     preview = None if args.output.suffix.lower() == ".png" else args.output.with_suffix(".png")
     if in_slabs and not obstacle:
         _in_slabs(SlabRun(args, inputs, preview), args, scan, binned)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from l2l0ops.recipes.arguments import given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
-from l2l0ops.slabs.laziness import keyword_obstacle, scan_in_slabs, scan_obstacle
+from l2l0ops.slabs.laziness import is_chunked, keyword_obstacle, scan_in_slabs, scan_obstacle
 from l2l0ops.slabs.reconstruction import reconstruct_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
 from l2l0ops.tomography.iterative.field import Field, ScanLabels, as_field
@@ -21,6 +21,7 @@ from l2l0ops.tomography.preprocessing.flat_field import flat_fielded
 from l2l0ops.tomography.preprocessing.pipeline import prepare
 from l2l0ops.tomography.preprocessing.reading import read_measurement
 from l2l0ops.tomography.preprocessing.scan import Settings, warn_of_doubts
+from l2l0ops.tomography.preprocessing.tilt_series import whole_views_obstacle
 from l2l0ops.tuning.samples import is_labelled
 
 
@@ -124,6 +125,8 @@ def reconstruct(
     has_materials = bool(materials or given.levels or given.hardening)
     obstacle = scan_obstacle(sinogram, geometry, field, support, has_materials=has_materials)
     obstacle = "its bounds are arrays" if specimen.has_array_bounds else obstacle
+    if align and geometry is None and is_chunked(sinogram):
+        obstacle = obstacle or whole_views_obstacle(sinogram, angles, center)
     if scan_in_slabs(sinogram, obstacle or keyword_obstacle(checkpoint, full_output, start)):
         return reconstruct_in_slabs(
             *(sinogram, angles, center, geometry, weights, channel_axis),

@@ -38,3 +38,19 @@ def measured(sinogram, angles=None, center=None, **settings):
 
 def percent(image, truth):
     return 100 * np.linalg.norm(np.squeeze(np.asarray(image)) - truth) / np.linalg.norm(truth)
+
+
+def moved_scan(shifts, body, columns=96):
+    """Exact views, each with its own centre."""
+    views = [
+        body.sinogram(lo.ParallelBeam([angle], columns=columns, center=(columns - 1) / 2 + shift))
+        for angle, shift in zip(half_turn(len(shifts)), shifts, strict=True)
+    ]
+    return np.vstack(views)
+
+
+def beyond_translation(shifts):
+    """A shift that follows cos θ or sin θ only moves the object."""
+    angles = half_turn(len(shifts))
+    waves = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    return shifts - waves @ np.linalg.lstsq(waves, shifts)[0]

@@ -17,7 +17,6 @@ from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.objective.term import Term
 from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.tomography import FanBeam, Grid, ParallelBeam, Projector
-from l2l0ops.tomography.preprocessing._views import summarize
 from l2l0ops.tomography.preprocessing.alignment import middle_rows
 from l2l0ops.tomography.preprocessing.center import estimate_center
 from l2l0ops.tomography.preprocessing.columns import in_file
@@ -171,7 +170,7 @@ def _residual(sinogram: NDArray[np.float32], guess: _Guess) -> tuple[float, floa
         return math.inf, 0.0
     center = guess.center
     if center is None:
-        center = estimate_center(summarize(sinogram, angles, distance)).center
+        center = estimate_center(sinogram, angles, distance).center
         center = float(np.clip(center, 0, columns - 1))
     beam = ParallelBeam(angles, columns=columns, center=center)
     if distance is not None:

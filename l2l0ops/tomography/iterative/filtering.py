@@ -41,9 +41,8 @@ def labelled(
     window: str,
 ) -> "xr.DataArray":
     """``values`` with a record of how they were made. What could not be corrected is warned of."""
-    image = ScanLabels(sinogram, scan.with_attrs(filter=window), vol_geom).present(
-        values, Parameters()
-    )
+    labels = ScanLabels(sinogram, scan.with_attrs(filter=window), vol_geom)
+    image = labels.present(values, Parameters())
     image.attrs = with_misfits(image.attrs, scan.misfits)
     warn_of_doubts(scan)
     warn_of(scan.misfits)
@@ -66,7 +65,7 @@ def trial_slices(
     """The slice of a sinogram of one row, with the axis on each of these columns in turn."""
     middle = (sinogram.sizes["column"] - 1) / 2
     # Aligning the views would need the very centre that is in doubt.
-    scan = prepare(read_measurement(sinogram, center=middle), replace(settings, align=False))
-    vol_geom = grid_of(field, scan)
+    scan = prepare(read_measurement(sinogram), replace(settings, align=False))
+    vol_geom = grid_of(field, scan.with_orbit(center=middle))
     trials = (Tomogram(scan.with_orbit(center=center), vol_geom) for center in centers)
     return np.stack([trial.back_projection(window) for trial in trials])

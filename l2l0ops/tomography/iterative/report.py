@@ -1,4 +1,4 @@
-"""The report's row for a scan: what was corrected, and which edges no view saw."""
+"""The report's row for a scan: what each correction took out, and which edges no view saw."""
 
 import textwrap
 from collections.abc import Sequence
@@ -25,6 +25,7 @@ class ScanPanels(NamedTuple):
     corrections: list[str]
     removed: list[Removed]
     columns: NDArray[np.float64]
+    views: int
     edges: NDArray[np.int8] | None
 
     @classmethod
@@ -36,19 +37,18 @@ class ScanPanels(NamedTuple):
         slices = image.reshape(-1, *image.shape[-2:])
         edges = None if plane is None else unseen_edges(slices[len(slices) // 2], vol_geom, plane)
         removed = [part for finding in scan.findings if (part := finding.removed())]
-        return cls(
-            scan.corrections, removed, first + step * np.arange(scan.values.shape[-1]), edges
-        )
+        _, _, views, columns = scan.values.shape
+        return cls(scan.corrections, removed, first + step * np.arange(columns), views, edges)
 
     def draw(self, row: Sequence["Axes"]) -> None:
         by_view, by_column, last = row
         self._draw_views(by_view)
-        by_column.set(title="Stripes removed", xlabel="column", ylabel="line integral")
-        for part in self.removed:
-            if part.along == "column":
-                by_column.plot(self.columns, part.values, lw=0.8)
+        by_column.set(title="Taken from each column", xlabel="column", ylabel="line integral")
+        for part in self._along("column"):
+            by_column.plot(self.columns, part.values, lw=0.8, label=part.name)
+        _name_the_parts(by_column)
         if self.edges is None:
-            last.set_axis_off()
+            self._draw_masked(last)
             return
         colours = np.array([[1.0, 1.0, 1.0], [0.2, 0.2, 0.2], [0.9, 0.1, 0.1]])
         last.imshow(colours[self.edges])
@@ -58,15 +58,39 @@ class ScanPanels(NamedTuple):
         notes = "; ".join(self.corrections) or "nothing needed it"
         return textwrap.fill(f"Corrected: {notes}.", 150)
 
+    def _along(self, along: str) -> list[Removed]:
+        return [part for part in self.removed if part.along == along]
+
     def _draw_views(self, axes: "Axes") -> None:
-        axes.set(title="Corrections to each view", xlabel="view", ylabel="amount")
-        parts = [part for part in self.removed if part.along == "view"]
-        for part in parts:
-            axes.plot(part.values, lw=0.8, label=part.name)
-        if parts:
-            axes.legend()
-        else:
-            axes.text(0.5, 0.5, "none was needed", ha="center", transform=axes.transAxes)
+        axes.set(title="Taken from each view", xlabel="view", ylabel="line integral")
+        parts = self._along("view")
+        moves = axes.twinx() if any(part.is_length for part in parts) else axes
+        pixel = abs(self.columns[-1] - self.columns[0]) / max(len(self.columns) - 1, 1)
+        for index, part in enumerate(parts):
+            on, scale = (moves, pixel) if part.is_length else (axes, 1)
+            on.plot(scale * part.values, f"C{index}", lw=0.8, label=part.name)
+        if moves is not axes:
+            moves.set_ylabel("movement (the file's pixels)")
+        _name_the_parts(moves, *([] if moves is axes else [axes]))
+
+    def _draw_masked(self, axes: "Axes") -> None:
+        axes.set(title="Samples that were masked", xlabel="column", ylabel="view")
+        first, last = self.columns[[0, -1]]
+        axes.set(xlim=(first - 0.5, last + 0.5), ylim=(self.views - 0.5, -0.5))
+        for index, part in enumerate(self._along("sample")):
+            view, column = part.values.T
+            column = np.interp(column, np.arange(len(self.columns)), self.columns)
+            axes.plot(column, view, f"C{index}.", ms=2, label=part.name)
+            axes.vlines(column[np.isnan(view)], 0, self.views - 1, f"C{index}", lw=0.8)
+            axes.hlines(view[np.isnan(column)], first, last, f"C{index}", lw=0.8)
+        _name_the_parts(axes)
+
+
+def _name_the_parts(axes: "Axes", *twins: "Axes") -> None:
+    if lines := [line for each in (*twins, axes) for line in each.lines]:
+        axes.legend(handles=lines, fontsize="small")
+    else:
+        axes.text(0.5, 0.5, "nothing", ha="center", transform=axes.transAxes)
 
 
 def unseen_edges(image: NDArray[Any], vol_geom: dict[str, Any], plane: Plane) -> NDArray[np.int8]:

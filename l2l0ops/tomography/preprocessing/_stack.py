@@ -10,6 +10,8 @@ from l2l0ops._validation import float_array, real_number
 
 Array = NDArray[Any]
 DIMS = ("angle", "row", "column")
+#: The standard error of a median of Gaussian samples, over that of their mean.
+MEDIAN_ERROR = (np.pi / 2) ** 0.5
 
 
 def ordered(name: str, data: Any) -> Any:
@@ -91,3 +93,12 @@ def deviation(values: Array, axis: int | None = None) -> Array:
 def noise_level(values: Array) -> float:
     """The standard deviation of white noise, from second differences along the last axis."""
     return float(np.nan_to_num(deviation(np.diff(values, 2)))) / 6**0.5
+
+
+def relief(lines: Array) -> Array:
+    """Each sample less the median of the five about it. A steady slope or an edge has none."""
+    padded = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(2, 2)], mode="reflect")
+    a, b, c, d, e = (padded[..., k : k + lines.shape[-1]] for k in range(5))
+    low = np.maximum(np.minimum(a, b), np.minimum(d, e))
+    high = np.minimum(np.maximum(a, b), np.maximum(d, e))
+    return np.asarray(c - np.clip(c, np.minimum(low, high), np.maximum(low, high)))

@@ -1,147 +1,167 @@
-"""Bands of cells that read too high or too low, of any width, for all of a scan or a part of it.
+"""Bands: runs of pixels with sharp sides that read too high or too low, for some or all views.
 
-A view's third differences are nearly zero except at the object's edges, and those move on. So their
-median over a run of views is that of the detector's offsets: a band shows as two opposite jumps.
+They are what a detector's modules and a speck on its window leave, and unlike stripes they may be
+wide, and may come and go. A band shows as two opposite jumps that stay in their columns. A run of
+views with a jump is found by Page's cumulative sum (Biometrika 41, 1954), at the rate
+`FALSE_ALARM`. An object can hold an edge still too, so each pair of jumps must also differ from
+all that an object can do.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import ndimage
 
-from ._stack import Array, deviation, median
+from l2l0ops._threads import fft_workers
+from l2l0ops.tomography.threads import in_threads
+from l2l0ops.tuning.noise import FALSE_ALARM
+
+from ._stack import Array, deviation, median, relief
+from .center import Center
 from .filling import filled
+from .noise import ScanNoise
+from .scan import Attrs, Finding, Removed, Scan, Settings, counted
+from .turn import Turn
 
-_JUMP = np.array([1.0, -2.0, 1.0])  # The third differences of a step.
-_LEAST_COLUMNS = 32
-_LEAST_VIEWS = 8  # In a run.
-_ENOUGH_VIEWS = 64  # Of a run, for its median.
-_SHORTEST_RUN = 6  # The scan is this many times as long.
-_WIDEST = 6  # The detector is this many times as wide.
-_MOST_JUMPS = 128
-_THRESHOLD = 5.0
-# As shares of a band's own size: how its two jumps may differ, and what it may leave unexplained.
-_UNEVEN, _UNEXPLAINED = 0.4, 0.3
-# A band comes or goes only if that explains this many views better.
-_SWITCH_TOLL = 2.0
-# In columns. A part of the object that would move less than this could pass for a band.
-_LEAST_DRIFT = 1.5
+_SEARCHED_VIEWS = 128
+# A jump counts if it is this many deviations, which the object helps it to be in so many views.
+_JUMP, _CHANCE = 2.5, 0.2
+_WIDEST = 1 / 6  # Of the detector.
 
 
-class _Band(NamedTuple):
-    """The columns from ``start`` up to ``stop``."""
+class Band(NamedTuple):
+    views: Array
+    columns: slice
+    height: float
 
-    start: int
-    stop: int
-
-    def jumps(self, columns: int) -> Array:
-        """The third differences of its rise and of its fall, at a height of 1."""
-        patterns = np.zeros((2, columns - 3))
-        patterns[0, self.start - 3 : self.start] = _JUMP
-        patterns[1, self.stop - 3 : self.stop] = -_JUMP
-        return patterns
-
-    def heights(self, profiles: Array) -> Array:
-        """In each view, by least squares on its third differences."""
-        weights = np.diff(np.pad(self.jumps(profiles.shape[1]).sum(axis=0), 3), 3)
-        used = np.flatnonzero(weights)
-        return profiles[:, used] @ weights[used] / weights[self.start : self.stop].sum()
+    def subtract_from(self, row: Array) -> None:
+        row[self.views, self.columns] -= self.height
 
 
-def remove_bands(row: Array, center: float, arc: float) -> int:
-    """Correct an (angle, column) ``row`` in place, and return the number of columns changed."""
+@dataclass(frozen=True, eq=False)
+class Bands(Finding):
+    """The bands of each (channel, row) that has any, and the shape of a row."""
+
+    by_row: dict[tuple[int, ...], list[Band]]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> Self | None:
+        if not settings.rings or Center.is_doubtful(scan):
+            return None
+        turn = Turn.of(scan.proj_geom, scan.values.shape[1])
+        noise = ScanNoise.of(scan)
+        places = list(np.ndindex(scan.values.shape[:2]))
+        found = in_threads(
+            lambda place: bands_in(scan.values[place], turn, place[1], noise, len(places)),
+            places,
+            fft_workers(scan.values.size),
+        )
+        by_row = {place: bands for place, bands in zip(places, found, strict=True) if bands}
+        return cls(by_row, scan.values.shape[2:]) if by_row else None
+
+    @classmethod
+    def find_in_block(cls, block: Scan, settings: Settings, sample: Self | None) -> Self | None:
+        return cls.find(block, settings)
+
+    def apply(self, scan: Scan) -> Scan:
+        for place, bands in self.by_row.items():
+            for band in bands:
+                band.subtract_from(scan.values[place])
+        return scan
+
+    def sentence(self, attrs: Attrs) -> str:
+        heights = [abs(band.height) for bands in self.by_row.values() for band in bands]
+        bands = counted(len(heights), "band")
+        return (
+            f"rings were removed, from {bands} of pixels that were off by up to {max(heights):.2g}"
+        )
+
+    def removed(self) -> Removed:
+        offsets = np.zeros(self.shape[1])
+        for band in max(self.by_row.values(), key=len):
+            offsets[band.columns] += band.height
+        return Removed("bands", "column", offsets)
+
+
+def bands_in(row: Array, turn: Turn, index: int, noise: ScanNoise, rows: int) -> list[Band]:
+    """Those of the (view, column) ``row`` with this index, which is one of so many ``rows``."""
     views, columns = row.shape
-    if views < _LEAST_VIEWS or columns < _LEAST_COLUMNS or np.isnan(row).all():
-        return 0
-    profiles = filled(row)
-    floor = 1e-3 * float(np.ptp(profiles)) or 1.0
-    is_changed = np.zeros(columns, bool)
-    for run in _runs(views):
-        sample = profiles[run.start : run.stop : max(len(run) // _ENOUGH_VIEWS, 1)]
-        for band, height in _bands_in(np.diff(sample, 3), center, floor):
-            heights = band.heights(profiles)
-            during = _duration(heights / height, run)
-            distance = max(band.start - center, center - band.stop + 1)
-            turned = min(arc * len(heights[during]) / views / 2, np.pi / 2)
-            is_still = distance * (1 - np.cos(turned)) > _LEAST_DRIFT
-            if is_still and _is_abrupt(heights / height, during):
-                for each in (profiles, row):
-                    each[during, slice(*band)] -= np.median(heights[during])
-                is_changed[slice(*band)] = True
-    return int(is_changed.sum())
+    if columns < 1 / _WIDEST or np.isnan(row).all():
+        return []
+    jumps = _jumps(row[turn.order[:: -(-views // _SEARCHED_VIEWS)]])
+    # Faint stripes in all columns make jumps too, and are not for this step.
+    usual = math.hypot(noise.model.deviation_of([1, -1]), deviation(np.diff(median(jumps))))
+    needed = np.log(2 * rows * jumps.size / FALSE_ALARM) / np.log((1 - _CHANCE) / _CHANCE)
+    runs = {sign: _longest_runs(sign * jumps > _JUMP * usual) for sign in (1, -1)}
+    signs = np.where(runs[1] >= runs[-1], 1, -1)
+    places = np.flatnonzero(np.maximum(runs[1], runs[-1]) >= needed)
+
+    bands = []
+    first, last = (each.ravel() for each in np.meshgrid(places, places))
+    is_pair = (first < last) & (last - first <= _WIDEST * columns) & (signs[first] != signs[last])
+    is_free = np.ones(columns, bool)
+    for rise, fall in sorted(zip(first[is_pair], last[is_pair], strict=True), key=np.ptp):
+        if is_free[rise] and is_free[fall]:
+            band = _band_between(row, rise, fall, int(signs[rise]), turn, index, _JUMP * usual)
+            if band is not None:
+                bands.append(band)
+                is_free[[rise, fall]] = False
+    return bands
 
 
-def _runs(views: int) -> Iterator[range]:
-    """The whole scan, and then ever shorter parts of it that overlap by half."""
-    for parts in (1, _SHORTEST_RUN // 2, _SHORTEST_RUN):
-        length = views // parts
-        if length >= _LEAST_VIEWS:
-            for start in np.linspace(0, views - length, 2 * parts - 1).astype(int):
-                yield range(start, start + length)
+def _jumps(lines: Array) -> Array:
+    """The step after each column, less the median of the five steps about it."""
+    return relief(np.diff(filled(lines)))
 
 
-def _bands_in(bends: Array, center: float, floor: float) -> Iterator[tuple[_Band, float]]:
-    """Each band that these third differences show, with its height. The clearest is first."""
-    typical = median(bends).astype(float)
-    chance = np.pi / 2 * deviation(bends - typical, axis=0) ** 2 / len(bends)
-    precision = 1 / (
-        chance + deviation(typical) ** 2 + _concentric(typical, center) ** 2 + floor**2
-    )
-    columns = len(typical) + 3
-    for band in _candidates(typical, precision):
-        jumps = band.jumps(columns)
-        is_near = ndimage.maximum_filter1d(jumps.any(axis=0), 3)
-        root = np.sqrt(precision[is_near])
-        design, seen = (jumps[:, is_near] * root).T, typical[is_near] * root
-        (rise, fall), *_ = np.linalg.lstsq(design, seen)
-        height = float(rise + fall) / 2
-        size = abs(height) * np.linalg.norm(design.sum(axis=1))
-        unexplained = np.linalg.norm(seen - height * design.sum(axis=1))
-        if size < 2 * _THRESHOLD or abs(rise - fall) > _UNEVEN * abs(height):
-            continue
-        if unexplained < _UNEXPLAINED * size:
-            typical = typical - height * jumps.sum(axis=0)
-            yield band, height
+def _longest_runs(is_hit: Array) -> Array:
+    """For each column, the most by which hits outnumber misses in any run of views."""
+    score = np.cumsum(2 * is_hit.astype(np.int16) - 1, axis=0, dtype=np.int16)
+    return np.asarray(np.max(score - np.minimum.accumulate(score).clip(None, 0), axis=0))
 
 
-def _candidates(typical: Array, precision: Array) -> list[_Band]:
-    """Pairs of opposite jumps, by how much of ``typical`` they would explain."""
-    pull = np.correlate(typical * precision, _JUMP)
-    scores = pull / np.sqrt(np.correlate(precision, _JUMP**2))
-    clearest = np.argsort(-np.abs(scores))[:_MOST_JUMPS]
-    places = clearest[np.abs(scores[clearest]) > _THRESHOLD]
-    starts, stops = (each.ravel() for each in np.meshgrid(places, places))
-    is_band = (starts < stops) & (stops - starts <= len(typical) // _WIDEST)
-    is_band &= scores[starts] * scores[stops] < 0
-    starts, stops = starts[is_band], stops[is_band]
-    weaker, stronger = np.sort(np.abs([scores[starts], scores[stops]]), axis=0)
-    # A jump echoes at two thirds of its size on either side, and so could pair with itself.
-    order = np.argsort(-(weaker**2) / stronger)[:_MOST_JUMPS]
-    return [_Band(int(starts[k]) + 3, int(stops[k]) + 3) for k in order]
+def _band_between(
+    row: Array, rise: int, fall: int, sign: int, turn: Turn, index: int, least: float
+) -> Band | None:
+    """The band whose jumps follow these two columns, if no part of the object could be it."""
+
+    def steps(column: float) -> Array:
+        """In every view, the step after this column and the five on either side."""
+        around = np.clip(round(column) + np.arange(-5, 7), 0, row.shape[1] - 1)
+        return sign * np.diff(filled(row[:, around][turn.order]))
+
+    left, right = steps(rise), steps(fall)
+    jumps = relief(np.array([left, right]))[..., 2:-2]
+    up, down = jumps[0, :, 3], -jumps[1, :, 3]
+    on = _duration((up + down) / 2, least)
+    sides = median(np.array([up[on], down[on]]), axis=1)
+    height = float(sides.mean())
+    is_steady = deviation(up[on] + down[on] - 2 * height) / 2 < least + height / 10
+    if height < least or np.ptp(sides) > (height + least) / 3 or not is_steady:
+        return None
+
+    # A wire on the axis never moves, and a concentric wall shows on both sides of it.
+    if not turn.is_off_axis(np.array([rise + 1, fall]), index).any():
+        return None
+    for column in rise, fall:
+        image = 2 * turn.axis[index] - 1 - column
+        if np.abs(median(relief(steps(image))[on])[4:7]).max() > height / 4 + least / 2:
+            return None
+    # A thin part of the object glides into the next pixels, where a band is gone at once.
+    for last, beyond in (on.start, on.start - 1), (on.stop - 1, on.stop):
+        if 0 <= beyond < len(row):
+            drop = min(up[last] - up[beyond], down[last] - down[beyond])
+            if drop < height / 2 or np.abs(jumps[:, beyond]).max() > (height + least) / 2:
+                return None
+    return Band(turn.order[on], slice(rise + 1, fall + 1), sign * height)
 
 
-def _concentric(typical: Array, center: float) -> Array:
-    """What shows alike on both sides of the axis, as the edges of a centred object do."""
-    places = np.arange(len(typical)) + 1.5
-    sizes = ndimage.maximum_filter1d(np.abs(typical), 3)
-    return np.minimum(sizes, np.interp(2 * center - places, places, sizes, left=0, right=0))
-
-
-def _duration(shares: Array, run: range) -> slice:
-    """The views around a ``run`` in which a band is on, from the ``shares`` of its height."""
-    evidence = np.append(0, np.cumsum(2 * shares.clip(0, 1) - 1))
-    evidence[[0, -1]] += -_SWITCH_TOLL, _SWITCH_TOLL
-    middle = run[len(run) // 2]
-    return slice(int(evidence[:middle].argmin()), middle + int(evidence[middle:].argmax()))
-
-
-def _is_abrupt(shares: Array, during: slice) -> bool:
-    """Whether a band comes and goes between one view and the next. A thin wall glides."""
-    for view, sign in (during.start, 1), (during.stop, -1):
-        if 0 < view < len(shares):
-            before, after = shares[:view][-3:], shares[view:][:3]
-            changes = sign * np.array([after[0] - before[-1], np.median(after) - np.median(before)])
-            if np.abs(changes - 1).max() > _UNEVEN:
-                return False
-    return True
+def _duration(heights: Array, least: float) -> slice:
+    """The run of views in which a band explains the most. It ends early only for a clear gain."""
+    typical = np.median(heights[heights > least]) if (heights > least).any() else least
+    gain = np.append(0, np.cumsum(np.clip(2 * heights / typical - 1, -1, 1)))
+    gain[[0, -1]] += -2, 2
+    stop = max(int(np.argmax(gain - np.minimum.accumulate(gain))), 1)
+    return slice(int(np.argmin(gain[:stop])), stop)

@@ -8,13 +8,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ._mirror import center_from_opposites, center_from_seam
-from ._moments import center_from_moments
-from ._views import Views, summarize
+from ._stack import Array, attribute
+from .centroid import center_from_moments
 from .columns import in_file
+from .mirror import center_from_mirror
 from .motion import steadied
-from .orbit import Orbit
+from .outliers import without_zingers
+from .projections import Projections, condensed, read_projections, rows_near_source, sample_rows
 from .scan import Attrs, Finding, Scan, Settings
+from .turn import Turn, unwound
 
 # Sampling by whole cells limits every method to about this, in columns.
 _FINEST = 0.03
@@ -88,22 +90,29 @@ def find_center(
     >>> round(lo.preprocessing.find_center(sinogram[:, 3:], angles).center, 1)
     20.5
     """
-    views = summarize(sinogram, angles, source_detector)
-    estimate = estimate_center(views)
+    views = read_projections(sinogram, angles, source_detector)
+    estimate = _estimate(views)
     if doubt := _doubt(estimate, float(np.ptp(views.angles)), getattr(sinogram, "attrs", {})):
         warnings.warn(doubt, stacklevel=2)
     return estimate
 
 
-def estimate_center(views: Views) -> CenterEstimate:
+def estimate_center(
+    sinogram: Array, angles: Array, source_detector: float | None = None
+) -> CenterEstimate:
+    """`find_center` with no check and no warning, for a plain sinogram that has no zingers."""
+    stack = sinogram.reshape(len(sinogram), -1, sinogram.shape[-1])
+    return _estimate(condensed(sample_rows(stack), angles, source_detector))
+
+
+def _estimate(views: Projections) -> CenterEstimate:
     views = replace(views, values=views.values / (np.abs(views.values).max() or 1.0))
     estimates = []
     if len(views.angles) >= 2 and views.columns >= 4:
-        opposites = center_from_opposites(views)
-        estimates = [opposites]
+        mirror = center_from_mirror(views)
         # Rays that were scanned twice assume nothing about the object, so they have the last word.
-        if opposites is None or opposites[1] > 0.1:
-            estimates += [center_from_moments(views), center_from_seam(views)]
+        is_final = mirror and mirror[1] < 0.1 and np.ptp(views.angles) > np.pi
+        estimates = [mirror] if is_final else [mirror, center_from_moments(views)]
     usable = [estimate for estimate in estimates if estimate and np.isfinite(estimate).all()]
     return _combine(usable) if usable else CenterEstimate((views.columns - 1) / 2, np.inf)
 
@@ -133,6 +142,7 @@ class Center(Finding):
     arc: float
     expected: float
     header: str | None
+    is_settled: bool = False
 
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:
@@ -146,19 +156,24 @@ class Center(Finding):
         stack = scan.values[0] if len(scan.values) == 1 else scan.values.mean(axis=0)
         rows = len(stack)
         angles = orbit.angles
-        attrs = {"beam": orbit.beam, "center_row": orbit.level_row(rows)}
+        level = orbit.level_row(rows) if orbit.beam == "cone" else None
         if orbit.motion is not None:
-            source_row = orbit.level_row(rows) if orbit.beam == "cone" else None
-            stack, is_shown = steadied(orbit.motion, stack, source_row)
+            stack, is_shown = steadied(orbit.motion, stack, level)
             angles = angles[is_shown]
-            del attrs["center_row"]
-        labelled = xr.DataArray(stack, dims=("row", "angle", "column"), attrs=attrs)
-        views = summarize(labelled, angles, orbit.source_detector)
-        found = estimate_center(views)
-        margin = max(3 * found.uncertainty, _HARMLESS) + abs(_lean(orbit, rows))
+        stack = stack.swapaxes(0, 1)
+        row = (rows - 1) / 2
+        if level is not None and orbit.source_detector and orbit.motion is None:
+            near = rows_near_source(stack, level, orbit.source_detector)
+            stack = stack[:, near]
+            row = (near.start + near.stop - 1) / 2
+        found = estimate_center(stack, angles, orbit.source_detector)
+        # The orbit's centre is that of the source's row, and a rolled axis leaves that column.
+        lean = np.tan(orbit.roll) / orbit.aspect * (row - orbit.level_row(rows)) * (rows > 1)
+        found = found._replace(center=float(found.center - lean))
+        margin = max(3 * found.uncertainty, _HARMLESS) + abs(lean)
         if orbit.header and abs(found.center - orbit.center) <= margin:
             return None
-        return cls(found, float(np.ptp(views.angles)), orbit.center, orbit.header)
+        return cls(found, float(np.ptp(unwound(angles))), orbit.center, orbit.header)
 
     def apply(self, scan: Scan) -> Scan:
         center, uncertainty = self.estimate
@@ -169,6 +184,13 @@ class Center(Finding):
             center=center, center_uncertainty=uncertainty
         )
 
+    @classmethod
+    def is_doubtful(cls, scan: Scan) -> bool:
+        """Whether the scan's axis is too uncertain to tell what is concentric with it."""
+        found = scan.finding(cls)
+        limit = max(_DOUBTFUL, scan.values.shape[3] / 500)  # A wide detector's edges are softer.
+        return found is not None and found.estimate.uncertainty > limit
+
     def sentence(self, attrs: Attrs) -> str | None:
         if not self.header:
             return None
@@ -176,16 +198,7 @@ class Center(Finding):
         return f"{self.header} puts the axis on column {column:.2f}, but the views overrule it"
 
     def doubt(self, attrs: Attrs) -> str | None:
-        return None if self.header else _doubt(self.estimate, self.arc, attrs)
-
-
-def _lean(orbit: Orbit, rows: int) -> float:
-    """The columns by which a rolled axis may bias the centre, in the rows where it is sought."""
-    middle = (rows - 1) / 2
-    level = orbit.level_row(rows)
-    margin = min(middle, 5.5)
-    probed = np.clip(level, margin, rows - 1 - margin) if orbit.beam == "cone" else middle
-    return float(np.tan(orbit.roll) / orbit.aspect * (probed - level))
+        return None if self.header or self.is_settled else _doubt(self.estimate, self.arc, attrs)
 
 
 def _combine(estimates: list[tuple[float, float]]) -> CenterEstimate:
@@ -196,3 +209,20 @@ def _combine(estimates: list[tuple[float, float]]) -> CenterEstimate:
     disagreement = weights @ (centers - center) ** 2
     # The methods share their data, so together they are no surer than the best of them.
     return CenterEstimate(float(center), float(np.sqrt(max(1.0, disagreement) / weights.max())))
+
+
+def turn_of(sinogram: object, stack: Array) -> Turn:
+    """That of a user's sinogram, whose samples are ``stack``. What its labels lack is found."""
+    views, rows, _ = stack.shape
+    guesses = [np.arange(views) * arc / views for arc in (np.pi, 2 * np.pi)]
+    if isinstance(sinogram, xr.DataArray) and "angle" in sinogram.coords:
+        guesses = [np.asarray(sinogram["angle"], float)]
+    center = attribute(sinogram, "center")
+    if (center is not None and len(guesses) == 1) or np.isnan(stack).all():
+        return Turn.through(guesses[0], np.full(rows, center or 0.0))
+    clean = without_zingers(sample_rows(stack))
+    found = [estimate_center(clean, angles) for angles in guesses]
+    best = int(np.argmin([each.uncertainty for each in found]))
+    return Turn.through(
+        guesses[best], np.full(rows, found[best].center if center is None else center)
+    )

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from ._stack import Array, as_stack, like
 
@@ -47,3 +48,37 @@ def filled(stack: Array) -> Array:
             line, holes = lines[tuple(index)], missing[tuple(index)]
             line[holes] = np.interp(np.flatnonzero(holes), np.flatnonzero(~holes), line[~holes])
     return stack
+
+
+def in_groups(row: Array, order: Array, count: int) -> Array:
+    """The means of ``count`` runs of a (view, column) ``row`` in this order, without its NaN."""
+    runs = np.split(order, np.arange(1, count) * len(order) // count)
+    means = np.stack([row[run].mean(axis=0) for run in runs]) if count < len(row) else row[order]
+    for index in np.flatnonzero(np.isnan(means).any(axis=1) & (count < len(row))):
+        means[index] = filled(row[runs[index]]).mean(axis=0)
+    return means
+
+
+def shifted_lines(stack: Array, shifts: Array) -> Array:
+    """``stack[:, k]`` read at ``shifts[k]`` further along the last axis, with its ends repeated."""
+    result = np.empty_like(stack)
+    length = stack.shape[2]
+    for index, shift in enumerate(shifts):
+        lines = stack[:, index]
+        spline = ndimage.spline_filter1d(np.nan_to_num(filled(lines)), 3, mode="reflect")
+        spline = np.pad(spline, ((0, 0), (2, 2)), mode="symmetric")
+        position = np.clip(np.arange(length) + shift, 0, length - 1)
+        below = np.floor(position).astype(int)
+        past = position - below
+        taps = (
+            (1 - past) ** 3,
+            4 - 6 * past**2 + 3 * past**3,
+            4 - 6 * (1 - past) ** 2 + 3 * (1 - past) ** 3,
+            past**3,
+        )
+        moved = sum(tap / 6 * spline[:, below + k + 1] for k, tap in enumerate(taps))
+        is_missing = np.isnan(lines)
+        doubt = is_missing[:, below] * (1 - past)
+        doubt += is_missing[:, np.minimum(below + 1, length - 1)] * past
+        result[:, index] = np.where(doubt > 0.25, np.nan, moved)
+    return result

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from l2l0ops._validation import float_array, real_number
 from l2l0ops.tomography import FanBeam, Grid, ParallelBeam, Projector, fbp
 
-from ._shadow import find_shadow
 from ._stack import Array, as_stack, attribute, like
-from ._views import Views, summarize
 from .binning import bin_detector
 from .center import find_center
+from .projections import Projections, read_projections
+from .shadow import find_shadow
 
 # Cupping is smooth, so a coarse slice shows it.
 _COLUMNS = 256
@@ -106,7 +106,7 @@ def estimate_beam_hardening(
     ((0.0, 1.0), True)
     """
     center = attribute(sinogram, "center") if center is None else real_number("center", center)
-    views = summarize(sinogram, angles, source_detector, rows=1)
+    views = read_projections(sinogram, angles, source_detector, rows=1)
     shadow = find_shadow(views)
     if shadow is None:
         reason = "too few views show the whole object"
@@ -125,7 +125,7 @@ def estimate_beam_hardening(
     return 0.0, 1.0, 0.0
 
 
-def _fit_to_one_material(views: Views, center: float) -> tuple[float, float]:
+def _fit_to_one_material(views: Projections, center: float) -> tuple[float, float]:
     """The coefficient of p², and the relative misfit of the path lengths."""
     from skimage.filters import threshold_otsu
 

@@ -14,6 +14,7 @@ from l2l0ops.tomography.geometry import ConeBeam, FanBeam, ParallelBeam, read_gr
 from l2l0ops.tomography.geometry.views import as_proj_geom, circular_vectors
 
 from .motion import Motion
+from .turn import unwound
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +85,17 @@ class Orbit:
         if self.beam == "parallel":
             return None
         return (self.source_origin + self.origin_detector) / self.cell_width
+
+    @property
+    def is_tilt_series(self) -> bool:
+        """Whether nothing says where the axis lies, as in an electron microscope's raw views.
+
+        Over more than half a turn the axis may lie near the detector's end, and half an object
+        looks like one that lies on its side.
+        """
+        is_stated = self.is_center_given or self.header or self.roll or self.tilt or self.motion
+        is_short = np.ptp(unwound(self.angles)) < 1.1 * np.pi
+        return bool(self.beam == "parallel" and self.aspect == 1 and is_short and not is_stated)
 
     def is_3d(self, rows: int) -> bool:
         return rows > 1 and self.beam != "fan"

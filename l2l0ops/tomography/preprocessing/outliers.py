@@ -1,4 +1,10 @@
-"""Finding samples that the detector got wrong, and filling the holes that they leave."""
+"""Outliers: zingers, which spoil a sample, and bad pixels, which spoil it in every view.
+
+Both are spikes, one or two columns wide, that stand out from the noise and from the profile's own
+steps around them. A thin part of the object makes such a spike too, but cannot make it alone: it
+moves on through the neighbouring views, or runs through the neighbouring rows, or leaves the sum
+of its view unchanged. And if it stands still, it lies on the axis or shows on both sides of it.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -9,17 +15,22 @@ from scipy import ndimage
 
 from l2l0ops._threads import fft_workers
 from l2l0ops._validation import positive
-from l2l0ops.tomography.threads import blocks, in_threads
+from l2l0ops.tomography.threads import in_threads
+from l2l0ops.tuning.noise import Noise
 
-from ._stack import Array, as_stack, attribute, deviation, like, median, noise_level
+from ._stack import Array, as_stack, attribute, deviation, like, median, relief
 from .filling import filled
-from .plane import in_order
-from .scan import Attrs, Finding, Scan, Settings, counted
+from .noise import FINEST, ScanNoise
+from .scan import Attrs, Finding, Removed, Scan, Settings, counted
+from .turn import Turn
 
-# A fault jumps this many times further than the profile steps on either side of it.
-_ISOLATION = 4.0
+# In deviations. Chance exceeds it in one of 10⁹ samples, and the solver shrugs off what is less.
 _THRESHOLD = 6.0
-_SAMPLES_AT_ONCE = 2**15
+_ISOLATION = 4.0  # A spike is this many times the profile's other steps around it.
+_ECHO = 1 / 3  # A spike that shows elsewhere with this share of its height is the object's.
+_HARMLESS = 0.05  # Of the line integrals. An image's pixels fit an edge no better.
+_LEAST_COLUMNS = 8
+_ENOUGH_VIEWS = 32
 
 
 def mask_outliers(sinogram: ArrayLike, *, threshold: float = _THRESHOLD) -> Any:
@@ -54,148 +65,205 @@ def mask_outliers(sinogram: ArrayLike, *, threshold: float = _THRESHOLD) -> Any:
     """
     threshold = positive("threshold", threshold)
     stack = as_stack("sinogram", sinogram)
-    suspects = off_axis(stack.shape[2], attribute(sinogram, "center"))
-    stack[outliers(stack, threshold, suspects)] = np.nan
+    center = attribute(sinogram, "center")
+    turn = _half_turn(stack, (stack.shape[2] - 1) / 2 if center is None else center)
+    by_row = stack.swapaxes(0, 1)
+    noise = ScanNoise.in_rows(by_row, turn.order)
+    by_row[zingers(by_row, turn, noise, threshold)] = np.nan
+    for index, row in enumerate(by_row):
+        row[:, _bad_pixels(row, turn, index, noise, threshold)] = np.nan
     return like(sinogram, stack)
 
 
-def outliers(stack: Array, threshold: float = _THRESHOLD, suspects: Array | bool = True) -> Array:
-    """The faults in an (angle, row, column) array. Only the columns in ``suspects`` can be bad."""
-    faults = np.zeros(stack.shape, bool)
-    rows = stack.shape[1]
-    if stack.shape[2] < 8:
-        return faults
-
-    def mark(index: int) -> None:
-        row = filled(stack[:, index])
-        height = spikes(row)
-        noise = max(noise_level(row), 1e-4 * float(np.ptp(row)))
-        cells = np.abs(median(height)) > threshold * noise
-        faults[:, index] = cells & suspects
-
-        view, column = np.nonzero((np.abs(height) > threshold * noise) & ~cells)
-        if len(view) == 0:
-            return
-        size, sign = np.abs(height[view, column]), np.sign(height[view, column])
-        window = min(25, row.shape[1] - 2)
-        around = np.clip(column - 13, 0, row.shape[1] - 2 - window)[:, None] + np.arange(window)
-        local_noise = deviation(np.diff(row, 2)[view[:, None], around], axis=1) / 6**0.5
-        if cells.any():
-            row = filled(np.where(cells, np.nan, row))
-        echo = _echo_in_views(row, view, column, sign)
-        near = np.clip(column[:, None] + np.arange(-5, 6), 0, row.shape[1] - 1)
-        others = [other for other in (index - 1, index + 1) if 0 <= other < rows]
-        beside = [stack[view[:, None], other, near] for other in others]
-        if beside:
-            in_rows = [_relief(other, sign[:, None], 1)[:, 5] for other in beside]
-            echo = np.fmax(echo, np.min(in_rows, axis=0))
-        found = (size > threshold * local_noise) & (size > 3 * echo)
-        view, column = view[found], column[found]
-        faults[view, index, column] = ~_conserves_mass(row, view, height[view, column])
-
-    in_threads(mark, range(rows), fft_workers(stack.size))
-    return faults
-
-
-def spikes(profiles: Array) -> Array:
-    """The signed height of isolated spikes, one or two columns wide, and zero elsewhere."""
-    lines = np.ascontiguousarray(profiles).reshape(-1, profiles.shape[-1])
-    heights = np.zeros_like(lines)
-    # A few lines at a time keep the many intermediates in the cache.
-    for some in blocks(len(lines), max(_SAMPLES_AT_ONCE // lines.shape[1], 1)):
-        _mark_spikes(lines[some], heights[some])
-    return heights.reshape(profiles.shape)
-
-
-def _mark_spikes(lines: Array, heights: Array) -> None:
-    columns = lines.shape[-1]
-    padded = np.full((len(lines), columns + 4), np.nan, lines.dtype)
-    padded[:, 2:-2] = lines
-    steps = np.abs(np.diff(padded))
-    for width in (2, 1):
-        starts = columns - width + 1
-        left, first, last, right = (
-            padded[:, offset : offset + starts] for offset in (1, 2, width + 1, width + 2)
-        )
-        up = np.minimum(first, last) - np.fmax(left, right)
-        down = np.fmin(left, right) - np.maximum(first, last)
-        flank = np.fmax(steps[:, :starts], steps[:, width + 2 : width + 2 + starts])
-        line, column = np.nonzero(np.maximum(up, down) > _ISOLATION * flank)
-        rise = up[line, column]
-        for offset in range(width):
-            heights[line, column + offset] = np.where(rise > 0, rise, -down[line, column])
-
-
-def off_axis(columns: int, center: float | None) -> Array:
-    """False for the cells where a wire on the rotation axis would look like a fault."""
-    return np.abs(np.arange(columns) - ((columns - 1) / 2 if center is None else center)) > 1.25
-
-
-def _conserves_mass(row: Array, view: Array, height: Array) -> Array:
-    """For each spike, whether its view needs its spikes to sum to what the views around it do.
-
-    A thin wall is a spike in the one view that sees it edge-on, but unlike a fault it adds nothing.
-    """
-    mass = row.sum(axis=1, dtype=np.float64)
-    extra = np.bincount(view, height, len(mass))
-    excess = mass - ndimage.median_filter(mass - extra, 5, mode="mirror")
-    return (extra > 4 * (np.abs(excess) + deviation(np.diff(mass))))[view] & (height > 0)
-
-
-def _relief(profiles: Array, sign: Any, reach: int) -> Array:
-    """The height of the tallest narrow peak (or, by ``sign``, dip) within ``reach`` columns."""
-    peaks = ndimage.white_tophat(np.nan_to_num(sign * profiles), size=(1, 5))
-    return ndimage.maximum_filter1d(peaks, 2 * reach + 1)
-
-
-def _echo_in_views(row: Array, view: Array, column: Array, sign: Array) -> Array:
-    """How strongly each spike shows in the views around it, wherever it could have moved to."""
-    views, columns = row.shape
-    echo = np.zeros(len(view))
-    for polarity in np.unique(sign):
-        mine = sign == polarity
-        around = []
-        # Two views each way, because a wire can hide for a view beside a steep edge.
-        for step in (1, 2):
-            for other in (view[mine] - step, view[mine] + step):
-                needed, place = np.unique(other % views, return_inverse=True)
-                relief = _relief(row[needed], polarity, int(step * np.pi * columns / views) + 1)
-                scanned = (other >= 0) & (other < views)
-                around.append(np.where(scanned, relief[place, column[mine]], np.nan))
-        # The lower median, so that other zingers nearby do not vouch for this one.
-        ranked = np.sort(around, axis=0)
-        middle = np.maximum(np.count_nonzero(~np.isnan(ranked), axis=0) - 1, 0) // 2
-        echo[mine] = np.nan_to_num(ranked[middle, np.arange(len(middle))])
-    return echo
-
-
 @dataclass(frozen=True, eq=False)
-class Outliers(Finding):
-    """The flat indices of the samples at fault."""
+class Zingers(Finding):
+    """The (channel, row, view, column) of each."""
 
-    indices: Array
+    places: Array
 
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:
         if not settings.outliers:
             return None
-        order = in_order(scan.proj_geom)
-        suspects = off_axis(scan.values.shape[3], scan.axis_column)
-        is_fault = np.zeros(scan.values.shape, bool)
-        for rows, faults in zip(scan.values, is_fault, strict=True):
-            faults[:, order] = outliers(
-                rows[:, order].swapaxes(0, 1), _THRESHOLD, suspects
-            ).swapaxes(0, 1)
-        indices = np.flatnonzero(is_fault & ~np.isnan(scan.values))
-        return cls(indices) if len(indices) else None
+        turn = Turn.of(scan.proj_geom, scan.values.shape[1])
+        found = [zingers(rows, turn, ScanNoise.of(scan)) for rows in scan.values]
+        channels = np.repeat(np.arange(len(found)), [len(each[0]) for each in found])
+        places = np.vstack([channels, np.hstack(found)])
+        return cls(places) if len(channels) else None
 
     @classmethod
     def find_in_block(cls, block: Scan, settings: Settings, sample: Self | None) -> Self | None:
         return cls.find(block, settings)
 
     def apply(self, scan: Scan) -> Scan:
-        scan.values.flat[self.indices] = np.nan
+        scan.values[tuple(self.places)] = np.nan
         return scan
 
     def sentence(self, attrs: Attrs) -> str:
-        return f"zingers and bad cells were masked, in {counted(len(self.indices), 'sample')}"
+        return f"zingers were masked, in {counted(self.places.shape[1], 'sample')}"
+
+    def removed(self) -> Removed:
+        return Removed("zingers", "sample", self.places[2:].T)
+
+
+@dataclass(frozen=True, eq=False)
+class BadPixels(Finding):
+    """For each (channel, row, column), whether it is one. No offset would correct these."""
+
+    is_bad: Array
+
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> Self | None:
+        if not settings.outliers:
+            return None
+        turn = Turn.of(scan.proj_geom, scan.values.shape[1])
+        noise = ScanNoise.of(scan)
+        is_bad = [
+            [_bad_pixels(row, turn, index, noise) for index, row in enumerate(rows)]
+            for rows in scan.values
+        ]
+        return cls(np.array(is_bad)) if np.any(is_bad) else None
+
+    @classmethod
+    def find_in_block(cls, block: Scan, settings: Settings, sample: Self | None) -> Self | None:
+        return cls.find(block, settings)
+
+    def apply(self, scan: Scan) -> Scan:
+        scan.values.swapaxes(2, 3)[self.is_bad] = np.nan
+        return scan
+
+    def sentence(self, attrs: Attrs) -> str:
+        return f"masked {counted(self.is_bad.sum(), 'bad pixel')}"
+
+    def removed(self) -> Removed:
+        columns = np.flatnonzero(self.is_bad.any(axis=(0, 1)))
+        return Removed("bad pixels", "sample", np.column_stack([columns * np.nan, columns]))
+
+
+def without_zingers(stack: Array) -> Array:
+    """(angle, row, column) views that are in order, with their zingers set to NaN in place."""
+    by_row = stack.swapaxes(0, 1)
+    turn = _half_turn(stack, 0.0)
+    by_row[zingers(by_row, turn, ScanNoise.in_rows(by_row, turn.order))] = np.nan
+    return stack
+
+
+def still_spikes(stack: Array) -> Array:
+    """The (row, column) pixels of (angle, row, column) views that are a spike in most of them.
+
+    It is for when the axis is not known, so none is spared: a dead one could pass for the centre.
+    """
+    noise = ScanNoise(Noise(FINEST * float(np.ptp(np.nan_to_num(stack[0])))), 0.0)
+    return np.array([_still_spikes(row, noise, 1.0)[0] for row in stack.swapaxes(0, 1)])
+
+
+def _half_turn(stack: Array, center: float) -> Turn:
+    """For (angle, row, column) views whose angles are not known."""
+    views, rows, _ = stack.shape
+    return Turn(np.arange(views), np.arange(views) * np.pi / views, np.full(rows, center))
+
+
+def zingers(
+    rows: Array, turn: Turn, noise: ScanNoise, threshold: float = _THRESHOLD
+) -> tuple[Array, Array, Array]:
+    """The indices of those in (row, view, column) line integrals."""
+
+    def in_row(index: int) -> Array:
+        lines = filled(rows[index, turn.order])
+        heights = relief(lines)
+        view, column = _spikes(lines, heights, noise, threshold)
+        height = heights[view, column]
+        if not len(view):
+            return np.zeros((3, 0), int)
+        # What stands still is its own echo, and is none of another's.
+        still = median(heights[:: -(-len(lines) // _ENOUGH_VIEWS)])
+        echo = _echo_in_views(heights - still, view, column, turn)
+        echo = np.maximum(echo, np.sign(height) * still[column])
+        others = [other for other in (index - 1, index + 1) if 0 <= other < len(rows)]
+        if others:
+            near = turn.order[view, None], _around(column, 3, lines.shape[1])
+            beside = [relief(np.nan_to_num(rows[other][near]))[:, 2:5] for other in others]
+            echo = np.maximum(echo, np.min(np.max(np.sign(height)[:, None] * beside, 2), 0))
+        is_alone = echo < _ECHO * np.abs(height)
+        view, column, height = view[is_alone], column[is_alone], height[is_alone]
+        is_fault = ~_conserves_mass(lines, view, height)
+        return np.stack([np.full(len(view), index), turn.order[view], column])[:, is_fault]
+
+    indices = range(len(rows) * (rows.shape[2] >= _LEAST_COLUMNS))
+    found = np.hstack([np.zeros((3, 0), int), *in_threads(in_row, indices, fft_workers(rows.size))])
+    row, view, column = found[:, ~np.isnan(rows[tuple(found)])]
+    return row, view, column
+
+
+def _bad_pixels(
+    row: Array, turn: Turn, index: int, noise: ScanNoise, threshold: float = _THRESHOLD
+) -> Array:
+    """For each column of the row with this index, whether it is one."""
+    is_spike, height = _still_spikes(row, noise, threshold)
+    columns = np.arange(len(height))
+    nearby = ndimage.maximum_filter1d(height, 3)
+    image = np.interp(2 * turn.axis[index] - columns, columns, nearby, left=0, right=0)
+    return np.asarray(is_spike & (image < _ECHO * height) & turn.is_off_axis(columns, index))
+
+
+def _still_spikes(row: Array, noise: ScanNoise, threshold: float) -> tuple[Array, Array]:
+    """For each column, whether it is a spike in most views, and its typical height."""
+    lines = filled(row[:: -(-len(row) // _ENOUGH_VIEWS)])
+    columns = lines.shape[1]
+    if len(lines) < 3 or columns < _LEAST_COLUMNS:
+        return np.zeros(columns, bool), np.zeros(columns)
+    heights = relief(lines)
+    spikes = np.bincount(_spikes(lines, heights, noise, threshold)[1], minlength=columns)
+    return 2 * spikes > len(lines), np.abs(median(heights))
+
+
+def _spikes(
+    lines: Array, heights: Array, noise: ScanNoise, threshold: float
+) -> tuple[Array, Array]:
+    """The views and columns of the isolated spikes in ``lines``, whose relief is ``heights``."""
+    least = threshold * noise.model.level
+    view, column = np.nonzero(np.abs(heights) > max(least, _HARMLESS * noise.contrast))
+    size = np.abs(heights[view, column])
+    background = lines[view, column] - heights[view, column]
+    middle = np.clip(column, 4, max(lines.shape[1] - 5, 4))
+    window = lines[view[:, None], _around(middle, 4, lines.shape[1])]
+    step = np.sort(np.abs(np.diff(window)), axis=1)[:, -3]  # The two steepest are its own.
+    is_spike = size > np.max(
+        [least * noise.at(background), _HARMLESS * background, _ISOLATION * step], 0
+    )
+    return view[is_spike], column[is_spike]
+
+
+def _around(column: Array, distance: int, columns: int) -> Array:
+    """The columns about each of these, with the detector's ends repeated."""
+    return np.clip(column[:, None] + np.arange(-distance, distance + 1), 0, columns - 1)
+
+
+def _echo_in_views(heights: Array, view: Array, column: Array, turn: Turn) -> Array:
+    """How strongly each spike shows in the views around it, wherever it could have moved to."""
+    views, columns = heights.shape
+    sign = np.sign(heights[view, column])[:, None]
+    echoes = np.full((4, len(view)), np.nan)
+    # Two views each way, because a wire can hide for a view beside a steep edge.
+    for echo, step in zip(echoes, (-2, -1, 1, 2), strict=True):
+        is_taken = (view + step >= 0) & (view + step < views)
+        travel = min(int(abs(step) * columns * turn.arc / views) + 1, columns)
+        near = heights[view[is_taken, None] + step, _around(column[is_taken], travel, columns)]
+        echo[is_taken] = np.max(sign[is_taken] * near, axis=1)
+    # The lower median, so that other zingers nearby do not vouch for this one.
+    middle = np.maximum(np.count_nonzero(~np.isnan(echoes), axis=0) - 1, 0) // 2
+    return np.nan_to_num(np.sort(echoes, axis=0)[middle, np.arange(len(view))])
+
+
+def _conserves_mass(lines: Array, view: Array, height: Array) -> Array:
+    """For each spike, whether its view needs its spikes to sum to what the views around it do.
+
+    A thin wall is a spike in the one view that sees it edge-on, but unlike a fault it adds nothing.
+    """
+    if not len(view):
+        return np.zeros(0, bool)
+    mass = lines.sum(axis=1, dtype=np.float64)
+    extra = np.bincount(view, height, len(mass))
+    excess = mass - ndimage.median_filter(mass - extra, 5, mode="mirror")
+    is_needed = np.abs(extra) > 2 * np.abs(excess) + 3 * deviation(np.diff(mass))
+    return np.asarray(is_needed[view] & (height * extra[view] > 0))

@@ -3,25 +3,33 @@
 from collections.abc import Sequence
 
 from .air import Air, NoLogarithm
-from .alignment import Lifts, RecordedMotion, Shifts
+from .alignment import Lifts, Shifts
+from .bands import Bands
 from .center import Center
-from .outliers import Outliers
+from .noise import ScanNoise
+from .outliers import BadPixels, Zingers
+from .recorded_motion import RecordedMotion
 from .scan import Finding, Scan, Settings
 from .stripes import Stripes
 from .tilt import Tilt
+from .tilt_axis import TiltAxis
 from .unusable import Unusable
 
 STEPS: tuple[type[Finding], ...] = (
     Unusable,
+    ScanNoise,
+    Zingers,
     NoLogarithm,
     Air,
     RecordedMotion,
+    TiltAxis,
     Lifts,
     Tilt,
     Center,
-    Outliers,
-    Stripes,
     Shifts,
+    Bands,
+    BadPixels,
+    Stripes,
 )
 
 

@@ -43,15 +43,17 @@ class Removed(NamedTuple):
 
     Attributes
     ----------
-    name
-        Of the quantity, with its unit.
     values
-        One for each view, for each column, or for each (view, column), as ``along`` says.
+        One for each view or for each column, as ``along`` says. For samples that were masked, the
+        (view, column) of each, with NaN for all views or all columns.
+    is_length
+        Whether they are in detector pixels, and not line integrals.
     """
 
     name: str
     along: Literal["view", "column", "sample"]
     values: NDArray[np.floating]
+    is_length: bool = False
 
 
 class Finding:

@@ -1,48 +1,58 @@
-"""Removing the stripes in a sinogram that become rings in the image."""
+"""Stripes: offsets that detector pixels add to every view, which become rings in the image.
 
+A view and its opposite are mirror images about the axis, so whatever the object, the part of its
+shadow that is odd about the axis changes its sign within half a turn. An odd part that stands still
+is the detector's. The even part looks just like a concentric object, but a detector's faults do not
+know where the axis is, so they have the same power in both parts.
+
+Each row is split into octaves by an undecimated wavelet transform, as stripes of each width are in
+Münch, Trtik, Marone and Stampanoni (Optics Express 17, 2009). In each octave:
+
+1. The odd part that stands still is tested against chance, by the statistic of Berk and Jones
+   (1979), which finds one strong stripe as well as many faint ones. A scan without stripes passes
+   at the rate `FALSE_ALARM`, and is otherwise left alone.
+2. That part gives the stripes' power.
+3. The stripes are the Wiener estimate at that power, from each column and its mirror image. What
+   both show beyond that power is a concentric part of the object, and stays.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
 from typing import Any, Self
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import ndimage, signal
+from scipy import special
 
-from l2l0ops.tomography.coverage import view_directions
-from l2l0ops.tomography.geometry import read_views
+from l2l0ops._threads import fft_workers
+from l2l0ops.tomography.threads import in_threads
+from l2l0ops.tuning.noise import FALSE_ALARM
 
-from ._stack import Array, as_stack, attribute, deviation, like, median
-from .alignment import find_shifts
-from .bands import remove_bands
-from .filling import filled
-from .outliers import off_axis, spikes
-from .plane import Plane
+from ._stack import Array, as_stack, like
+from .bands import bands_in
+from .center import Center, turn_of
+from .noise import ScanNoise
+from .octaves import FREEDOM, Octave, envelope, kernels_for, octaves_of
 from .scan import Attrs, Finding, Removed, Scan, Settings
-from .wide_rings import RingFinder
+from .turn import Turn
 
-# Stripes are measured against a cubic through this many columns.
-_WINDOW = 15
-_LEAST_VIEWS = 8
-_PROBED_ROWS = 3
-# In fewer columns, the edges of a centred object are too many to be told from faint stripes.
-_LEAST_COLUMNS = 8 * _WINDOW
+_SAMPLED_ROWS = 8
+_LIKELY = 0.05  # Once a scan has shown stripes, this much evidence will do for another octave.
 
 
 def remove_rings(sinogram: ArrayLike) -> Any:
-    """Subtract from each detector cell the offset that it adds to every view.
+    """Subtract from each detector pixel the offset that it adds to the views.
 
-    A cell's offset is the median over the views of its distance m from a local cubic. It is
-    shrunk to m·s²/(s² + e²), where s is the typical offset in the row and e the error of m.
-    A row is left alone if its offsets do not repeat from one half of the scan to the other, or
-    mirror themselves as concentric layers would. So are the columns around an edge that stands
-    still, such as the wall of a centred cylinder. Stripes wider than a few columns stay.
+    A row is left alone unless it shows an offset that no object could give: one that stands still
+    and has no mirror image across the rotation axis. The strength of those says how much to take
+    from the rest, so a concentric object keeps its layers.
 
     Parameters
     ----------
     sinogram : array_like or xarray.DataArray
-        Line integrals as (angle, column) or (angle, row, column), with the views in order.
-        Rows are independent.
+        Line integrals as (angle, column) or (angle, row, column). Rows are independent. The
+        angles and the centre come from the labels. Without them the views must be in order, over
+        half a turn or a whole one, and the centre is found.
 
     Returns
     -------
@@ -59,114 +69,138 @@ def remove_rings(sinogram: ArrayLike) -> Any:
     array([1., 1.])
     """
     stack = as_stack("sinogram", sinogram)
-    center = attribute(sinogram, "center")
-    for row in stack.transpose(1, 0, 2):
-        alive = row[~np.isnan(row).all(axis=1)]
-        if len(alive) >= _LEAST_VIEWS and row.shape[1] >= 2 * _WINDOW:
-            profiles = filled(alive).astype(np.float64)
-            strong = _strong_stripes(profiles, center)
-            row -= strong
-            if row.shape[1] >= _LEAST_COLUMNS:
-                row -= _faint_stripes(profiles - strong)
+    turn = turn_of(sinogram, stack)
+    for index, row in enumerate(stack.swapaxes(0, 1)):
+        noise = ScanNoise.in_rows(row[None], turn.order)
+        for band in bands_in(row, turn, index, noise, rows=1):
+            band.subtract_from(row)
+        if octaves := octaves_of(row, turn, index, noise):
+            row -= _stripes(octaves, _powers([octaves], row.shape[1]), rows=1)
     return like(sinogram, stack)
-
-
-def _strong_stripes(profiles: Array, center: float | None) -> Array:
-    """The offsets of lone cells that stand far out from the rest, and zero elsewhere."""
-    typical = median(profiles - ndimage.gaussian_filter1d(profiles, _WINDOW, mode="nearest"))
-    floor = max(6 * float(deviation(np.diff(typical))), 1e-4 * float(np.ptp(profiles)))
-    lone = (np.abs(spikes(typical)) > floor) & off_axis(len(typical), center)
-    if not lone.any():
-        return np.zeros(len(typical))
-    excess = profiles - filled(np.where(lone, np.nan, profiles))
-    offsets = median(excess)
-    return np.where(np.abs(offsets) > 2 * deviation(excess - offsets, axis=0), offsets, 0)
-
-
-def _faint_stripes(profiles: Array) -> Array:
-    """The Wiener estimate of the small offsets that all cells have."""
-    detail = profiles - signal.savgol_filter(profiles, _WINDOW, 3)
-    early, late = (median(half) for half in np.array_split(detail, 2))
-    shared, chance = deviation(early + late) / 2, deviation(early - late) / 2
-    if shared <= chance * (1 + 7 / np.sqrt(len(early))):
-        return np.zeros(len(early))
-    power = shared**2 - chance**2
-    offsets = median(detail)
-    # Detail that drifts slowly across a cell is the object, and shows as a split between halves.
-    drift = ndimage.uniform_filter1d((early - late) ** 2 / 4, _WINDOW)
-    noise = np.pi / 2 * deviation(detail - offsets, axis=0) ** 2 / len(detail)
-    # A detector's flaws also show in the calmest columns, where the object has little detail.
-    calm = noise <= np.quantile(noise, 0.15)
-    if np.mean(early[calm] * late[calm]) < power / 20:
-        return np.zeros(len(early))
-    error = np.maximum(drift, noise)
-    edges = np.abs(offsets) > 4 * np.sqrt(power + noise)
-    offsets[ndimage.maximum_filter1d(edges, _WINDOW)] = 0
-    return np.zeros(len(early)) if _is_symmetric(offsets) else offsets * power / (power + error)
-
-
-def _is_symmetric(offsets: Array) -> bool:
-    """Whether the pattern mirrors itself, as concentric layers do and a detector's flaws do not."""
-    fine = signal.resample(offsets, 2 * len(offsets))
-    by_chance = min(0.7, 6 * np.sqrt(2 / max(1, int(np.count_nonzero(offsets)))))
-    return bool(signal.fftconvolve(fine, fine).max() > by_chance * (fine @ fine))
 
 
 @dataclass(frozen=True, eq=False)
 class Stripes(Finding):
-    """The offsets in the middle row. The removers work in place, so `find` has taken them out."""
+    """The offset of each (channel, row, column), and the ``powers`` that `_powers` found."""
 
+    powers: Array
     offsets: Array
 
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:
-        if not settings.rings:
-            return None
-        directions = np.unwrap(view_directions(read_views(scan.proj_geom)))
-        order = np.argsort(directions, kind="stable")
-        attrs = {"center": scan.axis_column}
-        before = scan.values[:, scan.values.shape[1] // 2].copy()
-        for channel in scan.values:
-            rows = channel[:, order]
-            for row in rows:
-                remove_bands(row, attrs["center"], np.ptp(directions))
-            sinogram = xr.DataArray(rows, dims=("row", "angle", "column"), attrs=attrs)
-            channel[:, order] = remove_rings(sinogram).transpose("row", ...).values
-        _remove_wide_rings(scan)
-        offsets = np.nan_to_num(before - scan.values[:, scan.values.shape[1] // 2]).mean(
-            axis=(0, 1)
-        )
-        return cls(offsets) if offsets.any() else None
+        return cls._in_rows(scan, settings, None)
 
     @classmethod
     def find_in_block(cls, block: Scan, settings: Settings, sample: Self | None) -> Self | None:
-        return cls.find(block, settings)
+        none = np.zeros(len(kernels_for(block.values.shape[3])))
+        return cls._in_rows(block, settings, none if sample is None else sample.powers)
+
+    @classmethod
+    def _in_rows(cls, scan: Scan, settings: Settings, known: Array | None) -> Self | None:
+        if not settings.rings or Center.is_doubtful(scan):
+            return None
+        channels, rows, _, columns = scan.values.shape
+        turn = Turn.of(scan.proj_geom, rows)
+        noise = ScanNoise.of(scan)
+        places = list(np.ndindex(channels, rows))
+
+        def octaves(place: tuple[int, ...]) -> list[Octave]:
+            return octaves_of(scan.values[place], turn, place[1], noise)
+
+        step = -(-len(places) // _SAMPLED_ROWS)
+        sampled = places[step // 2 :: step] if known is None else []
+        sample = {place: found for place in sampled if (found := octaves(place))}
+        powers = _powers(list(sample.values()), columns) if known is None else known
+
+        def stripes(place: tuple[int, ...]) -> Array:
+            return np.zeros(columns) + _stripes(sample.get(place) or octaves(place), powers, rows)
+
+        offsets = np.array(in_threads(stripes, places, fft_workers(scan.values.size)), np.float32)
+        return cls(powers, offsets.reshape(channels, rows, columns)) if offsets.any() else None
+
+    def apply(self, scan: Scan) -> Scan:
+        scan.values[...] -= self.offsets[:, :, None]
+        return scan
 
     def sentence(self, attrs: Attrs) -> str:
         return f"rings were removed, from stripes of up to {np.abs(self.offsets).max():.2g}"
 
     def removed(self) -> Removed:
-        return Removed("stripes' line integral", "column", self.offsets)
+        rows = self.offsets.reshape(-1, self.offsets.shape[-1])
+        return Removed("stripes", "column", rows[np.abs(rows).sum(axis=1).argmax()])
 
 
-def _remove_wide_rings(scan: Scan) -> Array:
-    """Subtract wide stripes, and return those of the middle row."""
-    _, count, _, columns = scan.values.shape
-    middle = np.zeros(columns)
-    plane = None if scan.is_moving else Plane.of(scan.proj_geom)
-    finder = None if plane is None else RingFinder.of(plane)
-    if finder is None:
-        return middle
-    probed = np.unique((2 * np.arange(_PROBED_ROWS) + 1) * count // (2 * _PROBED_ROWS)).tolist()
-    probes = [{index: finder.stripes(rows[index]) for index in probed} for rows in scan.values]
-    is_striped = [any(stripes is not None for stripes in found.values()) for found in probes]
-    # Views that moved disagree, as wide stripes make them.
-    if not any(is_striped) or find_shifts(scan) is not None:
-        return middle
-    for rows, found in compress(zip(scan.values, probes, strict=True), is_striped):
-        for index, row in enumerate(rows):
-            stripes = found[index] if index in found else finder.stripes(row)
-            if stripes is not None:
-                row -= stripes
-                middle += stripes * (index == count // 2)
-    return middle
+def _powers(rows: Sequence[Sequence[Octave]], columns: int) -> Array:
+    """For each octave, the variance of white stripes that are as strong. Zero without evidence."""
+    powers = np.zeros(len(kernels_for(columns)))
+    if not rows:
+        return powers
+    # Rows may well show the same object, so their evidence does not add up.
+    chances = len(rows) * np.min([[_chance(octave) for octave in row] for row in rows], axis=0)
+    if chances.min() < FALSE_ALARM / len(powers):
+        for level in np.flatnonzero(chances < _LIKELY).tolist():
+            powers[level] = _odd_power([row[level] for row in rows])
+    # A detector's blur only adds to the wider octaves, so each is a floor for the next.
+    return np.maximum.accumulate(powers)
+
+
+def _chance(octave: Octave) -> float:
+    """That for some k, the k-th clearest of a faultless row's columns is as clear as this one's."""
+    columns = np.flatnonzero(octave.mirror.is_seen)
+    columns = columns[columns > octave.mirror.axis][:: octave.width]
+    if not len(columns):
+        return 1.0
+    clearness = (octave.odd.unexplained / octave.odd.error)[columns]
+    ranks = 2 ** np.arange(int(np.log2(len(columns))) + 1)
+    least = np.sort(2 * special.stdtr(FREEDOM, -clearness))[ranks - 1]
+    return float(len(ranks) * special.betainc(ranks, len(columns) - ranks + 1, least).min())
+
+
+def _odd_power(octaves: Sequence[Octave]) -> float:
+    """The variance of white stripes that best explains the odd parts, unmoved by a few."""
+    odd = np.concatenate([each.odd.mean[each.mirror.is_seen] for each in octaves])
+    errors = [np.hypot(each.odd.error, each.artefacts)[each.mirror.is_seen] for each in octaves]
+    error = np.concatenate(errors)
+    power = float(np.median(odd**2))
+    for _ in range(8):
+        variance = power + error**2
+        excess = np.minimum(odd**2, 9 * variance) - error**2
+        power = max(float(np.average(excess, weights=(variance.min() / variance) ** 2)), 0.0)
+    return 2 * power / octaves[0].gain  # Half of a stripe's variance is odd.
+
+
+def _stripes(octaves: Sequence[Octave], powers: Array, rows: int) -> Array:
+    """The offsets in one of so many rows. A stripe that is beyond doubt brings its own power."""
+    tests = rows * sum(octave.mirror.columns / octave.width for octave in octaves)
+    total = lone = np.zeros(())
+    for octave, power in zip(octaves, powers, strict=False):
+        _, error, unexplained = octave.odd
+        is_certain = unexplained > -special.stdtrit(FREEDOM, FALSE_ALARM / tests) * error
+        if not (power or is_certain.any() or lone.any()):
+            continue
+        still, pulls = octave.still()
+        size, image = (envelope(each, octave.width) for each in (still, octave.mirror(still)))
+        is_own = envelope(is_certain & (size > 3 * image), octave.width)
+        lone = np.maximum(lone, is_own * size**2 / octave.gain)
+        prior = np.maximum(power, lone) * octave.gain
+        total = total + _wiener(octave, still, pulls, prior)
+        lone = envelope(lone, octave.width) / 2  # The next octave spreads it twice as wide.
+    return total
+
+
+def _wiener(octave: Octave, still: Array, pulls: Array, prior: Array) -> Array:
+    """The estimate of stripes with this variance, from what stands still and its mirror image."""
+    mirror = octave.mirror
+    image = mirror(still)
+    chance = octave.noise**2 / len(octave.detail)
+    error = np.maximum(octave.around(np.sum(pulls**2, axis=0), 2), chance)
+    # Whatever is well beyond the stripes' power is the object's, and concentric if it is mirrored.
+    rest = np.maximum(octave.around(still**2) - 2 * prior - error, 0)
+    concentric = np.clip(octave.around(still * image), 0, np.sqrt(rest * np.abs(mirror(rest))))
+
+    own = prior + error + rest
+    other = np.abs(mirror(own)) + chance
+    shared = concentric + octave.around(np.sum(pulls * mirror(pulls), axis=0), 2)
+    shared = np.clip(shared / np.sqrt(own * other), -0.99, 0.99) * np.sqrt(own * other)
+    shared *= mirror.is_seen
+    return np.asarray(prior * (other * still - shared * image) / (own * other - shared**2))

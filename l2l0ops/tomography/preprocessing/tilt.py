@@ -9,14 +9,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from ._stack import Array, noise_level
-from ._views import summarize
 from .center import estimate_center
-from .filling import filled
+from .filling import filled, shifted_lines
 from .orbit import Orbit
-from .outliers import outliers
+from .outliers import without_zingers
 from .scan import Attrs, Finding, Scan, Settings
 
 _PROBED_ROWS = 6
@@ -77,14 +75,15 @@ class Tilt(Finding):
         rows = scan.values.shape[1]
         heights = np.arange(rows) - scan.attrs.get("center_row", (rows - 1) / 2)
         for stack in scan.values.swapaxes(1, 2):
-            stack[...] = self.straightened(stack, heights)
+            stack[...] = straightened(stack, heights, self)
         for stack in () if scan.weights is None else scan.weights.swapaxes(1, 2):
-            stack[...] = np.nan_to_num(self.straightened(stack, heights)).clip(0)
+            stack[...] = np.nan_to_num(straightened(stack, heights, self)).clip(0)
         return scan.with_orbit(roll=0.0)
 
     def straightened(self, stack: Array, heights: Array) -> Array:
         """(angle, row, column) views, turned about the row whose entry in ``heights`` is 0."""
-        return straightened(stack, heights, self)
+        # Interpolation would smear a zinger beyond recognition.
+        return straightened(without_zingers(stack.copy()), heights, self)
 
     def rows_needed(self, columns: int) -> int:
         """On either side of a row, to straighten it. The spline's own width adds a few."""
@@ -166,8 +165,6 @@ def find_tilt(panel: Panel) -> Tilt | None:
 
 def straightened(stack: Array, heights: Array, tilt: Tilt) -> Array:
     """The views sheared twice, which undoes a roll. The row at a height of 0 keeps its centre."""
-    # Interpolation would smear a zinger beyond recognition.
-    stack = np.where(outliers(stack), np.nan, stack)
     stack = shifted_lines(stack, tilt.slope * heights)
     if not tilt.climb:
         return stack
@@ -192,7 +189,7 @@ def _centre_line(panel: Panel, rows: Array, climb: float) -> _Line | None:
     found = np.full((len(rows), 2), np.inf)
     for index, line in enumerate(lines):
         if not np.isnan(line).all():
-            found[index] = estimate_center(summarize(line, panel.angles, panel.source_detector))
+            found[index] = estimate_center(line, panel.angles, panel.source_detector)
     is_known = np.isfinite(found[:, 1])
     if is_known.sum() < 3:
         return None
@@ -219,52 +216,3 @@ def _slanted_row(panel: Panel, row: int, climb: float) -> Array:
     past = heights - below
     lower = band[:, below - first, columns]
     return np.asarray(lower + past * (band[:, above - first, columns] - lower))
-
-
-def shifted_lines(stack: Array, shifts: Array) -> Array:
-    """``stack[:, k]`` read at ``shifts[k]`` further along the last axis, with its ends repeated."""
-    result = np.empty_like(stack)
-    length = stack.shape[2]
-    for index, shift in enumerate(shifts):
-        lines = stack[:, index]
-        spline = ndimage.spline_filter1d(np.nan_to_num(filled(lines)), 3, mode="reflect")
-        spline = np.pad(spline, ((0, 0), (2, 2)), mode="symmetric")
-        position = np.clip(np.arange(length) + shift, 0, length - 1)
-        below = np.floor(position).astype(int)
-        past = position - below
-        taps = (
-            (1 - past) ** 3,
-            4 - 6 * past**2 + 3 * past**3,
-            4 - 6 * (1 - past) ** 2 + 3 * (1 - past) ** 3,
-            past**3,
-        )
-        moved = sum(tap / 6 * spline[:, below + k + 1] for k, tap in enumerate(taps))
-        is_missing = np.isnan(lines)
-        doubt = is_missing[:, below] * (1 - past)
-        doubt += is_missing[:, np.minimum(below + 1, length - 1)] * past
-        result[:, index] = np.where(doubt > 0.25, np.nan, moved)
-    return result
-
-
-def find_lifts(stack: Array) -> Array | None:
-    """How many rows each view had moved along the axis, or None if that explains little.
-
-    In parallel views of a whole object, each row's sum is the same in every view.
-    """
-    sums = filled(np.where(np.isnan(stack).all(axis=2), np.nan, np.nansum(stack, axis=2)))
-    if min(sums.shape) < _LEAST_COLUMNS or np.isnan(sums).any():
-        return None
-    sums = ndimage.gaussian_filter1d(sums.astype(float), 1.0, mode="nearest")
-    inner = np.s_[:, 3:-3]
-    lifts = np.zeros(len(sums))
-    spreads = []
-    for _ in range(2 * _ROUNDS):
-        moved = shifted_lines(sums[None], lifts)[0] if lifts.any() else sums
-        slope = np.gradient(moved.mean(axis=0))[inner[1]]
-        slope -= slope.mean()  # A level in each view may be the beam's.
-        excess = (moved - moved.mean(axis=0))[inner]
-        spreads.append(excess.var(axis=1).mean())
-        lifts -= excess @ slope / (slope @ slope or 1.0)
-        if not _HARMLESS < lifts.std() < len(slope) / 4:
-            return None
-    return lifts if spreads[-1] < 0.2 * spreads[0] else None

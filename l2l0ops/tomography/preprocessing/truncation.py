@@ -5,9 +5,9 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from ._stack import Array, noise_level, ordered
-from ._views import sample_rows
 from .filling import filled
-from .outliers import outliers
+from .outliers import still_spikes, without_zingers
+from .projections import sample_rows
 
 _ENOUGH_VIEWS = 180
 
@@ -38,8 +38,8 @@ def is_truncated(sinogram: ArrayLike) -> bool:
     """
     data = ordered("sinogram", sinogram)
     stack = sample_rows(data[:: len(data) // _ENOUGH_VIEWS or 1])
-    stack[outliers(stack)] = np.nan
-    rows = filled(stack).transpose(1, 0, 2)
+    stack[:, still_spikes(stack)] = np.nan
+    rows = filled(without_zingers(stack)).transpose(1, 0, 2)
     peak = max(map(_peak, rows))
     return any(overhangs(row, peak).mean() > 0.02 for row in rows)
 

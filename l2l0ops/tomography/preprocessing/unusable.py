@@ -1,6 +1,8 @@
-"""Views and detector cells that say nothing about the object.
+"""Views and detector pixels that say nothing about the object.
 
-Each function takes line integrals as (angle, row, column), with NaN for masked samples.
+Each is far outside the range of its fellows: a view taken without the beam is noise, and one taken
+without the object is flat; a stuck pixel never changes, and a slit's shadow never moves. Arrays are
+line integrals as (view, row, column), with NaN for masked samples.
 """
 
 from dataclasses import dataclass
@@ -12,46 +14,97 @@ from scipy import ndimage
 
 from ._stack import Array, deviation, mean, median
 from .filling import filled
-from .scan import Attrs, Finding, Scan, Settings, counted
+from .scan import Attrs, Finding, Removed, Scan, Settings, counted
 
 Mask = NDArray[np.bool_]
 
 _LEAST_VIEWS = 5
 _LEAST_COLUMNS = 16
+_ENOUGH_ROWS = 8
+_ENOUGH_VIEWS = 64
 # Noise this many times the usual comes from a thirtieth of the light.
 _NOISY = 6.0
 # A view with less than this share of the usual variance along its rows shows no object.
 _EMPTY = 0.01
-# A slit lets through less than exp(−this) of the beam at the detector's end.
-_LEAST_SHADE = 0.3
+_LEAST_SHADE = 0.1  # Of a slit, over the object's own.
 
 
-def false_views(stack: Array, *, may_be_empty: bool = False) -> Mask:
+@dataclass(frozen=True, eq=False)
+class Unusable(Finding):
+    """For each channel, the views, the (row, column) pixels and the columns to mask."""
+
+    views: Mask
+    pixels: Mask
+    columns: Mask
+
+    @classmethod
+    def find(cls, scan: Scan, settings: Settings) -> Self | None:
+        found = []
+        for stack in scan.values.swapaxes(1, 2):
+            few = stack[:, :: max(1, stack.shape[1] // _ENOUGH_ROWS)].copy()
+            few[:, _stuck_pixels(few)] = np.nan
+            columns = _shaded_columns(few)
+            few[..., columns] = np.nan
+            views = _false_views(few, may_be_empty=scan.is_moving)
+            taken = np.flatnonzero(~views)
+            pixels = _stuck_pixels(stack[taken[:: max(1, len(taken) // _ENOUGH_VIEWS)]])
+            found.append((views, pixels, columns))
+        masks = [np.array(each) for each in zip(*found, strict=True)]
+        return cls(*masks) if any(mask.any() for mask in masks) else None
+
+    @classmethod
+    def find_in_block(cls, block: Scan, settings: Settings, sample: Self | None) -> Self | None:
+        return cls.find(block, settings)
+
+    def apply(self, scan: Scan) -> Scan:
+        for stack, views, pixels, columns in zip(
+            scan.values.swapaxes(1, 2), self.views, self.pixels, self.columns, strict=True
+        ):
+            stack[views] = np.nan
+            stack[:, pixels | columns] = np.nan
+        return scan
+
+    def sentence(self, attrs: Attrs) -> str:
+        parts = (
+            (self.views.any(axis=0).sum(), "view", "with no beam or no object"),
+            (self.pixels.sum(), "pixel", "with no response, as in a gap"),
+            (self.columns.any(axis=0).sum(), "column", "in the shadow of a slit"),
+        )
+        return "\n".join(f"masked {counted(n, noun)} {why}" for n, noun, why in parts if n)
+
+    def removed(self) -> Removed:
+        columns = np.flatnonzero(self.pixels.any(axis=(0, 1)) | self.columns.any(axis=0))
+        views = np.flatnonzero(self.views.any(axis=0))
+        places = [(view, np.nan) for view in views] + [(np.nan, column) for column in columns]
+        return Removed("unusable", "sample", np.array(places))
+
+
+def _false_views(stack: Array, *, may_be_empty: bool = False) -> Mask:
     """For each view, whether it was taken without the beam or without the object."""
-    views, rows, columns = stack.shape
+    views, _, columns = stack.shape
     if views < _LEAST_VIEWS or columns < _LEAST_COLUMNS:
         return np.zeros(views, bool)
-    noise = np.full(views, np.nan)
-    signal = np.full(views, np.nan)
-    for index, view in enumerate(stack[:, :: max(1, rows // 8)]):
+    noise, lowest, signal = np.full((3, views), np.nan)
+    for index, view in enumerate(stack):
         # Without the beam, most samples are dead and the rest are far apart.
         samples = view[~np.isnan(view)]
         if len(samples) >= 5:
             noise[index] = deviation(np.diff(samples, 2)) / 6**0.5
+            lowest[index] = np.quantile(samples, 0.1)
         if len(samples) >= view.size / 2:
-            smooth = ndimage.median_filter(samples, 5, mode="mirror")
-            signal[index] = smooth.var()
+            signal[index] = samples.var()
     usual_noise = median(noise)
     usual_signal = median(signal)
     is_dark = noise > _NOISY * np.fmax(usual_noise, 0.02 * np.sqrt(usual_signal))
+    is_dark &= lowest > median(lowest) + _NOISY * usual_noise
     if may_be_empty:  # A helix starts and ends beside the object.
         return np.asarray(is_dark)
-    is_empty = signal < _EMPTY * usual_signal + 0.6 * noise**2
-    return np.asarray(is_dark | (is_empty & (usual_signal > 6 * usual_noise**2)))
+    is_empty = signal < _EMPTY * usual_signal + 2 * noise**2
+    return np.asarray(is_dark | (is_empty & (usual_signal > 8 * usual_noise**2)))
 
 
-def stuck_cells(stack: Array) -> Mask:
-    """The (row, column) cells that read the same in every view, and not as their neighbours do.
+def _stuck_pixels(stack: Array) -> Mask:
+    """The (row, column) pixels that read the same in every view, and not as their neighbours do.
 
     Such are the gaps between a detector's modules, and the padding at its ends.
     """
@@ -72,7 +125,7 @@ def stuck_cells(stack: Array) -> Mask:
     return stuck
 
 
-def shaded_columns(stack: Array) -> Mask:
+def _shaded_columns(stack: Array) -> Mask:
     """The columns at either end of the detector that lie in the shadow of a slit.
 
     Without flats such a shadow is a steep rise that stands still, with air beside it. The wall of
@@ -82,7 +135,7 @@ def shaded_columns(stack: Array) -> Mask:
     shaded = np.zeros(columns, bool)
     if views < _LEAST_VIEWS or columns < 2 * _LEAST_COLUMNS:
         return shaded
-    sample = stack[:: max(1, views // 200), :: max(1, stack.shape[1] // 8)]
+    sample = stack[:: max(1, views // _ENOUGH_VIEWS)]
     profiles = mean(sample, axis=1)
     if np.isnan(profiles).all():
         return shaded
@@ -105,7 +158,10 @@ def _shadow_width(profiles: Array) -> int:
     typical = ndimage.median_filter(filled(median(outer)), 3, mode="nearest")
     shade = typical - typical.min()
     height = shade[: max(2, columns // 100)].max()
-    if height < _LEAST_SHADE or height < 0.7 * shade[: shade.argmin() + 1].max():
+    if (
+        height <= _LEAST_SHADE * np.ptp(filled(profiles)[:, columns // 4 : -columns // 4])
+        or height < 0.7 * shade[: shade.argmin() + 1].max()
+    ):
         return 0
     top, middle, foot = (int(np.argmax(shade < share * height)) for share in (0.7, 0.4, 0.1))
     # A container's shadow has a long tail, where a slit's ends about as fast as it began.
@@ -134,43 +190,3 @@ def _noisy_width(noise: Array, profiles: Array) -> int:
     # An object's edge is rough too, but never reads less than air does.
     air = min(0.0, float(np.nanquantile(profiles[:, width:], 0.05)))
     return width if np.mean(~(profiles[:, :width] > air - usual)) > 0.1 else 0
-
-
-@dataclass(frozen=True, eq=False)
-class Unusable(Finding):
-    """For each channel, the views, the (row, column) pixels and the columns to mask."""
-
-    views: Mask
-    pixels: Mask
-    columns: Mask
-
-    @classmethod
-    def find(cls, scan: Scan, settings: Settings) -> Self | None:
-        stacks = scan.values.swapaxes(1, 2)
-        pixels = np.array([stuck_cells(stack) for stack in stacks])
-        step = max(1, stacks.shape[2] // 8)
-        few = np.where(pixels[:, None, ::step], np.nan, stacks[:, :, ::step])
-        columns = np.array([shaded_columns(stack) for stack in few])
-        few = np.where(columns[:, None, None], np.nan, few)
-        views = np.array([false_views(stack, may_be_empty=scan.is_moving) for stack in few])
-        return cls(views, pixels, columns) if views.any() or pixels.any() or columns.any() else None
-
-    @classmethod
-    def find_in_block(cls, block: Scan, settings: Settings, sample: Self | None) -> Self | None:
-        return cls.find(block, settings)
-
-    def apply(self, scan: Scan) -> Scan:
-        for stack, views, pixels, columns in zip(
-            scan.values.swapaxes(1, 2), self.views, self.pixels, self.columns, strict=True
-        ):
-            stack[views] = np.nan
-            stack[:, pixels | columns] = np.nan
-        return scan
-
-    def sentence(self, attrs: Attrs) -> str:
-        parts = (
-            (self.views.any(axis=0).sum(), "view", "with no beam or no object"),
-            (self.pixels.sum(), "cell", "with no response, as in a gap"),
-            (self.columns.any(axis=0).sum(), "column", "in the shadow of a slit"),
-        )
-        return "\n".join(f"masked {counted(n, noun)} {why}" for n, noun, why in parts if n)

@@ -31,6 +31,7 @@ def test_a_wide_disc_has_its_own_level(beam, radius):
 
 
 @pytest.mark.parametrize(("center", "turns"), [(31.5, 1), (8.2, 2)], ids=["middle", "half"])
+@pytest.mark.filterwarnings("ignore:the ends of the detector")  # Unresolved pores pass for noise.
 def test_a_region_of_a_porous_body_is_nearer_the_truth_than_fbp(center, turns):
     body = porous_phantom(lo.Grid((100 + 70 * turns,) * 2), seed=5)
     beam = lo.ParallelBeam(turns * half_turn(100), columns=64, center=center)

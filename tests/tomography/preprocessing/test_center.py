@@ -180,3 +180,11 @@ def test_a_sixth_of_htc_warns_and_covers_its_error(htc, first):
     with pytest.warns(UserWarning, match="uncertain"):
         found = find_center(htc.isel(angle=np.s_[first : first + 121]))
     assert abs(found.center - 279.5) < 2 * found.uncertainty < 6
+
+
+def test_a_cone_is_measured_where_the_object_stands(rng):
+    angles = 2 * half_turn(30)
+    stack = rng.normal(0, 0.05, (30, 40, 128))
+    stack[:, 25:35] += project(random_object(rng, 40), angles, 128, 60, 200)[:, None]
+    sinogram = labelled(stack, angles, beam="cone", center_row=2.0)
+    assert find_center(sinogram, source_detector=200).center == pytest.approx(60, abs=0.1)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ._stack import Array, deviation, noise_level
-from ._views import Views
+from .projections import Projections
 from .truncation import overhangs
 
 LEAST_VIEWS = 5
@@ -15,12 +15,12 @@ LEAST_VIEWS = 5
 class Shadow(NamedTuple):
     """One band of ``views`` with the air set to zero; the rest are (angle, column) arrays."""
 
-    views: Views
+    views: Projections
     inside: Array
     measured: Array
 
 
-def find_shadow(views: Views) -> Shadow | None:
+def find_shadow(views: Projections) -> Shadow | None:
     """The shadow in the views that hold the whole object, or None if most do not."""
     profiles = views.values.mean(axis=1)
     shadow, inside = _without_air(profiles)
@@ -31,11 +31,11 @@ def find_shadow(views: Views) -> Shadow | None:
     whole = steady & (mass > 0) & ~overhangs(profiles)
     if whole.sum() < max(LEAST_VIEWS, len(whole) / 2):
         return None
-    kept = Views(shadow[whole, None], views.angles[whole], views.source_detector)
+    kept = Projections(shadow[whole, None], views.angles[whole], views.source_detector)
     return Shadow(kept, inside[whole], profiles[whole])
 
 
-def complete_views(views: Views, center: float) -> tuple[Array, Array]:
+def complete_views(views: Projections, center: float) -> tuple[Array, Array]:
     """The parallel views of a one-band shadow that miss none of it, and which these are."""
     if views.source_detector is None:
         return views.values[:, 0], np.ones(len(views.angles), bool)

@@ -4,8 +4,7 @@ from matplotlib.figure import Figure
 import l2l0ops as lo
 from l2l0ops.tomography.iterative.report import unseen_edges
 from l2l0ops.tomography.preprocessing.plane import Plane
-
-from .faulty_scans import noisy, phantom
+from tests.recipes.faulty_scans import noisy, phantom
 
 ARC = np.radians(np.linspace(10, 70, 31))
 
@@ -27,6 +26,6 @@ def test_the_report_labels_its_axes_and_shows_the_corrections():
     drawn = {axes.get_title(): axes for axes in figure.axes if axes.axison and axes.get_title()}
     assert all(axes.get_xlabel() and axes.get_ylabel() for axes in drawn.values())
     assert "In red, edges that no view saw" in drawn
-    air = drawn["Corrections to each view"].lines[0].get_ydata()
+    air = drawn["Taken from each view"].lines[0].get_ydata()
     np.testing.assert_allclose(air, 0.3, atol=0.01)
     assert "air read" in figure.get_supxlabel()

@@ -6,12 +6,12 @@ Helgason-Ludwig condition), however few the views and however short the arc.
 
 import numpy as np
 
-from ._shadow import LEAST_VIEWS, air_influence, complete_views, find_shadow, unevenness
 from ._stack import Array, noise_level
-from ._views import Views
+from .projections import Projections
+from .shadow import LEAST_VIEWS, air_influence, complete_views, find_shadow, unevenness
 
 
-def center_from_moments(views: Views) -> tuple[float, float] | None:
+def center_from_moments(views: Projections) -> tuple[float, float] | None:
     """The centre and its standard error, or None if too few views hold the whole object."""
     shadow = find_shadow(views)
     if shadow is None:

@@ -1,4 +1,8 @@
-"""A small, clean and sorted summary of a sinogram, on which its geometry is estimated."""
+"""A small, clean and sorted copy of a sinogram, on which its geometry is estimated.
+
+A fan's rays are regrouped into parallel views, as in Kak and Slaney, *Principles of Computerized
+Tomographic Imaging*, section 3.4.3.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,15 +17,17 @@ from l2l0ops.tomography.angles import checked_angles
 
 from ._stack import Array, as_stack, attribute, mean, ordered
 from .filling import filled
-from .outliers import outliers
+from .outliers import still_spikes, without_zingers
+from .turn import unwound
 
 _BANDS, _ROWS = 4, 12
+_FLAT = 0.01  # Rays that climb by less than this lie in a plane.
 _FINEST_STEP = np.radians(1.0)
 _WIDEST_BRIDGE = np.radians(46.0)
 
 
 @dataclass(frozen=True)
-class Views:
+class Projections:
     """Finite ``values`` as (angle, band of rows, column), at rising ``angles`` within a turn."""
 
     values: Array
@@ -73,8 +79,10 @@ class Views:
         return knots, CubicSpline(knots, values).c
 
 
-def summarize(sinogram: Any, angles: Any, source_detector: Any, *, rows: int = _ROWS) -> Views:
-    """Check the arguments, and reduce the scan to a few bands of rows and a view a degree."""
+def read_projections(
+    sinogram: Any, angles: Any, source_detector: float | None, *, rows: int = _ROWS
+) -> Projections:
+    """Check a user's arguments, and condense a few rows of the sinogram."""
     data = ordered("sinogram", sinogram)
     angles = _angles(sinogram, angles, data.shape[0])
     source_detector = _source_detector(sinogram, source_detector)
@@ -84,13 +92,19 @@ def summarize(sinogram: Any, angles: Any, source_detector: Any, *, rows: int = _
             f"spread {data.shape[2]} columns over a fan of more than 126 degrees"
         )
     if source_detector is not None and getattr(sinogram, "attrs", {}).get("beam") != "fan":
-        data = _near_midplane(data, attribute(sinogram, "center_row"), source_detector)
+        data = data[:, rows_near_source(data, attribute(sinogram, "center_row"), source_detector)]
+    order = np.argsort(unwound(angles), kind="stable")
+    return condensed(
+        without_zingers(sample_rows(data, rows)[order]), angles[order], source_detector
+    )
 
-    angles = _unwound(angles)
+
+def condensed(stack: Array, angles: Array, source_detector: float | None) -> Projections:
+    """(angle, row, column) line integrals without zingers, as a few bands and a view a degree."""
+    angles = unwound(angles)
     order = np.argsort(angles, kind="stable")
-    stack, angles = sample_rows(data, rows)[order], angles[order]
-    # No cell is spared as a wire on the axis: a dead one there would pass for the centre.
-    stack[outliers(stack)] = np.nan
+    stack, angles = stack[order], angles[order]
+    stack[:, still_spikes(stack)] = np.nan
     alive = ~np.isnan(stack).all(axis=(1, 2))
     stack, angles = filled(stack[alive]), angles[alive]
 
@@ -101,7 +115,7 @@ def summarize(sinogram: Any, angles: Any, source_detector: Any, *, rows: int = _
     bands = np.array_split(stack, min(_BANDS, stack.shape[1]), axis=1)
     values = np.stack([mean(band, axis=1) for band in bands], axis=1)
     values = np.add.reduceat(values, starts) / counts[:, None, None]
-    return Views(values, np.add.reduceat(angles, starts) / counts, source_detector)
+    return Projections(values, np.add.reduceat(angles, starts) / counts, source_detector)
 
 
 def sample_rows(data: Any, most: int = _ROWS) -> Array:
@@ -117,12 +131,15 @@ def sample_rows(data: Any, most: int = _ROWS) -> Array:
     return stack[:, alive]
 
 
-def _near_midplane(data: Any, center_row: float | None, source_detector: float) -> Any:
-    """The rows of a cone beam that lie close enough to the source's plane to be fan beams."""
-    rows = data.shape[1]
+def rows_near_source(data: Any, center_row: float | None, source_detector: float) -> slice:
+    """Of a cone's (angle, row, column) rows that see the object, those most like a fan beam."""
+    views, rows, _ = data.shape
+    few = np.nan_to_num(np.array(data[:: max(1, views // 4)], np.float32), posinf=0, neginf=0)
+    shadow = np.median(few.std(axis=2), axis=0)
     distance = np.abs(np.arange(rows) - ((rows - 1) / 2 if center_row is None else center_row))
-    near = np.flatnonzero(distance <= distance.min() + max(1.0, 0.01 * source_detector))
-    return data[:, near[0] : near[-1] + 1]
+    distance[shadow < np.quantile(shadow, 0.95) / 2] = np.inf
+    near = np.flatnonzero(distance <= distance.min() + max(1.0, _FLAT * source_detector))
+    return slice(near[0], near[-1] + 1)
 
 
 def _angles(sinogram: Any, angles: Any, views: int) -> Array:
@@ -154,13 +171,3 @@ def _source_detector(sinogram: Any, given: Any) -> float | None:
         )
     distance = positive("source_origin", attrs["source_origin"]) + attrs["origin_detector"]
     return distance / positive("cell_width", attrs["cell_width"])
-
-
-def _unwound(angles: Array) -> Array:
-    """``angles`` moved by whole turns into the shortest arc that holds them all."""
-    # Rounding must not part the view at 360° from its twin at 0°.
-    turned = (angles - angles.min() + 1e-5) % (2 * np.pi)
-    ranked = np.sort(turned)
-    gaps = np.diff(ranked, prepend=ranked[-1] - 2 * np.pi)
-    start = ranked[np.argmax(gaps >= gaps.max() - 1e-5)]
-    return np.where(turned < start, turned + 2 * np.pi, turned) + angles.min() - 1e-5
