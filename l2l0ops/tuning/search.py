@@ -148,7 +148,7 @@ class Search(Generic[Point, X]):
                     point = self._walked(point, knob, row)
             if rival is None or self.gain(point, rival) > row.evidence:
                 self._winners[row.leads] = self.best = point
-            self.base = self._winners[True]
+            self.base = self._winners.get(True, self.best)
             self._move_to(self.best, row)
         return self.best
 

@@ -69,7 +69,7 @@ class Tuned:
     criterion: str
     trials: tuple[TunedTrial, ...]
     chosen: TunedTrial
-    products: int
+    products: int = 0
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw each unknown and the search, in a new pyplot figure unless given one."""
