@@ -8,6 +8,9 @@ from typing import Any
 from l2l0ops.cli.cluster import add_cluster_options, asks_for_slabs
 from l2l0ops.cli.running import Run, add_bounds_option, add_recipe_options
 from l2l0ops.cli.slabs import SlabRun, say_in_memory
+from l2l0ops.cli.strengths import asks_for_sheet, compare_strengths
+
+_SHEET_SLICES = 17  # The middle one, and as many on each side as a slab's overlap has.
 
 
 def add_parser(subparsers: Any) -> None:
@@ -71,6 +74,9 @@ def _denoise(args: argparse.Namespace) -> None:
     from l2l0ops import denoise, io
 
     inputs = [args.image, args.weights]
+    if asks_for_sheet(args):
+        _try_strengths(args, denoise, io.open_image(args.image), inputs)
+        return
     if asks_for_slabs(args):
         _restore_in_slabs(SlabRun(args, inputs), args, denoise, io.open_image(args.image))
         return
@@ -86,15 +92,18 @@ def _deblur(args: argparse.Namespace) -> None:
 
     inputs, in_slabs = [args.image, args.weights, args.psf], asks_for_slabs(args)
     obstacle = PERIODIC_OBSTACLE if args.boundary == "periodic" else None
-    run = SlabRun(args, inputs) if in_slabs and not obstacle else Run(args, inputs)
     blurred = io.open_image(args.image)
     psf = io.read_image(args.psf) if args.psf else _gaussian(args, blurred)
     blurred.attrs |= {"psf": Path(args.psf).name} if args.psf else {"gaussian": args.gaussian}
     blurred.attrs["boundary"] = args.boundary
     recipe = partial(deblur, psf=psf, boundary=args.boundary, recenter=not args.no_recenter)
-    if isinstance(run, SlabRun):
-        _restore_in_slabs(run, args, recipe, blurred)
+    if asks_for_sheet(args):
+        _try_strengths(args, recipe, blurred, inputs)
         return
+    if in_slabs and not obstacle:
+        _restore_in_slabs(SlabRun(args, inputs), args, recipe, blurred)
+        return
+    run = Run(args, inputs)
     if in_slabs and obstacle:
         say_in_memory(obstacle)
     image, details = _restore(run, args, recipe, blurred, obstacle)
@@ -106,6 +115,9 @@ def _segment(args: argparse.Namespace) -> None:
     from l2l0ops import io, segment
     from l2l0ops.slabs.laziness import SEGMENT_OBSTACLE
 
+    if asks_for_sheet(args):
+        _try_strengths(args, segment, io.open_image(args.image), [args.image, args.weights])
+        return
     is_netcdf = args.output.suffix.lower() == ".nc"
     run = Run(args, [args.image, args.weights], () if is_netcdf else (".labels.tif", ".edges.tif"))
     image, details = _restore(run, args, segment, io.open_image(args.image), SEGMENT_OBSTACLE)
@@ -118,6 +130,22 @@ def _segment(args: argparse.Namespace) -> None:
             run.write(io.write_image, run.beside(f".{name}.tif"), values)
     print(f"Found {int(details.labels.max()) + 1} regions.")
     run.finish(details, Path(args.image).name)
+
+
+def _try_strengths(
+    args: argparse.Namespace, recipe: Any, image: Any, inputs: list[str | None]
+) -> None:
+    """Of a volume or a series, only the slices around the middle are solved."""
+    from l2l0ops import io
+
+    weights = io.open_image(args.weights) if args.weights else None
+    for dim in [dim for dim in image.dims if dim != "channel"][:-2]:
+        first = max((image.sizes[dim] - _SHEET_SLICES) // 2, 0)
+        middle = {dim: slice(first, first + _SHEET_SLICES)}
+        image = image.isel(middle)
+        weights = None if weights is None else weights.isel(middle, missing_dims="ignore")
+    bound = _bound(args, recipe, image.load(), None if weights is None else weights.values)
+    compare_strengths(args, bound, inputs, Path(args.image).name)
 
 
 def _restore(

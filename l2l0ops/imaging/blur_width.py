@@ -30,7 +30,7 @@ from l2l0ops.tuning.search import Candidate, Knob, Search
 Widths = tuple[float, ...]
 
 _PIXELS = 2**13
-_COLD, _WARM = 25, 12  # Iterations, from the data and from the trial before.
+_COLD, _WARM = 25, 16  # Iterations, from the data and from the trial before.
 # A width that is wrong by less than this factor does little harm.
 _STEP = 1.2
 _FIRST_WIDTH = 1.5
@@ -38,7 +38,26 @@ _FIRST_WIDTH = 1.5
 _MARGIN_WIDTH = 2.5
 # In the noise's unit, a δ that is round enough to converge soon.
 _DELTA = 0.1
-_LIGHT = 1 / 16
+# As shares of the usual weight. That one wears down detail, which a narrower PSF makes up for.
+_FINE, _LIGHT = 1 / 2, 1 / 16
+
+
+class Verdict(NamedTuple):
+    """What an image says of a PSF.
+
+    Attributes
+    ----------
+    widths
+        The Gaussian that the image shows, if it contradicts the PSF.
+    needs_caution
+        Whether a lighter penalty than usual might ring.
+    is_doubtful
+        Whether a narrower PSF predicts better even under such a penalty.
+    """
+
+    widths: Widths | None = None
+    needs_caution: bool = False
+    is_doubtful: bool = False
 
 
 class _Trial(NamedTuple):
@@ -56,25 +75,35 @@ def gaussian_widths(measurement: Measurement) -> Widths:
     return trials.gaussian((_FIRST_WIDTH,) * ndim)
 
 
-def replacement_for(psf: NDArray[np.float64], measurement: Measurement) -> Widths | None:
-    """The deviations of a Gaussian to use instead, if the image contradicts the PSF.
+def judged(psf: NDArray[np.float64], measurement: Measurement) -> Verdict:
+    """Compare a PSF with narrower copies of it, and with the noisy image itself.
 
-    It does if it predicts clearly worse than a narrower copy, or than the noisy image itself.
-    A wider one proves nothing, since
-    the scene itself may be soft.
+    A wider copy would prove nothing, since the scene itself may be soft.
     """
     trials = _Trials(measurement, psf)
-    given, narrower = (trials.predictions(_Trial(scale=scale)) for scale in (1, 1 / _STEP))
-    rival = min(narrower, trials.noisy, key=trials.risk)
-    if not trials.is_clearly_worse(given, rival):
-        return None
-    # Total variation wears down bright points, and a narrower PSF hides that. So the given one
-    # stays if, with points allowed for, it comes nearer to its rival than to where it was.
+    given = rival = trials.predictions(_Trial())
+    for scale in _STEP ** -np.arange(1.0, 4):
+        narrower = trials.predictions(_Trial(scale=scale))
+        if trials.risk(narrower) >= trials.risk(rival):
+            break
+        rival = narrower
+    rival = min(rival, trials.noisy, key=trials.risk)
+    if not trials.is_worse(given, rival):
+        return Verdict()
+    # Fine texture also gains a little from a narrower PSF, but as much from a lighter weight.
+    if not trials.is_worse(given, rival, ALIKE):
+        narrower, given = (trials.predictions(_Trial(None, k, _FINE)) for k in (1 / _STEP, 1))
+        is_doubtful = trials.is_worse(given, min(rival, narrower, key=trials.risk))
+        return Verdict(needs_caution=True, is_doubtful=is_doubtful)
+    # And bright points gain much, since total variation wears them down.
     points = trials.as_points()
-    is_nearer = trials.risk(points) ** 2 < trials.risk(given) * trials.risk(rival)
-    if is_nearer or not trials.is_clearly_worse(points, rival):
-        return None
-    return trials.gaussian(tuple(width / _STEP for width in deviations(psf)))
+    if trials.risk(points) * ALIKE**2 < trials.risk(given) and not trials.is_worse(
+        points, trials.noisy
+    ):
+        return Verdict()
+    if not trials.is_worse(points, rival, ALIKE):
+        return Verdict(needs_caution=True, is_doubtful=True)
+    return Verdict(trials.gaussian(tuple(width / _STEP for width in deviations(psf))))
 
 
 def deviations(psf: NDArray[np.float64]) -> Widths:
@@ -114,23 +143,22 @@ class _Trials:
         lengths = self._part.values.shape[-len(guess) :]
         axes = [axis for axis, length in enumerate(lengths) if length > 1]
         start = _Trial(tuple(round(guess[k], 2) * (k in axes) for k in range(len(guess))))
-        knobs = [_narrowing(axes, _STEP, reach=12)]
-        knobs += [_narrowing([axis], _STEP**0.5, reach=12) for axis in axes]
-        search: Search[_Trial, Image] = Search(self._risk, lambda t: iter([self.predictions(t)]))
-        best = search.run([Candidate("Gaussian", lambda _: start, knobs)])
+        # A smooth scene gains a little from any width, so each large step needs evidence.
+        rough = self._walked(start, [_narrowing(axes, _STEP, reach=12)], evidence=1)
+        # The first axes are fitted beside a wrong width of the last, so they go again.
+        knobs = [_narrowing([axis], _STEP**0.5, reach=6) for axis in axes + axes[:-1]]
+        best = self._walked(rough._replace(weight=_FINE), knobs, evidence=0)
         blurred = self.predictions(best)
         # Any blur smooths the noise, but so does a heavier weight.
         no_blur = (0.0,) * len(guess)
         sharp = min((self.predictions(_Trial(no_blur, weight=w)) for w in (1, 4)), key=self.risk)
-        return (best.widths or ()) if self.is_clearly_worse(sharp, blurred, 1) else no_blur
+        return (best.widths or ()) if self.is_worse(sharp, blurred) else no_blur
 
     def risk(self, predictions: list[Image]) -> float:
         """The estimated sum of squared errors, in variances of the noise."""
         return float(self._risk.losses(None, predictions).sum())
 
-    def is_clearly_worse(
-        self, these: list[Image], others: list[Image], factor: float = ALIKE
-    ) -> bool:
+    def is_worse(self, these: list[Image], others: list[Image], factor: float = 1) -> bool:
         """Whether these predictions err ``factor`` times as much as the others, beyond chance."""
         risk, other = self.risk(these), self.risk(others)
         # Noise enters the difference of the risks through that of the predictions.
@@ -149,6 +177,11 @@ class _Trials:
         y = self._models[0].y
         ground = ndimage.minimum_filter(y, self._psf.shape, axes=self._models[0].axes)
         return self._solved(self._psf, _LIGHT, (ground, None), 4 * _COLD)
+
+    def _walked(self, start: _Trial, knobs: list[Knob[_Trial]], evidence: float) -> _Trial:
+        search: Search[_Trial, Image] = Search(self._risk, lambda t: iter([self.predictions(t)]))
+        row = Candidate("Gaussian", lambda _: start, knobs, leads=True, evidence=evidence)
+        return search.run([row])
 
     def _solved(
         self, psf: NDArray[np.float64], weight: float, bounds: Bounds, niter: int

@@ -17,8 +17,6 @@ Floats = NDArray[np.floating]
 
 # With fewer counts than this, ties leave no block to measure.
 _FEWEST_COUNTS = 3
-# Where texture may be all, noise of half the deviation is still assumed.
-_MOST_TEXTURE = 0.75
 
 
 def image_noise(
@@ -40,9 +38,10 @@ def image_noise(
         noise = _of_counts(image, weights is None)
     else:
         noise = estimate_noise(values, weights, ndim=ndim, channels=channels > 1)
-        if not is_blurred:  # Overrated noise erases texture. Underrated, a blur would amplify it.
-            share = min(noise.texture_share, _MOST_TEXTURE)
-            noise = replace(noise, level=noise.level * math.sqrt(1 - share))
+        # Of what may be texture, a third is left in the image, since overrated noise erases it.
+        # Under a blur the danger is the reverse: underrated noise is amplified.
+        if not is_blurred:
+            noise = replace(noise, level=noise.level * math.sqrt(1 - noise.texture_share / 3))
         compressed = jpeg_noise(image[len(image) // 2]) if weights is None else None
         # Compression hides any coarser noise from its own estimate, but not from the general one.
         if compressed and noise.level < ALIKE * compressed.level:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from l2l0ops.imaging.risk import ImageRisk
 from l2l0ops.imaging.softness import share_to_keep
-from l2l0ops.tuning.candidates import Mixture, Row, Scales, leading, mixtures, refinement
+from l2l0ops.tuning.candidates import Mixture, Row, Scales, leading, mixtures, refinement, variation
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen, Parameters
 from l2l0ops.tuning.search import Candidate, Knob, Search
@@ -43,6 +43,8 @@ def denoising_candidates(
         yield refinement(given, ["nonconvex_weight"], 1.5)
         yield refinement(given, ["nonconvex_delta"], 1.5)
         yield refinement(given, ["hessian_weight"], 2.0)
+    if given.nonconvex_weight is None:
+        yield from _fewer_edges(search)
 
 
 def deblurring_candidates(
@@ -65,11 +67,26 @@ def _may_have_texture(given: Parameters, search: Search[Chosen, Image]) -> bool:
     if any(getattr(given, name) is not None for name in (*_LOCAL_WEIGHTS, "texture_weight")):
         return False
     model = _model(search)
-    is_flat = not search.best.isotropic and search.score(search.best) < 0.85 * search.score(
+    # Where hard edges halve the error of total variation, there is no texture to look for.
+    is_flat = not search.best.isotropic and 2 * search.score(search.best) < search.score(
         search.base
     )
     # In a volume, the patches that a slab finds would differ from those of the whole.
     return model.y.size >= _FEWEST_TEXTURED and len(model.axes) <= 2 and not is_flat
+
+
+def _fewer_edges(search: Search[Chosen, Image]) -> Iterator[Row]:
+    """Between flat regions, edges cost as much as they can without a clear loss.
+
+    The estimate sees a real edge go, but hardly the few false ones that noise still makes.
+    """
+    for _ in range(2):
+        before = search.best
+        if before.isotropic or not before.nonconvex_weight:
+            return
+        yield variation("fewer edges", lambda best: best.scaled(["nonconvex_weight"], 1.5), -1)
+        if search.best == before:
+            return
 
 
 def _texture(local: Chosen) -> Row:

@@ -21,6 +21,14 @@ SET_ASIDE = {
     "fill_samples": "lie in regions of one constant value, and are left as they are",
     "clipped_samples": "are clipped, and only bound the result, which is a guess there",
 }
+NO_BLUR = Misfit(
+    "The image has too little detail to show its blur, so it was only denoised", "give the PSF"
+)
+PSF_DOUBT = Misfit(
+    "The psf may be a little too wide, or else the scene's detail is very fine. It was kept, with "
+    "the usual penalty, since a lighter one might ring",
+    'narrow it or pass "gaussian"; or if it is exact, give the parameter noise',
+)
 
 
 def doubts_of(measurement: Measurement, *, is_blurred: bool) -> list[Misfit]:
@@ -38,7 +46,7 @@ def doubts_of(measurement: Measurement, *, is_blurred: bool) -> list[Misfit]:
         level = f"{math.hypot(noise.level, noise.grain):.2g}"
         doubts.append(Misfit(cause, f"to remove it, set the parameter noise to {level}"))
     elif noise.is_hidden:
-        cause = "Texture is everywhere and hides the noise, so little was removed"
+        cause = "Texture is everywhere and hides the noise, so its level is a guess"
         remedy = "if you know the noise's deviation, give it as the parameter noise"
         doubts.append(Misfit(cause, remedy))
     return doubts
@@ -48,11 +56,6 @@ def gain_misfit(measurement: Measurement) -> Misfit:
     factor = np.mean([(each.at_low + each.at_high) / 2 for each in measurement.noise.growths])
     cause = f"The variance is {factor:.2g} times that of photon counts, which was allowed for"
     return Misfit(cause, "remove the camera's offset and gain, or leave out poisson=True")
-
-
-def no_blur_misfit() -> Misfit:
-    cause = "The image has too little detail to show its blur, so it was only denoised"
-    return Misfit(cause, "give the PSF")
 
 
 def psf_misfit(own: tuple[float, ...], found: tuple[float, ...], *, is_replaced: bool) -> Misfit:

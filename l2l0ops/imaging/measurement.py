@@ -12,7 +12,7 @@ from scipy import ndimage
 from l2l0ops.imaging.camera import image_noise
 from l2l0ops.imaging.image import InputImage
 from l2l0ops.imaging.outliers import count_outliers, find_outliers
-from l2l0ops.imaging.unmeasured import find_unmeasured, originals, picked
+from l2l0ops.imaging.unmeasured import find_unmeasured, originals, picked, sample_of
 from l2l0ops.imaging.window import searched_part
 from l2l0ops.tuning.model import Bounds
 from l2l0ops.tuning.noise import Noise
@@ -133,6 +133,8 @@ def measure(
         None if is_enlarged or isinstance(psf, str) else psf
     )
 
+    inliers = samples.values if outliers is None else _without(samples.values, outliers)
+    is_clean = noise.level <= samples.floor(noise, inliers)
     known = np.isfinite(values)
     if outliers is not None:
         outliers = picked(outliers, copies) & known
@@ -171,7 +173,7 @@ def measure(
         poisson,
         _divided(image.bounds, units, values.shape) if noise.scales else image.bounds,
         has_frames=bool(image.axes.frames),
-        is_clean=noise.level <= samples.floor(noise, samples.values),
+        is_clean=is_clean,
         counts={name: count for name, count in counts.items() if count},
         doubtful_spikes=doubtful,
     )
@@ -212,7 +214,7 @@ class _Samples:
     def floor(self, noise: Noise, values: Floats) -> float:
         """The least level that is assumed, and at least what the floating-point type makes."""
         scaled = values / _units(noise, values) if noise.scales else values
-        size = abs(float(np.nanmedian(scaled))) + (contrast := _contrast(scaled))
+        size = abs(float(np.median(_some(scaled)))) + (contrast := _contrast(scaled))
         rounding = 8 * float(np.finfo(values.dtype).eps) * size
         least = max(self.least_noise(_planes(scaled, self.ndim), contrast), rounding) or 1.0
         return least * math.sqrt(typical_weight(self.weights))
@@ -284,8 +286,13 @@ def _divided(bounds: Bounds, units: Floats | float, shape: tuple[int, ...]) -> B
 
 def _contrast(values: Floats) -> float:
     """The range without the extremes, unless nothing else differs."""
-    low, high = np.nanquantile(values, [0.005, 0.995]).tolist()
+    low, high = np.quantile(_some(values), [0.005, 0.995]).tolist()
     return high - low or float(np.nanmax(values) - np.nanmin(values))
+
+
+def _some(values: Floats) -> Floats:
+    few = sample_of(values)
+    return few if few.size else values[np.isfinite(values)]
 
 
 def _without(values: Floats, masked: Mask) -> Floats:

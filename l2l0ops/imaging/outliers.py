@@ -40,7 +40,8 @@ class Spikes:
     lifts
         (neighbour, spike): how far each nearest sample follows, as a share of the spike's height.
     companions
-        How many samples at its corners follow each by more than half, as along a slanted line.
+        How many of the samples that touch each follow it closely, as they do along a thin line.
+        None count under a blur, which leaves no such line.
     error
         The standard error of one lift, from the noise or the texture there.
     """
@@ -52,7 +53,7 @@ class Spikes:
     error: Doubles
 
     @classmethod
-    def of(cls, planes: Floats, deviation: Floats) -> Self:
+    def of(cls, planes: Floats, deviation: Floats, *, is_blurred: bool) -> Self:
         """In a finite (plane, *spatial) image, whose noise has that deviation in each sample."""
         # No noise reaches this in the whole image, nor in a million samples of a larger one.
         threshold = float(-ndtri(FALSE_ALARM / min(planes.size, 2**20) / 2))
@@ -62,7 +63,8 @@ class Spikes:
         scatter = np.maximum(texture, np.broadcast_to(deviation, planes.shape).flat[places])
         kept = np.abs(height) > threshold * scatter
         lifts = (beside - ground)[:, kept] / height[kept]
-        companions = np.sum((corners - ground)[:, kept] / height[kept] > 0.5, axis=0)
+        touching = np.concatenate([lifts, (corners - ground)[:, kept] / height[kept]])
+        companions = np.sum(touching > 0.4, axis=0) * (not is_blurred)
         error = scatter[kept] / np.abs(height[kept])
         return cls(places[kept], ground[kept], lifts, companions, error)
 
@@ -106,47 +108,53 @@ def least_spill(shape: tuple[int, ...], psf: Doubles | None) -> float:
 
 def count_outliers(planes: Floats, deviation: Floats, psf: Doubles | None) -> tuple[int, bool]:
     """How many spikes are too sharp for optics, and whether that proves them to be faults."""
-    least = least_spill(planes.shape[1:], psf)
-    spikes = Spikes.of(planes, deviation)
+    least, narrowest = (least_spill(planes.shape[1:], each) for each in (psf, None))
+    is_blurred = least > narrowest
+    spikes = Spikes.of(planes, deviation, is_blurred=is_blurred)
     count = max(spikes.too_sharp_together(least), int(spikes.too_sharp(least).sum()))
-    if not count or least > least_spill(planes.shape[1:], None):
+    if not count or is_blurred:
         return count, count > 0
-    # Where nothing else stands out of the noise, the spikes are what was to be measured.
+    # Where nothing else stands out of the noise, the spikes are what was to be measured,
+    # unless they hold no noise themselves.
     rest = planes - np.median(planes, axis=tuple(range(1, planes.ndim)), keepdims=True)
     rest.flat[spikes.places] = 0
     standing = np.mean(np.abs(rest) > SIGNIFICANT * deviation)
     has_scene = bool(standing > 10 * FALSE_ALARM)
-    return count, has_scene and spikes.too_sharp_together(least) >= _FEWEST
+    is_stuck = len(_stuck_values(planes.flat[spikes.places])) > 0
+    return count, (has_scene or is_stuck) and spikes.too_sharp_together(least) >= _FEWEST
 
 
 def find_outliers(planes: Floats, deviation: Floats, psf: Doubles | None) -> Mask:
     """In an image that is known to have outliers, the spikes that show no spill."""
-    least = least_spill(planes.shape[1:], psf)
+    least, narrowest = (least_spill(planes.shape[1:], each) for each in (psf, None))
+    is_blurred = least > narrowest
     found = np.zeros(planes.shape, bool)
     cleaned = planes.copy()
     for _ in range(_PASSES):
-        spikes = Spikes.of(cleaned, deviation)
+        spikes = Spikes.of(cleaned, deviation, is_blurred=is_blurred)
         lifts = np.sort(spikes.lifts, axis=0)
         # Beside a fault there may be another, or an edge. A signal has no neighbour to spare.
         spill = (lifts[:-1] if len(lifts) > 2 else lifts).sum(axis=0)
         error = SIGNIFICANT * spikes.spill_error
         is_fault = (spill < error) | (np.abs(spikes.spill) + error < least)
-        is_fault |= spill < least_spill(planes.shape[1:], None) / 4
-        if psf is None:
-            is_fault &= spikes.companions < 2
+        is_fault |= spill < narrowest / 4
+        is_fault &= spikes.companions < 2
         if not is_fault.any():
             break
         found.flat[spikes.places[is_fault]] = True
         cleaned.flat[spikes.places[is_fault]] = spikes.ground[is_fault]
 
     # Dense salt and pepper forms clumps, but is known by its two values.
-    values, counts = np.unique(planes[found], return_counts=True)
-    is_common = (counts >= _FEWEST) & (counts > counts.sum() / 4)
-    stuck = np.flatnonzero(np.isin(planes, values[is_common]))
+    stuck = np.flatnonzero(np.isin(planes, _stuck_values(planes[found])))
     height = np.abs(planes.flat[stuck] - _around(cleaned, stuck)[0])
     is_far = height > SIGNIFICANT * np.broadcast_to(deviation, planes.shape).flat[stuck]
     found.flat[stuck[is_far]] = True
     return found
+
+
+def _stuck_values(spikes: Floats) -> Floats:
+    values, counts = np.unique(spikes, return_counts=True)
+    return values[(counts >= _FEWEST) & (counts > counts.sum() / 4)]
 
 
 def _prominence(planes: Floats) -> Floats:

@@ -12,7 +12,7 @@ from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit, users_stacklevel
 from l2l0ops._validation import refuse_where
 from l2l0ops.imaging import diagnosis
-from l2l0ops.imaging.blur_width import deviations, gaussian_widths, replacement_for
+from l2l0ops.imaging.blur_width import Verdict, deviations, gaussian_widths, judged
 from l2l0ops.imaging.candidates import (
     USUAL_SLOPE,
     deblurring_candidates,
@@ -30,9 +30,9 @@ from l2l0ops.imaging.measurement import (
 )
 from l2l0ops.imaging.model import ImageModel
 from l2l0ops.imaging.psf import gaussian_psf
-from l2l0ops.imaging.risk import DeblurringRisk, ImageRisk
+from l2l0ops.imaging.risk import ImageRisk
 from l2l0ops.imaging.softness import softened
-from l2l0ops.tuning.candidates import Row, Scales, convex_guess
+from l2l0ops.tuning.candidates import Row, Scales
 from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.model import Bounds, Image, is_bounded
@@ -62,6 +62,8 @@ class Restoration(Problem):
         The values as they came.
     bounds
         The user's, in the unit of ``recorded``.
+    needs_caution
+        That of the PSF's `Verdict`.
     """
 
     model: ImageModel
@@ -69,6 +71,7 @@ class Restoration(Problem):
     psf: NDArray[np.float64] | None
     recorded: Image
     bounds: Bounds
+    needs_caution: bool
 
     def start(self) -> Image:
         return self.model.y
@@ -79,6 +82,9 @@ class Restoration(Problem):
 
     def criterion(self) -> ImageRisk | None:
         whole = self.measurement
+        # The estimate trusts the PSF. If that is a little wide, ringing fits the data best.
+        if self.needs_caution:
+            return None
         if whole.is_clean or np.count_nonzero(whole.known) < _FEWEST_SEARCHED:
             return None
         size = math.prod(whole.values.shape[-len(whole.spacing) :])
@@ -87,9 +93,7 @@ class Restoration(Problem):
         if part.values.shape != whole.values.shape:
             # Whatever lies beyond the image, beyond a part lies more of the image.
             model = model_of(part, self.psf, "unknown", self.given.psf_width)[0]
-        if self.psf is None:
-            return ImageRisk(model, self.settled.noise)
-        return DeblurringRisk(model, convex_guess(self.given, self.scales))
+        return ImageRisk(model, self.settled.noise)
 
     def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
         table = denoising_candidates if self.psf is None else deblurring_candidates
@@ -123,7 +127,7 @@ class Restoration(Problem):
         return min(low, float(fill.min())), max(high, float(fill.max()))
 
     def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
-        if self.misfits:
+        if set(self.misfits) - {diagnosis.PSF_DOUBT}:
             return None
         has_margin = self.model.y.shape != self.recorded.shape
         is_blurred = self.psf is not None
@@ -177,9 +181,10 @@ def restoration_problem(
     kernel = gaussian_psf(widths) if widths else None if isinstance(psf, str) else psf
     measurement = measured(psf if kernel is None else kernel)
     misfits: list[Misfit] = []
+    verdict = Verdict()
     if psf is not None and not (widths or full_weight):
-        widths, misfits = _blur_shown(measurement, kernel, may_replace=not given.noise)
-        if widths:
+        verdict, misfits = _blur_shown(measurement, kernel, may_replace=not given.noise)
+        if widths := verdict.widths:
             kernel = gaussian_psf(widths)
             measurement = measured(kernel)  # The blur says how sharp a real spike can be.
     misfits += diagnosis.doubts_of(measurement, is_blurred=psf is not None)
@@ -188,6 +193,7 @@ def restoration_problem(
 
     model, window = model_of(measurement, kernel, boundary, widths)
     solver = model.solver(Chosen(noise=1, convex_weight=1, convex_delta=1, nonnegative=poisson))
+    is_plain = is_plain and measurement.weights is None
     nbytes = _checked_bytes(values, model.y.size, solver.memory_usage(), is_plain=is_plain)
     spread = math.sqrt(model.channels)  # Norms over channels grow by this much.
     unit = measurement.noise.level / model.gain * spread
@@ -217,22 +223,23 @@ def restoration_problem(
         psf=kernel,
         recorded=values,
         bounds=image.bounds,
+        needs_caution=verdict.needs_caution,
     )
 
 
 def _blur_shown(
     measurement: Measurement, psf: NDArray[np.float64] | None, *, may_replace: bool
-) -> tuple[tuple[float, ...] | None, list[Misfit]]:
-    """The deviations of a Gaussian to use, where there is no PSF or the image contradicts it."""
+) -> tuple[Verdict, list[Misfit]]:
+    """The verdict to act on, and what to tell the user. Without a PSF, it is a Gaussian."""
     is_small = np.count_nonzero(measurement.known) < _FEWEST_SEARCHED
     if psf is None:
         widths = (0.0,) * len(measurement.spacing) if is_small else gaussian_widths(measurement)
-        return widths, [] if any(widths) else [diagnosis.no_blur_misfit()]
-    shown = None if is_small else replacement_for(psf, measurement)
-    if shown is None:
-        return None, []
-    misfit = diagnosis.psf_misfit(deviations(psf), shown, is_replaced=may_replace)
-    return shown if may_replace else None, [misfit]
+        return Verdict(widths), [] if any(widths) else [diagnosis.NO_BLUR]
+    verdict = Verdict() if is_small else judged(psf, measurement)
+    misfits = [diagnosis.PSF_DOUBT] if verdict.is_doubtful and may_replace else []
+    if verdict.widths:
+        misfits = [diagnosis.psf_misfit(deviations(psf), verdict.widths, is_replaced=may_replace)]
+    return verdict if may_replace else Verdict(), misfits
 
 
 def _checked_bytes(values: Image, unknowns: int, solver_bytes: float, *, is_plain: bool) -> int:

@@ -74,7 +74,7 @@ def originals(image: Floats, axis: int) -> Mask:
     is_same = (slices[1:] == slices[:-1]) | np.isnan(slices[1:]) | np.isnan(slices[:-1])
     is_new = np.append(True, ~is_same.all(axis=others))
     runs = np.diff(np.flatnonzero(is_new))[1:]  # Cropping may have cut the first and the last.
-    if len(runs) >= _FEWEST_VALUES and len(np.unique(_sample(image))) >= _FEWEST_VALUES:
+    if len(runs) >= _FEWEST_VALUES and len(np.unique(sample_of(image))) >= _FEWEST_VALUES:
         # A factor that is not whole gives runs of two lengths. Padding gives a few of any.
         short, middle, long = np.quantile(runs, [0.1, 0.75, 0.9], method="nearest")
         if 1 < middle <= _MOST_COPIES and long - short <= 1 and _are_regular(runs):
@@ -91,7 +91,7 @@ def picked(array: NDArray[_Item], indices: Sequence[NDArray[np.intp]]) -> NDArra
 
 def quantum_of(values: Floats) -> float:
     """The usual step between the values that occur: 1 for integers, and tiny for real numbers."""
-    steps = np.diff(np.unique(_sample(values)).astype(float))
+    steps = np.diff(np.unique(sample_of(values)).astype(float))
     return float(np.median(steps)) if steps.size else 0.0
 
 
@@ -101,7 +101,8 @@ def _are_regular(runs: NDArray[np.intp]) -> bool:
     return bool(np.ptp(np.quantile(stretches, [0.25, 0.75])) <= 1 and stretches.std() < 1)
 
 
-def _sample(values: Floats) -> Floats:
+def sample_of(values: Floats) -> Floats:
+    """Enough of the finite values to stand for all."""
     flat = values.ravel()
     if flat.size > _MOST_SAMPLED:
         flat = flat[np.random.default_rng(0).integers(0, flat.size, _MOST_SAMPLED)]
@@ -115,7 +116,7 @@ def _no_data_values(plane: Floats) -> list[float]:
     """
     ends = [float(np.fmin.reduce(plane, axis=None)), float(np.fmax.reduce(plane, axis=None))]
     others = plane[(plane > ends[0]) & (plane < ends[1])]
-    values = np.unique(_sample(others))
+    values = np.unique(sample_of(others))
     if len(values) < _FEWEST_VALUES:
         return []
     low, high = float(others.min()), float(others.max())
@@ -131,7 +132,7 @@ def _constant_values(plane: Floats) -> list[float]:
     """The values that most often stay the same for three samples along the longest axis."""
     lines = np.moveaxis(plane, int(np.argmax(plane.shape)), 0)
     is_run = (lines[2:] == lines[1:-1]) & (lines[:-2] == lines[1:-1])
-    values, counts = np.unique(_sample(lines[1:-1][is_run]), return_counts=True)
+    values, counts = np.unique(sample_of(lines[1:-1][is_run]), return_counts=True)
     return list(values[np.argsort(-counts, kind="stable")[:_MOST_FILL_VALUES]])
 
 
@@ -190,7 +191,7 @@ def _is_clipped_above(plane: Floats) -> bool:
     if count < 3:
         return False
     below = plane[plane < top]
-    values, counts = np.unique(_sample(below), return_counts=True)
+    values, counts = np.unique(sample_of(below), return_counts=True)
     if len(values) < _FEWEST_VALUES:
         return False
     # Few photons pile up at zero by themselves, but then their histogram rises steeply to it.

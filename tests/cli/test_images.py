@@ -34,6 +34,12 @@ def files():
     return sorted(path.name for path in Path().iterdir())
 
 
+@pytest.mark.parametrize("command", ["denoise", "segment", "deblur --gaussian 0.2"])
+def test_a_list_of_strengths_gives_only_a_sheet(command):
+    run(f"{command} -o out.tif in.png --strength 0.25,4 --set effort=0.25")
+    assert files() == ["in.png", "out.strengths.png"]
+
+
 def test_a_png_with_an_awkward_name(capsys):
     Path("in.png").rename("café $a^$ 雪.png")
     assert main(["denoise", "café $a^$ 雪.png", "-o", "é $b.1.png"]) == 0

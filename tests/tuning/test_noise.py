@@ -46,7 +46,7 @@ def test_texture_with_no_flat_part_is_not_correlated_noise():
 def test_even_white_noise_raises_no_false_alarm():
     for seed in range(25):
         noise = estimate_noise(noisy(np.stack([flat(40, 40)] * 2), seed=seed), channels=True)
-        assert not (noise.growths or noise.spectrum or noise.scales or noise.is_hidden)
+        assert not any([noise.growths, noise.spectrum, noise.scales, noise.is_hidden])
 
 
 def test_grain_on_white_noise_is_left_to_the_signal(rng):
@@ -113,6 +113,22 @@ def test_stripes_and_texture_are_not_the_noise_of_close_views(rng):
     stack = sinogram(90)[:, np.newaxis] + 0.1 * rng.normal(size=(3, 128))
     noise = estimate_noise(noisy(stack, 0.01, seed=1), ndim=1, views=True, exponential=True)
     assert noise.level == pytest.approx(0.01, rel=0.06)
+
+
+def test_texture_in_few_views_is_not_noise_that_the_air_lacks(rng):
+    inside = abs(np.arange(128) - 64) < 56
+    views = noisy(inside * (2 + 0.2 * correlated(rng, (24, 128), (0, 1))), 0.01, seed=1)
+    noise = estimate_noise(views, ndim=1, views=True, exponential=True)
+    assert noise.spectrum is None
+    assert noise.level < 0.03
+
+
+@pytest.mark.parametrize("shape", [(40_000,), (300, 200), (40, 40, 40)])
+def test_large_data_are_measured_in_tiles(shape, monkeypatch):
+    monkeypatch.setattr("l2l0ops.tuning.noise.views._MOST_SAMPLES", 2**15)
+    image = noisy(np.zeros((2, *shape)), np.reshape([1, 5], (2,) + (1,) * len(shape)))
+    noise = estimate_noise(image, 4.0, channels=True)
+    assert noise.level * np.array(noise.scales) == pytest.approx([2, 10], rel=0.08)
 
 
 def test_channels_have_their_own_scale_and_may_share_their_noise(rng):

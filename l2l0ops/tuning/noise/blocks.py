@@ -50,6 +50,10 @@ class Samples(NamedTuple):
         weights = None if self.weights is None else change(self.weights)
         return Samples(change(self.values), weights, change(self.signal))
 
+    def planes(self) -> "Samples":
+        """With the first two axes as one."""
+        return self.changed(lambda array: array.reshape(-1, *array.shape[2:]))
+
 
 class Level(NamedTuple):
     """A variance, its relative standard error, and the blocks in which it was measured."""
@@ -115,10 +119,7 @@ class Blocks:
         blocks = blocks[is_used]
         signal = windows(samples.signal)[is_whole][is_used].mean(axis=inner, dtype=float)
         power = through([basis(side) for side in shape], blocks).reshape(-1, size) ** 2
-        steps = np.diff(blocks, axis=1 + int(np.argmax(shape)))
-        by_steps = (
-            np.median(steps**2, axis=inner) / 2 / MEDIAN_SIZE**2 if steps.size else 0 * signal
-        )
+        by_steps = _by_steps(blocks)
         if weights is not None:
             variances = np.mean(1 / windows(weights)[is_whole][is_used].astype(float), axis=inner)
             power /= variances[:, np.newaxis]
@@ -258,6 +259,17 @@ def _hold_noise(blocks: Doubles, enough: float) -> NDArray[np.bool_]:
     is_extreme = (blocks == blocks.min(initial=np.inf)) | (blocks == blocks.max(initial=-np.inf))
     is_unclipped = is_varied & (is_extreme.sum(axis=inner) <= 1)
     return is_unclipped if np.count_nonzero(is_unclipped) >= enough else is_varied
+
+
+def _by_steps(blocks: Doubles) -> Doubles:
+    """Each block's variance, from the median deviation of the steps along its longest axis."""
+    steps = np.diff(blocks, axis=1 + int(np.argmax(blocks.shape[1:])))
+    if not steps.size:
+        return np.zeros(len(blocks))
+    steps = steps.reshape(len(blocks), -1)
+    middle = steps.shape[1] // 2
+    slope = np.sort(steps)[:, middle, np.newaxis]
+    return np.sort((steps - slope) ** 2)[:, middle] / (2 * MEDIAN_SIZE**2)
 
 
 def _robust_mean(squares: Doubles) -> Doubles:

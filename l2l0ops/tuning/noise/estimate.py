@@ -25,8 +25,8 @@ from l2l0ops.tuning.noise.correlation import fitted_correlation, measured_knots
 from l2l0ops.tuning.noise.growth import fitted_growth
 from l2l0ops.tuning.noise.model import Growth, Noise
 from l2l0ops.tuning.noise.spectrum import FLOOR, KNOTS, Spectrum
+from l2l0ops.tuning.noise.views import air_refutes, arranged, smoothest
 
-_MOST_SAMPLES = 2**21
 _AROUND_CLIPPING = 9
 
 
@@ -60,10 +60,8 @@ def estimate_noise(
     """
     values = np.atleast_1d(data)
     ndim = ndim or min(values.ndim - channels, 3)
-    runs = _arranged(values, weights, ndim, channels, views)
-    # Where views lie close, their differences hold all of the noise and little of the signal.
-    differences = [_difference(runs, order) for order in range(len(runs.values))]
-    samples = min(differences, key=_roughness) if len(differences) > 1 else differences[0]
+    runs = arranged(values, weights, ndim, channels, views)
+    samples = smoothest(runs)
     by_channel = [_channel(samples, index) for index in range(samples.values.shape[1])]
     blocks = [_blocks(each) for each in by_channel]
 
@@ -85,62 +83,11 @@ def estimate_noise(
     growths = [fitted_growth(each, exponential=exponential, is_white=False) for each in blocks]
     levels = [_white_level(*each) for each in zip(by_channel, blocks, growths, strict=True)]
     noise = _with_correlation(samples, _combined(ndim, growths, levels), white, views)
-    return white if views and noise.spectrum and _air_refutes(noise, runs) else noise
-
-
-def _arranged(
-    data: NDArray[np.number], weights: ArrayLike | None, ndim: int, channels: bool, views: bool
-) -> Samples:
-    """A part of the data that is large enough, as (view, plane, channel, *axes)."""
-    shape = (data.shape[-ndim - 1] if channels else 1, *data.shape[-ndim:])
-    run = min(len(data), 3) if views and data.ndim > ndim + channels else 1
-    step = math.ceil(data.size / _MOST_SAMPLES)
-    planes = math.prod(data.shape[: -ndim - channels])
-    between = planes // len(data) if run > 1 else 0
-    # Each plane that is taken comes with the same one of the next views.
-    taken = np.arange(0, planes - (run - 1) * between, step) + between * np.arange(run)[:, None]
-
-    def part(array: ArrayLike) -> Floats:
-        lead = data.shape[: -ndim - channels] or (1,)
-        whole = np.broadcast_to(array, data.shape).reshape(*lead, *shape)
-        return whole[np.unravel_index(taken, lead)].astype(np.result_type(whole, np.float32))
-
-    values = part(data)
-    values[~np.isfinite(values)] = np.nan
-    precision = None if weights is None else part(weights)
-    if precision is not None:
-        values[~(precision > 0)] = np.nan
-        precision[~(precision > 0)] = 1
-    return Samples(values, precision, values)
-
-
-def _difference(views: Samples, order: int) -> Samples:
-    """The difference of that order along the first axis, scaled to keep the noise's variance."""
-    runs, weights, _ = views
-    if order == 0:
-        first = runs[0]
-        return Samples(first, None if weights is None else weights[0], first)
-    taps = np.diff(np.eye(order + 1), order)[:, 0]
-    taps /= np.linalg.norm(taps)
-    used = slice(order + 1)
-    return Samples(
-        np.tensordot(taps, runs[used], 1),
-        None if weights is None else 1 / np.tensordot(taps**2, 1 / weights[used], 1),
-        np.tensordot(taps**2, runs[used], 1),
-    )
-
-
-def _roughness(samples: Samples) -> float:
-    blocks = Blocks.cut(_planes(samples))
-    return float(np.median(blocks.power.mean(axis=1))) if blocks.are_enough else math.inf
+    return white if views and noise.spectrum and air_refutes(noise, runs) else noise
 
 
 def _channel(samples: Samples, index: int) -> Samples:
     return samples.changed(lambda array: array[:, index])
-
-
-def _planes(samples: Samples) -> Samples:
-    return samples.changed(lambda array: array.reshape(-1, *array.shape[2:]))
 
 
 def _in_a_line(samples: Samples) -> Samples:
@@ -213,7 +160,7 @@ def _combined(ndim: int, growths: list[Growth | None], levels: list[Level]) -> N
 
 def _with_correlation(samples: Samples, noise: Noise, white: Noise, views: bool) -> Noise:
     """``noise`` with a spectrum, or ``white`` if there is no evidence for one."""
-    evened = [_planes(each) for each in _parts(samples, noise)]
+    evened = [each.planes() for each in _parts(samples, noise)]
     parts = [Blocks.cut(each) for each in evened]
     if not all(part.are_enough for part in parts):
         return white
@@ -241,29 +188,6 @@ def _with_correlation(samples: Samples, noise: Noise, white: Noise, views: bool)
         grain = math.sqrt(max(variance - white.level**2, 0)) if found[0].is_even else 0.0
         return replace(white, grain=grain)
     return replace(noise, level=math.sqrt(variance), spectrum=Spectrum(knots / variance))
-
-
-def _air_refutes(noise: Noise, views: Samples) -> bool:
-    """Whether neighbours differ more than ``noise`` says, where the views differ least.
-
-    From few views, an object's texture is as even as noise. But it is not in the air.
-    """
-    if len(views.values) < 2 or views.values.shape[1] < 4:
-        return False
-    change = _difference(views, 1).values
-    change = change.reshape(len(change), -1, change.shape[-1])
-    sums, steps = (change[..., 1:] + change[..., :-1]) ** 2, np.diff(change) ** 2
-    # The columns are chosen by some views and judged by the others.
-    is_known = np.isfinite(steps) & (sums + steps > 0)
-    power = np.where(is_known, sums + steps, np.inf)[::2].mean(axis=(0, 1))
-    quiet = np.argsort(power)[: max(len(power) // 16, 3)]
-    used = is_known[1::2][..., quiet]
-    if not used.any():
-        return False
-    ratio = steps[1::2][..., quiet][used].sum() / sums[1::2][..., quiet][used].sum()
-    correlation = float(noise.autocorrelation(1))
-    margin = ALIKE * math.exp(SIGNIFICANT * math.sqrt(4 / used.sum()))
-    return bool(ratio > margin * (1 - correlation) / (1 + correlation))
 
 
 def _parts(samples: Samples, noise: Noise) -> list[Samples]:

@@ -65,9 +65,12 @@ def _measured(blocks: Blocks, strong: int | None) -> tuple[float, float, float] 
     level = blocks.level(narrowest=4)
     if not level.variance:
         return None
+    variance = level.variance
     if strong is None:
+        # Points are as white as noise, but they leave most steps alone.
         by_steps = float(np.median(blocks.by_steps[level.flat]))
-        share = max(blocks.texture_share(level), 1 - ALIKE * by_steps / level.variance)
+        variance = min(variance, by_steps)
+        share = max(blocks.texture_share(level), 1 - by_steps / level.variance)
     else:  # Texture may then lie at any frequency, but noise would raise all of them alike.
         bands = quarters(blocks.power[level.flat, -strong:].mean(axis=0))
         # And where there is only noise, the usual block holds no more than the flattest.
@@ -76,4 +79,4 @@ def _measured(blocks: Blocks, strong: int | None) -> tuple[float, float, float] 
     if 1 - share < math.exp(-2 * level.error) / ALIKE:
         return None
     error = math.hypot(level.error, math.log(1 - share), _LEAST_ERROR)
-    return float(blocks.signal[level.flat].mean()), math.log(level.variance), error
+    return float(blocks.signal[level.flat].mean()), math.log(variance), error
