@@ -70,7 +70,7 @@ def scan_candidates(
         yield blurred._replace(leads=True)
         yield from _shapes(search, given, scales)
         if given.nonnegative is None:
-            yield variation("non-negative", lambda best: best.changed(nonnegative=True), _LIKELY)
+            yield variation("non-negative", lambda best: best.changed(nonnegative=True))
         if not is_dense:  # Many views leave nothing for levels to settle.
             yield Candidate("materials", partial(_few_materials, given, scales), together)
     yield blurred  # Sharp edges may need a blur that total variation could mimic.

@@ -117,7 +117,10 @@ class HeldOutViews(HeldOut[Chosen, Image]):
         errors = {}
         for variance in _BLURS:
             in_columns = max(variance * model.columns_per_pixel**2, -PIXEL_BLUR)
-            residual = (blurred(predicted, in_columns) - model.y).astype(float)
+            seen = blurred(predicted, in_columns)
+            if model.crosses_slices:  # Its rays are interpolated along the axis as well.
+                seen = blurred(seen, min(in_columns, 0), axis=-3)
+            residual = (seen - model.y).astype(float)
             residual /= (1 + (residual / chosen.outlier_delta) ** 2) ** 0.25
             residual *= 1 if model.weights is None else np.sqrt(model.weights)
             errors[variance] = pooled(filtered(residual, ramp) ** 2)

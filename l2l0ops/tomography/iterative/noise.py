@@ -20,7 +20,7 @@ from l2l0ops.tuning.parameters import Parameters, overlaid
 Samples = NDArray[np.float32]
 
 _LEAST_NOISE = 0.002  # Of the peak. Pixels cannot fit a scan more closely.
-_SAMPLES = 2**19  # More would take time, and change no weight by 1%.
+_SAMPLES = 2**18  # They give the level to well within 1%.
 
 
 def peak_of(values: Samples) -> float:
