@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from l2l0ops._arrays import Device
 from l2l0ops._validation import array_shape, float_array, positive
 from l2l0ops.functions.base import broadcast
+from l2l0ops.objective.constraint import Constraint
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.solvers.bounds.limits import Limits, checked_bounds
 from l2l0ops.tuning.model import UNBOUNDED, Bounds, Limit
@@ -99,6 +100,16 @@ class Layout:
         if is_ready and self.device.is_host and isinstance(operator.Op, pylops.LinearOperator):
             return operator.Op
         return _Rearranged(operator, self.dims, self.channel or 0, dimsd)
+
+    def constraint(self, given: Constraint) -> Constraint:
+        """The user's constraint, on the image with its channels first."""
+        operator = LinearMap(given.Op, name="a constraint's Op").on(self.device)
+        size = math.prod(self.dims)
+        if not operator.is_linear or operator.shape[1] != size:
+            raise ValueError(
+                f"a constraint's Op must be linear and take the {size} elements of x, got {given}"
+            )
+        return Constraint(self.acting_on_plain(operator, operator.dimsd), given.lower, given.upper)
 
     def present(self, x: NDArray[Any], parameters: Parameters) -> Any:
         values = np.moveaxis(x, 0, self.channel or 0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,12 +11,15 @@ from scipy import ndimage
 
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.inversion.trend import Trend
+from l2l0ops.objective.constraint import Constraint
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.operators.sensitivity import sensitivity
-from l2l0ops.tuning.model import Image, Model
+from l2l0ops.solvers.bounds.limits import Limits
+from l2l0ops.tuning.model import Image, Model, is_bounded
 from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.priors import Prior
+from l2l0ops.tuning.stage_solver import StageSolver
 
 _Value = TypeVar("_Value")
 
@@ -33,12 +36,16 @@ class OperatorModel(Model):
     ----------
     fit
         The data term, if a criterion has changed it.
+    constraints
+        On the image with its channels first.
     """
 
     x0: Image | None = None
     fit: Objective | None = None
+    constraints: tuple[Constraint, ...] = ()
     # What costs products is worked out once, also for the models of a criterion.
     _kept: dict[object, Any] = field(default_factory=dict)
+    _data_terms: dict[object, Term | Objective] = field(default_factory=dict, init=False)
 
     @property
     def dtype(self) -> np.dtype[np.inexact]:
@@ -77,8 +84,23 @@ class OperatorModel(Model):
         return np.reshape(LinearMap(self.Op).forward(x.ravel()), self.y.shape)
 
     def data_term(self, noise: float, outlier_delta: float) -> Term | Objective:
-        make = partial(super().data_term, noise, outlier_delta)
-        return self.fit or self._once((noise, outlier_delta), make)
+        key = (noise, outlier_delta)
+        if self.fit is None and key not in self._data_terms:
+            self._data_terms[key] = super().data_term(*key)
+        return self.fit or self._data_terms[key]
+
+    def limits_with(self, chosen: Chosen) -> Limits | None:
+        """The bounds as a solver takes them."""
+        bounds = self.bounds_with(chosen)
+        return bounds if is_bounded(bounds) else None
+
+    def solver(self, chosen: Chosen) -> StageSolver:
+        return StageSolver(
+            self.objective(chosen),
+            preconditioner="auto",
+            bounds=self.limits_with(chosen),
+            constraints=self.constraints,
+        )
 
     def penalty(self, prior: Prior, chosen: Chosen) -> Term:
         if prior.weight == "anchor_weight":

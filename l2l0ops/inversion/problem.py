@@ -13,8 +13,10 @@ from l2l0ops._misfit import Misfit
 from l2l0ops.inversion.candidates import candidates
 from l2l0ops.inversion.convex import CONVEX, ConvexPenalties, convex_terms
 from l2l0ops.inversion.model import OperatorModel
-from l2l0ops.objective.term import Objective, as_objective
+from l2l0ops.objective.term import Objective, Term, as_objective
+from l2l0ops.solvers.result import Result
 from l2l0ops.tuning.candidates import Row, Scales, is_complete
+from l2l0ops.tuning.constraints import as_penalties, made_feasible, nearest_feasible
 from l2l0ops.tuning.criteria import Judging, judging
 from l2l0ops.tuning.fit_check import Limits, Sign, Symptom
 from l2l0ops.tuning.held_out import HeldOut
@@ -45,11 +47,15 @@ _EFFORTS = Efforts(_TRIAL, _TRIAL, Effort(tolerance=0.003, start=100, early=20, 
 
 
 class _Criterion:
-    """The criterion that the operator allows, with a model for each of its problems."""
+    """The criterion that the operator allows, with a model for each of its problems.
 
-    def __init__(self, model: OperatorModel, judging: Judging) -> None:
+    In those, the ``penalties`` stand in for the constraints.
+    """
+
+    def __init__(self, model: OperatorModel, judging: Judging, penalties: list[Term]) -> None:
         self.judging = judging
-        self.models = [replace(model, fit=fit) for fit in judging.fits]
+        fits = [Objective([*fit.terms, *penalties]) for fit in judging.fits]
+        self.models = [replace(model, fit=fit, constraints=()) for fit in fits]
         self.starts = [model.origin] * len(judging.fits)
         self.losses = judging.criterion.losses
 
@@ -95,7 +101,9 @@ class Inversion(Problem):
         noise = None if self.fixed.noise is None else 1.0
         penalties = list(convex_terms(self.model, settled).values())
         return _Criterion(
-            self.model, judging(fit, penalties, self.smooth, self.model.origin, noise)
+            self.model,
+            judging(fit, penalties, self.smooth, self.model.origin, noise),
+            as_penalties(self.model.constraints, fit, self.smooth),
         )
 
     def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
@@ -143,6 +151,9 @@ class Inversion(Problem):
             return chosen
         return chosen.scaled(names, 1 / variance).scaled(["noise"], math.sqrt(variance))
 
+    def finished(self, result: Result, chosen: Chosen) -> Result:
+        return made_feasible(result, self.model.constraints, self.model.limits_with(chosen))
+
     def doubts(self, search: Search[Chosen, Image]) -> tuple[Misfit, ...]:
         """With fewer samples than unknowns, the prior may decide where the structure lies."""
         doubts = super().doubts(search)
@@ -161,6 +172,9 @@ class Inversion(Problem):
         if rests_on_bounds(evidence):
             cause = "and the result rests on its bounds, which may shut the true values out"
             return Misfit(f"{symptom.seen}, {cause}", "widen the bounds, and check Op's sign")
+        if self.model.constraints and symptom.sign is not Sign.OUTLIERS:
+            cause = "so the constraints may shut the true values out, or Op may not describe y"
+            return Misfit(f"{symptom.seen}, {cause}", "check both, and try without constraints")
         if symptom.sign is Sign.OUTLIERS:
             delta = 2 * evidence.chosen.noise
             remedy = f'mask them with weights, or pass parameters={{"outlier_delta": {delta:.2g}}}'
@@ -206,6 +220,8 @@ def inversion_problem(
     bounds = model.bounds if is_bounded(model.bounds) else None
     penalties = list(convex_terms(model, rough).values())
     scales, smooth = survey(_fit(model, rough), penalties, model.x0, bounds, smoothing=1)
+    if model.constraints:
+        smooth = nearest_feasible(smooth, model.constraints, model.limits_with(rough)).x
     scale = scales[0]
     return Inversion(
         model=model,

@@ -16,6 +16,7 @@ from l2l0ops.functions.base import fitted
 from l2l0ops.inversion.labels import Layout
 from l2l0ops.inversion.model import OperatorModel
 from l2l0ops.inversion.problem import inversion_problem
+from l2l0ops.objective.constraint import Constraints, checked_constraints
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.operators.reuse import reusing
 from l2l0ops.recipes.arguments import given_to
@@ -31,6 +32,7 @@ def invert(
     *,
     x0: ArrayLike | None = None,
     bounds: Limits | None = None,
+    constraints: Constraints = None,
     dims: int | Sequence[int] | None = None,
     channel_axis: int | str | None = None,
     spacing: ArrayLike | None = None,
@@ -61,6 +63,8 @@ def invert(
         data cannot see stays near it.
     bounds : (lower, upper), optional
         Exact bounds on a real x. Each is a number, an array like x, or None.
+    constraints : Constraint or sequence of them, optional
+        Exact limits on linear functions of x. If they cannot be met, a ``ValueError`` says so.
     dims : sequence of int, optional
         The shape of x, with any number of axes. The default is ``Op.dims``,
         or the shape of ``x0`` if that is flat.
@@ -106,6 +110,7 @@ def invert(
             poisson,
             layout.bounds(bounds),
             x0=None if x0 is None else layout.plain("x0", x0, allow_complex=True),
+            constraints=tuple(map(layout.constraint, checked_constraints(constraints))),
         )
         stack.enter_context(reusing(model.Op))
         output = run(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from l2l0ops import _identity, _migrations
 from l2l0ops._arrays import Array
 from l2l0ops._identity import Job
 from l2l0ops.functions.least_squares import LeastSquares
+from l2l0ops.objective.constraint import Constraints, checked_constraints
 from l2l0ops.objective.term import Term, as_objective
 from l2l0ops.solvers.checkpoint import Checkpoint, Fingerprint, fingerprint
 from l2l0ops.tuning.parameters import as_parameters, given_in
@@ -88,8 +89,13 @@ def _data(problem: Problem) -> _migrations.Data:
 
 def _fingerprint(job: Job) -> Fingerprint:
     """An operator can only be known by its products, and those only to rounding."""
-    digest = _identity.digest({**job, "Op": None})
+    digest = _identity.digest({**job, "Op": None, "constraints": None})
     if "Op" not in job:
         return Fingerprint(digest, np.zeros(0))
-    products = fingerprint(as_objective(Term(job["Op"], LeastSquares())), None, "").probes
-    return Fingerprint(digest, products)
+    terms = [Term(job["Op"], LeastSquares())]
+    constraints = checked_constraints(cast(Constraints, job.get("constraints")))
+    if constraints:
+        digest = _identity.digest([digest, [(each.lower, each.upper) for each in constraints]])
+    terms += [Term(each.Op, LeastSquares()) for each in constraints]
+    probes = [fingerprint(as_objective(term), None, "").probes for term in terms]
+    return Fingerprint(digest, np.concatenate(probes))

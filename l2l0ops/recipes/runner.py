@@ -164,7 +164,7 @@ class _Runner:
             is_start = is_convex(plan[index].parameters) and not is_convex(chosen)
             if is_start and (keep_convex or progress.checkpoint is not None):
                 progress.arrays["convex"] = self.best_so_far()
-        return self._run_stage(model, plan, last)
+        return problem.finished(self._run_stage(model, plan, last), chosen)
 
     def doubts(self, result: Result) -> tuple[Misfit, ...]:
         """What the search left open, and whether the last stage did."""

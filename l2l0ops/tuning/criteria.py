@@ -22,7 +22,7 @@ from l2l0ops.tuning.held_out import HeldOut, fold_count, folds
 from l2l0ops.tuning.noise import estimate_noise
 from l2l0ops.tuning.paths import Pace
 from l2l0ops.tuning.risk import PERTURBATION, SteinRisk, probe_signs
-from l2l0ops.tuning.terms import Unknowns, operators_of, root_mean_square
+from l2l0ops.tuning.terms import Unknowns, is_linear, operators_of, root_mean_square
 
 _FEWEST = 16
 _FEW = 100
@@ -122,7 +122,7 @@ def _by_risk(
     name, operator = max(data.operators.items(), key=lambda item: item[1].shape[1])
     rows, columns = operator.shape
     is_square = columns <= rows <= _MOST_SAMPLES_PER_ELEMENT * columns
-    if not (is_square and data.is_least_squares and data.known.all()):
+    if not (is_square and is_linear(data.term) and data.is_least_squares and data.known.all()):
         return None
     probe = probe_signs(operator.dims, is_complex=operator.dtype.kind == "c").astype(operator.dtype)
     if root_mean_square(_undone(operator, operator.forward(probe.ravel())) - probe) > _UNDONE:

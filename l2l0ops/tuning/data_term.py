@@ -11,7 +11,15 @@ from l2l0ops._origin import origin_of, remembering
 from l2l0ops.functions.base import Function, broadcast
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.objective.term import Term
-from l2l0ops.tuning.terms import Unknowns, by_name, data_shape, operators_of, random_signs
+from l2l0ops.tuning.terms import (
+    Unknowns,
+    by_name,
+    data_shape,
+    is_linear,
+    nonlinear_value,
+    operators_of,
+    random_signs,
+)
 
 Samples = NDArray[np.inexact]
 Mask = NDArray[np.bool_]
@@ -22,7 +30,7 @@ _IRREPLACEABLE = 5
 
 
 class DataTerm:
-    """``x`` is any value of the unknowns, which says where they are held.
+    """``x`` says where the unknowns are held, and where a nonlinear operator is linearised.
 
     Attributes
     ----------
@@ -84,6 +92,8 @@ class DataTerm:
         return ()
 
     def predicted(self, x: Unknowns) -> Samples:
+        if not is_linear(self.term):
+            return nonlinear_value(self.term, x).reshape(self.dimsd)
         blocks = by_name(x)
         total = sum(Op.forward(blocks[name].ravel()) for name, Op in self.operators.items())
         return np.reshape(total, self.dimsd)

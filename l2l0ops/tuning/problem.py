@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from l2l0ops._misfit import Misfit
+from l2l0ops.solvers.result import Result
 from l2l0ops.tuning.candidates import Row, Scales, first_guess
 from l2l0ops.tuning.fit_check import UNFINISHED, Limits, Symptom
 from l2l0ops.tuning.model import Image, Model
@@ -142,6 +143,10 @@ class Problem(ABC):
         start = self.start_for(chosen).copy()
         start[self.window] = image
         return start
+
+    def finished(self, result: Result, chosen: Chosen) -> Result:
+        """The last stage's result, with whatever it has left to do."""
+        return result
 
     def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
         """The likely cause of a failed check, and the remedy; None if ``misfits`` has said it."""

@@ -35,6 +35,7 @@ class StageSolver(MMSubspace):
         return reason
 
     def _has_settled(self) -> bool:
-        if not self.least_gain or len(self.cost) <= _WINDOW:
+        # Under constraints the cost also rises, whenever the multipliers pull x towards them.
+        if not self.least_gain or len(self.cost) <= _WINDOW or self.constraints:
             return False
         return bool(self.cost[-1 - _WINDOW] - self.cost[-1] < _WINDOW * self.least_gain)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from l2l0ops._arrays import Device, to_host
 from l2l0ops.objective.term import Objective, Term, as_objective
 from l2l0ops.operators.adapters import Operator
+from l2l0ops.operators.joint import members_of
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.solvers.bounds.limits import AllLimits
 from l2l0ops.solvers.mm_subspace import MMSubspace
@@ -39,8 +40,12 @@ def mean_of(solutions: Sequence[Unknowns]) -> Unknowns:
 
 def names_in(term: Term | Objective) -> list[str]:
     """The unknowns that ``term`` acts on."""
-    names = (_named(each.Op) for each in as_objective(term).terms)
-    return list(dict.fromkeys(name for each in names for name in each))
+    unknowns = (unknown for each in as_objective(term).terms for unknown in each._unknowns.each)
+    return list(dict.fromkeys(unknown.name or ONLY for unknown in unknowns))
+
+
+def is_linear(term: Term) -> bool:
+    return all(part.operator.is_linear for part in term._parts)
 
 
 def operators_in(objective: Objective) -> list[Operator]:
@@ -54,9 +59,22 @@ def seen_by(term: Term | Objective, x: Unknowns) -> Unknowns:
 
 
 def operators_of(term: Term, x: Unknowns) -> dict[str, LinearMap]:
-    """The term's operators. They take NumPy's vectors, and work where ``x`` is held."""
+    """The term's operators, or its Jacobians at ``x``.
+
+    They take NumPy's vectors, and work where ``x`` is held.
+    """
+    if not is_linear(term):
+        operator, flat = _whole(term, x)
+        members = members_of(operator.linearised(flat), term._unknowns.each)
+        return {unknown.name or ONLY: Op for unknown, Op in members.items()}
     pairs = _named(term.Op).items()
     return {name: LinearMap(Op).on(Device.of(_named(x)[name])) for name, Op in pairs}
+
+
+def nonlinear_value(term: Term, x: Unknowns) -> NDArray[np.inexact]:
+    """That of the term's operator, flat."""
+    operator, flat = _whole(term, x)
+    return to_host(operator.forward(flat))
 
 
 def data_shape(term: Term) -> tuple[int, ...]:
@@ -77,6 +95,13 @@ def stepped(
     """The result of a few iterations. With no preconditioner, what no term sees stays as it is."""
     x: Unknowns = MMSubspace(objective, bounds=bounds).solve(x0, niter=niter, tol=0).x
     return x
+
+
+def _whole(term: Term, x: Unknowns) -> tuple[LinearMap, NDArray[np.inexact]]:
+    """A nonlinear term's one operator on all its unknowns, and the flat vector that it takes."""
+    prepared, flat = term._prepared(seen_by(term, x))
+    (part,) = prepared._parts
+    return part.operator, flat
 
 
 def _named(value: Any) -> Mapping[str, Any]:

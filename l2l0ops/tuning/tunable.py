@@ -8,9 +8,11 @@ import numpy as np
 
 from l2l0ops.functions.distances import Box, SquaredDistance
 from l2l0ops.functions.least_squares import LeastSquares
+from l2l0ops.objective.constraint import Constraint
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.solvers.bounds.limits import AllLimits
 from l2l0ops.solvers.result import Result
+from l2l0ops.tuning.constraints import STIFF, as_penalties, made_feasible, nearest_feasible
 from l2l0ops.tuning.continuation import FACTORS
 from l2l0ops.tuning.criteria import judging
 from l2l0ops.tuning.paths import SETTLED, TOLERANCE, convex_rows, nonconvex_rows, rounds
@@ -22,16 +24,14 @@ from l2l0ops.tuning.survey import Edges, first_edges, stiffness_of, survey
 from l2l0ops.tuning.terms import Unknowns, seen_by, stepped
 
 _FINAL = Effort(tolerance=0.002, start=0, early=20, last=2000, settled=SETTLED)
-# A constraint that is so many times as stiff as the data already holds to a few per cent. A stiffer
-# one would only slow the trials down.
-_STIFF = 30.0
 
 
 class Tunable:
     """``fit`` stays as it is, and ``penalties`` get weights and δ.
 
-    Terms of the fit that hold no measurements, such as a box or a sum of one, are constraints. They
-    are never held out. The final solve hardens stiff ones step by step, as a penalty method does.
+    Terms of the fit that hold no measurements, such as a box or a sum of one, are never held out.
+    The final solve hardens stiff ones step by step, as a penalty method does. Exact ``constraints``
+    are such terms until the last stage, which has multipliers for them.
     """
 
     def __init__(
@@ -40,6 +40,7 @@ class Tunable:
         penalties: Sequence[Term],
         x0: Unknowns | None,
         bounds: AllLimits | None,
+        constraints: Sequence[Constraint],
     ) -> None:
         data = [term for term in fit.terms if not _is_constraint(term)] or fit.terms
         self._data = Objective(data)
@@ -52,6 +53,11 @@ class Tunable:
             if term not in data
         ]
         origin = stepped(Objective([*fit.terms, *penalties]), x0, bounds, 0)
+        if constraints:
+            origin = nearest_feasible(origin, constraints, bounds).x
+        self._exact = constraints
+        self._bounds = bounds
+        self._in_place_of_exact = as_penalties(constraints, self._data, smooth)
         self.judging = judging(self._data, penalties, smooth, origin)
         # A preconditioner would move what no term sees away from x0.
         preconditioner = "auto" if x0 is None else None
@@ -90,25 +96,32 @@ class Tunable:
         solver = partial(self._solver, self._data)
         stages = [(solver(setting, wider), _FINAL.early) for wider in _widths(setting)]
         stiffest = max((stiffness for _, stiffness in self._constraints), default=1.0)
-        for power in range(1, math.ceil(math.log(max(stiffest, 1), _STIFF))):
-            stages.append((solver(setting, stiffest=_STIFF**power), _FINAL.last))
+        for power in range(1, math.ceil(math.log(max(stiffest, 1), STIFF))):
+            stages.append((solver(setting, stiffest=STIFF**power), _FINAL.last))
         for stage, niter in stages:
             x = stage.solve(x, niter=niter, tol=0, atol=atol).x
-        last = solver(setting, stiffest=math.inf)
+        objective = self._objective(self._data, setting, 1.0, math.inf)
+        last = self._make_solver(objective, constraints=self._exact)
         last.least_gain = _FINAL.settled * sum(
             term.value(seen_by(term, x)) for term in self.penalties(setting)
         )
-        return last.solve(x, niter=_FINAL.last, tol=0, atol=atol, show=show)
+        result = last.solve(x, niter=_FINAL.last, tol=0, atol=atol, show=show)
+        return made_feasible(result, self._exact, self._bounds)
 
     def _solver(
-        self, fit: Objective, setting: Setting, wider: float = 1.0, stiffest: float = _STIFF
+        self, fit: Objective, setting: Setting, wider: float = 1.0, stiffest: float = STIFF
     ) -> StageSolver:
+        terms = self._objective(fit, setting, wider, stiffest).terms
+        return self._make_solver(Objective([*terms, *self._in_place_of_exact]))
+
+    def _objective(
+        self, fit: Objective, setting: Setting, wider: float, stiffest: float
+    ) -> Objective:
         constraints = [
             term * (stiffest / stiffness) if stiffness > stiffest else term
             for term, stiffness in self._constraints
         ]
-        terms = [*fit.terms, *constraints, *self.penalties(setting, wider)]
-        return self._make_solver(Objective(terms))
+        return Objective([*fit.terms, *constraints, *self.penalties(setting, wider)])
 
     def _pull(self, setting: Setting) -> float:
         """That of the weakest penalty, which is the last to be felt."""

@@ -12,6 +12,7 @@ from l2l0ops.functions.base import Function
 from l2l0ops.functions.blocks import Blocks
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.potentials import not_differentiable
+from l2l0ops.objective.constraint import Constraints, checked_constraints
 from l2l0ops.objective.term import Objective, Term
 from l2l0ops.operators.description import stacked_operators
 from l2l0ops.operators.reuse import reusing
@@ -31,6 +32,7 @@ def tune(
     *,
     x0: Unknowns | None = None,
     bounds: AllLimits | None = None,
+    constraints: Constraints = None,
     show: bool = False,
 ) -> Tuned:
     """Choose each penalty's weight and δ from the data, and solve with them.
@@ -44,11 +46,12 @@ def tune(
     ----------
     fit
         The data term, or a sum of them. It stays as it is, but that `Blocks` become terms.
+        Its operator may be `Nonlinear`.
     penalties
         A term, a sum or a list. Each keeps its operator, offsets and groups, and the ratios
         within an array of weights or of δ. A function without a ``delta`` gets only a weight.
-    x0, bounds
-        As for `MMSubspace`.
+    x0, bounds, constraints
+        As for `MMSubspace`. Constraints that cannot be met together raise a ``ValueError``.
     show
         Show progress bars.
 
@@ -74,7 +77,7 @@ def tune(
     _check_terms(data, terms)
     with ExitStack() as stack:
         records = [stack.enter_context(reusing(Op)) for Op in operators_in(data)]
-        problem = Tunable(data, terms, x0, bounds)
+        problem = Tunable(data, terms, x0, bounds, checked_constraints(constraints))
         with tqdm(desc="Choosing parameters", unit=" trials", disable=not show) as bar:
             search: Search[Setting, Unknowns] = Search(
                 problem.judging.criterion, lambda each: problem.trial(search, each), bar.update
