@@ -186,7 +186,7 @@ def _try_centers(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) ->
 
     from l2l0ops import io
     from l2l0ops.tomography.iterative.filtering import trial_slices
-    from l2l0ops.tomography.preprocessing.columns import in_file
+    from l2l0ops.tomography.preprocessing.scan import in_file
 
     scan = busy_part(args, scan, 1)
     sinogram, settings = prepared(args, scan)

@@ -186,7 +186,7 @@ def prepared(args: argparse.Namespace, scan: "xr.Dataset") -> "tuple[xr.DataArra
 
 def print_findings(attrs: "dict[str, str | float]") -> None:
     """Say what was assumed and corrected, and give the centre as ``--center`` takes it."""
-    from l2l0ops.tomography.preprocessing.columns import in_file
+    from l2l0ops.tomography.preprocessing.scan import in_file
 
     for label, key in (("Assumed", "assumptions"), ("Corrected", "corrections")):
         for line in str(attrs.get(key, "")).splitlines():

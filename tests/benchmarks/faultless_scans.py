@@ -32,7 +32,7 @@ def error(sinogram, truth, *, is_corrected=True):
     return np.linalg.norm((image - truth)[..., field]) / np.linalg.norm(truth[..., field])
 
 
-def main(first=10_000, count=204, spoilt=100):
+def main(first=20_000, count=204, spoilt=50):
     harms = []
     costs = defaultdict(list)
     for index, seed in enumerate(range(first, first + count)):

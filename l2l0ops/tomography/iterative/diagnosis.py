@@ -19,10 +19,9 @@ from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.tomography import FanBeam, Grid, ParallelBeam, Projector
 from l2l0ops.tomography.preprocessing.alignment import middle_rows
 from l2l0ops.tomography.preprocessing.center import estimate_center
-from l2l0ops.tomography.preprocessing.columns import in_file
 from l2l0ops.tomography.preprocessing.filling import fill_missing
 from l2l0ops.tomography.preprocessing.plane import Plane, binned_columns
-from l2l0ops.tomography.preprocessing.scan import Scan
+from l2l0ops.tomography.preprocessing.scan import Scan, in_file
 from l2l0ops.tuning.fit_check import Symptom
 
 _COLUMNS = 96

@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from l2l0ops.tomography.geometry import read_grid
-from l2l0ops.tomography.preprocessing.columns import in_file
 from l2l0ops.tomography.preprocessing.plane import Plane
-from l2l0ops.tomography.preprocessing.scan import Removed, Scan
+from l2l0ops.tomography.preprocessing.scan import Removed, Scan, in_file
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

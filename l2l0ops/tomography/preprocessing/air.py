@@ -191,8 +191,11 @@ def _line(ends: list[End], row: Array, noise: ScanNoise, significance: float) ->
         difference = right.levels - left.levels
         hidden = left.hidden + right.hidden + UNEVEN * noise.contrast
         error = float(np.hypot(left.error, right.error))
-        slope = _steady(End(difference, error, 0, hidden, True), noise, significance)
-        slope = (abs(slope) > hidden) * slope / (right.position - left.position)
+        if abs(step := float(np.nan_to_num(median(difference)))) > hidden:
+            slope = step / (right.position - left.position)
+            # An uneven beam slopes at both ends, where a flat part of the object is only higher.
+            if min(left.slope / slope, right.slope / slope) < 1 / 3:
+                return _line([left if step > 0 else right], row, noise, significance)
         # Where one end rises above the other, the object has reached it.
         excess = (difference - median(difference)) / (threshold(1) * error + hidden)
         left.levels[excess < -1] = np.nan
@@ -204,7 +207,7 @@ def _line(ends: list[End], row: Array, noise: ScanNoise, significance: float) ->
     if np.isnan(levels).all():
         return np.zeros((2, len(row)))
     error = float(median(total) or total.max()) ** -0.5
-    both = End(levels, error, 0, min(end.hidden for end in ends), True)
+    both = End(levels, error, 0, min(end.hidden for end in ends), slope, True)
     changes = _changes(
         filled(levels) - median(levels), error + FINEST * noise.contrast, row, significance
     )

@@ -23,12 +23,11 @@ from l2l0ops.tomography.projector import Projector
 
 from ._stack import Array, mean, median
 from .center import Center
-from .columns import in_file
 from .filling import filled, shifted_lines
 from .noise import threshold
 from .outliers import still_spikes
 from .plane import Plane, binned_columns
-from .scan import Attrs, Finding, Removed, Scan, Settings
+from .scan import Attrs, Finding, Removed, Scan, Settings, in_file
 
 _COLUMNS = 200  # Of the rough slice.
 _LEAST_PIXELS = 16
@@ -244,12 +243,12 @@ def _find_shifts(scan: Scan) -> Array | None:
     if (shifts := _matched(matcher, _HARMLESS / factor)) is None:
         return None
     # The views do not say where the object stands. Over half a turn, a translation hides most of
-    # a wrong centre; and if the centre is lost, the middle of the image is the best place.
+    # a wrong centre; and if a shorter arc has lost it, the middle of the image is the best place.
     waves = _waves(coarse.directions, (1,))
     steadiest = shifts - waves @ np.linalg.lstsq(waves - waves.mean(axis=0), shifts)[0]
     if _is_offset(steadiest):
         shifts = steadiest
-    elif is_whole and Center.is_doubtful(scan):
+    elif is_whole and plane.arc < 0.95 * np.pi and Center.is_doubtful(scan):
         shifts += waves @ np.linalg.lstsq(waves, matcher.centroids() - shifts)[0]
     return factor * np.interp(np.arange(len(is_taken)), np.flatnonzero(is_taken), shifts)
 
@@ -278,7 +277,10 @@ def _matched(matcher: _Matcher, harmless: float) -> Array | None:
         halves, mismatch = matcher.step(shifts)
         if halves.mean(axis=0).std() < harmless / 5:
             break
-    return shifts if mismatch < _LEFT * first and shifts.std() > harmless else None
+    # The rough slice's own errors change slowly with the angle, so a drift must explain more.
+    is_jitter = np.diff(shifts).var() > shifts.var() / 2
+    left = _LEFT if is_jitter else _LEFT**2
+    return shifts if mismatch < left * first and shifts.std() > harmless else None
 
 
 def _waves(angles: Array, harmonics: tuple[int, ...]) -> Array:

@@ -1,4 +1,9 @@
-"""Finding where the rotation axis projects onto the detector."""
+"""The centre: where the rotation axis falls on the detector.
+
+It is the column about which the views are consistent with some object. Opposite views are mirror
+images (`mirror`), and the centroid of a whole object follows a sinusoid (`centroid`). Each gives an
+estimate with its error where the scan allows.
+"""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -10,12 +15,11 @@ from numpy.typing import ArrayLike
 
 from ._stack import Array, attribute
 from .centroid import center_from_moments
-from .columns import in_file
 from .mirror import center_from_mirror
 from .motion import steadied
 from .outliers import without_zingers
 from .projections import Projections, condensed, read_projections, rows_near_source, sample_rows
-from .scan import Attrs, Finding, Scan, Settings
+from .scan import Attrs, Finding, Scan, Settings, in_file
 from .turn import Turn, unwound
 
 # Sampling by whole cells limits every method to about this, in columns.
@@ -147,11 +151,9 @@ class Center(Finding):
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:
         orbit = scan.orbit
-        if (
-            orbit is None
-            or orbit.is_center_given
-            or np.nanmax(scan.values) == np.nanmin(scan.values)
-        ):
+        if orbit is None or orbit.is_center_given:
+            return None
+        if np.fmax.reduce(scan.values, None) == np.fmin.reduce(scan.values, None):
             return None
         stack = scan.values[0] if len(scan.values) == 1 else scan.values.mean(axis=0)
         rows = len(stack)
@@ -180,9 +182,8 @@ class Center(Finding):
         # Many scans are aligned or simulated exactly, and an estimate would only add its error.
         if abs(center - self.expected) <= 2 * uncertainty:
             center = self.expected
-        return scan.with_orbit(center=center).with_attrs(
-            center=center, center_uncertainty=uncertainty
-        )
+        scan = scan.with_orbit(center=center)
+        return scan.with_attrs(center=center, center_uncertainty=uncertainty)
 
     @classmethod
     def is_doubtful(cls, scan: Scan) -> bool:
@@ -223,6 +224,5 @@ def turn_of(sinogram: object, stack: Array) -> Turn:
     clean = without_zingers(sample_rows(stack))
     found = [estimate_center(clean, angles) for angles in guesses]
     best = int(np.argmin([each.uncertainty for each in found]))
-    return Turn.through(
-        guesses[best], np.full(rows, found[best].center if center is None else center)
-    )
+    axis = found[best].center if center is None else center
+    return Turn.through(guesses[best], np.full(rows, axis))

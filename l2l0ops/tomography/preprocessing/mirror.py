@@ -15,6 +15,7 @@ from .filling import filled
 from .projections import Projections
 
 _MOST_PAIRS = 45
+_GOOD_ENOUGH = 0.25  # An error in columns that no image shows.
 _WIDEST_SEAM = np.radians(21.0)
 
 
@@ -32,7 +33,11 @@ def center_from_mirror(views: Projections) -> tuple[float, float] | None:
             gap += np.abs(views.fan_angles(center)).mean()
             # One pair of views is noisy, so it may do best without its finest detail.
             blurs = list(max(finest, views.columns * gap / 16) * np.array([1, 2, 4]))
-        found = [_matched(views, front, back, gap, blur) for blur in blurs if len(front)]
+        found = []
+        for blur in blurs if len(front) else ():
+            found.append(match := _matched(views, front, back, gap, blur))
+            if match and match[1] < _GOOD_ENOUGH:
+                break
         if not any(found):
             return None
         centers, errors = np.transpose([each for each in found if each])

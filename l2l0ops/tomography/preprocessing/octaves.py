@@ -41,10 +41,12 @@ class Mirror:
         images = 2 * self.axis - np.arange(self.columns)
         return np.asarray((images > -0.5) & (images < self.columns - 0.5))
 
-    def __call__(self, profiles: Array) -> Array:
-        """With zeros where the image lies off the detector."""
+    def __call__(self, profiles: Array, *, is_variance: bool = False) -> Array:
+        """With zeros where the image lies off the detector. A variance must not overshoot."""
         shifts = (0,) * (profiles.ndim - 1) + (2 * self.axis - (self.columns - 1),)
-        return np.asarray(ndimage.shift(profiles[..., ::-1], shifts, mode="mirror") * self.is_seen)
+        order: Literal[1, 3] = 1 if is_variance else 3
+        images = ndimage.shift(profiles[..., ::-1], shifts, order=order, mode="mirror")
+        return np.asarray(images * self.is_seen)
 
     def even_slopes(self, profile: Array, distance: int) -> Array:
         """How steep the even part is near each column, beyond what the odd part usually is."""

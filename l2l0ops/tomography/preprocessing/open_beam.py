@@ -34,12 +34,15 @@ class End(NamedTuple):
         In each view, or NaN where the object covers it; and the deviation of each.
     hidden
         The level that the foot of the object's shadow could have, and still pass for air.
+    slope
+        Its own, for each unit of ``position``, which runs from -1 to 1.
     """
 
     levels: Array
     error: float
     position: float
     hidden: float
+    slope: float
     is_sure: bool
 
 
@@ -114,7 +117,8 @@ def _level_end(
     greatest = median(own_rise) + threshold(1) * np.sqrt(2) * error + UNEVEN * noise.contrast
     hidden = max(rise[last], 0) + chance[last]
     levels[own_rise > greatest] = np.nan
-    return End(levels, float(error), float(positions[:width].mean()), hidden, bool(is_sure))
+    slope = float(median(own_rise) / (positions[width] - positions[0]))
+    return End(levels, float(error), float(positions[:width].mean()), hidden, slope, bool(is_sure))
 
 
 def _texture(strip: Array) -> float:

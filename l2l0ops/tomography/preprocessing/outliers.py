@@ -265,5 +265,9 @@ def _conserves_mass(lines: Array, view: Array, height: Array) -> Array:
     mass = lines.sum(axis=1, dtype=np.float64)
     extra = np.bincount(view, height, len(mass))
     excess = mass - ndimage.median_filter(mass - extra, 5, mode="mirror")
-    is_needed = np.abs(extra) > 2 * np.abs(excess) + 3 * deviation(np.diff(mass))
+    chance = 3 * deviation(np.diff(mass))
+    # A zinger adds counts. A spike that takes them away is the object's unless the sum says not.
+    is_needed = np.where(
+        extra > 0, excess < np.maximum(extra / 2, chance), -extra > 2 * np.abs(excess) + chance
+    )
     return np.asarray(is_needed[view] & (height * extra[view] > 0))

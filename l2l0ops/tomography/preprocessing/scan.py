@@ -198,3 +198,12 @@ def warn_of_doubts(scan: Scan) -> None:
 
 def counted(count: int | np.integer, noun: str) -> str:
     return f"{count} {noun}{'s' * bool(count != 1)}"
+
+
+def in_file(attrs: Attrs, column: float, length: float) -> tuple[float, float]:
+    """A column and a length as the file counts them, if a command has cropped or binned it."""
+    step = float(attrs.get("bin", 1))
+    position = float(attrs.get("first_column", 0)) + step * float(column) + (step - 1) / 2
+    if "reversed_columns" in attrs:  # How many the file has.
+        position = attrs["reversed_columns"] - 1 - position
+    return position, step * float(length)

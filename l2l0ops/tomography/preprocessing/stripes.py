@@ -196,11 +196,13 @@ def _wiener(octave: Octave, still: Array, pulls: Array, prior: Array) -> Array:
     error = np.maximum(octave.around(np.sum(pulls**2, axis=0), 2), chance)
     # Whatever is well beyond the stripes' power is the object's, and concentric if it is mirrored.
     rest = np.maximum(octave.around(still**2) - 2 * prior - error, 0)
-    concentric = np.clip(octave.around(still * image), 0, np.sqrt(rest * np.abs(mirror(rest))))
+    on_both_sides = np.sqrt(rest * mirror(rest, is_variance=True).clip(0))
+    concentric = np.clip(octave.around(still * image), 0, on_both_sides)
 
     own = prior + error + rest
-    other = np.abs(mirror(own)) + chance
+    other = mirror(own, is_variance=True) + chance
     shared = concentric + octave.around(np.sum(pulls * mirror(pulls), axis=0), 2)
     shared = np.clip(shared / np.sqrt(own * other), -0.99, 0.99) * np.sqrt(own * other)
     shared *= mirror.is_seen
-    return np.asarray(prior * (other * still - shared * image) / (own * other - shared**2))
+    estimate = prior * (other * still - shared * image) / (own * other - shared**2)
+    return np.asarray(np.clip(estimate, -4 * np.sqrt(prior), 4 * np.sqrt(prior)))

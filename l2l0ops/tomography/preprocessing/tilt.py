@@ -1,4 +1,7 @@
-"""A rotation axis that does not run along the detector's columns.
+"""A rotation axis that leans a little from the detector's columns, in any beam.
+
+The centre is found in a few rows, and a line is fitted to those centres. The views are turned if
+its slope is beyond four standard errors. `tilt_axis` finds the larger angles of a tilt series.
 
 Arrays are line integrals as (angle, row, column), with NaN for masked samples.
 """

@@ -81,3 +81,8 @@ def test_a_tilted_plate_is_kept_and_the_doubt_is_named():
     scan = measured(noisy(sinogram, 0.05), tilts, 47.5)
     assert not scan.corrections
     assert "open_beam" in scan.doubts[0]
+
+
+def test_a_flat_part_of_the_object_over_one_end_is_no_slope_of_the_beam():
+    shank = EXACT + 0.15 * (np.arange(96) < 48)
+    assert error(measured(noisy(shank) + 0.4, center=47.5, rings=False, align=False), shank) < 0.006
