@@ -66,8 +66,8 @@ class Parameters:
         In images of counts, the penalties are divided by this power of the local brightness over
         ``noise**2``, and the light that they take away is given back.
     noise_scales, noise_growth, noise_spectrum, psf_width
-        In images, how the noise varies with the channel, the brightness and the frequency, and
-        the width of a Gaussian blur that was found from the image.
+        How the noise varies with an image's channel, with the signal and with the frequency, and
+        the width of a Gaussian blur that was found from an image.
     kept_blur
         The share of ``psf_width`` that is left in the result, as the scene's own softness.
     resolution, hardening

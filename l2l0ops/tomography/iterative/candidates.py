@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 from l2l0ops.tomography.iterative.cross_validation import HeldOutViews
-from l2l0ops.tomography.iterative.materials import suggested_materials
+from l2l0ops.tomography.iterative.materials import count_materials, estimate_materials
 from l2l0ops.tomography.iterative.resolution import PIXEL_BLUR, resolution_for
 from l2l0ops.tuning.candidates import (
     Mixture,
@@ -48,6 +48,7 @@ FROM_MATERIALS = Effort(tolerance=0.005, start=0, early=0, last=100)
 # The total variation charges for a shape's outline, and a support term or the wells of materials
 # for its area. They are level for a strip that is 2/N of the object wide, or 2/N of so many pixels.
 _SUPPORT_RATIO, _WELL_RATIO, _LEAST_WIDTH = 10, 60, 128
+_LEAST_PIXELS = 32  # A smaller image has too few even parts to show its materials.
 _LEAST_BLUR, _WIDER = 0.9, 1.45  # In pixels, and the step, which doubles the variance.
 # The standard errors that bolder rows must gain. Chance gives these once in 40 and in 400 trials.
 _LIKELY, _CLEAR = 2.0, 3.0
@@ -70,7 +71,8 @@ def scan_candidates(
         yield blurred._replace(leads=True)
         yield from _shapes(search, given, scales)
         if given.nonnegative is None:
-            yield variation("non-negative", lambda best: best.changed(nonnegative=True))
+            # Attenuation is seldom negative, so half the usual evidence will do.
+            yield variation("non-negative", lambda best: best.changed(nonnegative=True), 0.5)
         if not is_dense:  # Many views leave nothing for levels to settle.
             yield Candidate("materials", partial(_few_materials, given, scales), together)
     yield blurred  # Sharp edges may need a blur that total variation could mimic.
@@ -110,7 +112,11 @@ def _shapes(search: ScanSearch, given: Parameters, scales: Scales) -> Iterator[R
         yield flat
         # Too light an l2-l0 penalty makes specks of the noise, so any gain will do.
         weights = [name for name in _SHAPE_WEIGHTS if getattr(given, name) is None]
-        yield variation("heavier", lambda best: best.scaled(weights, 2), evidence=0)
+        for _ in range(3):
+            lighter = search.best
+            yield variation("heavier", lambda best: best.scaled(weights, 2), evidence=0)
+            if search.best == lighter:
+                break
     yield refinement(given, ["hessian_weight"], 3.0, reach=1)
     if search.best.nonconvex_weight and given.support_weight is None:
         yield Candidate("support", partial(_with_support, scales), evidence=_CLEAR)
@@ -138,9 +144,16 @@ def _few_materials(given: Parameters, scales: Scales, search: ScanSearch) -> Cho
         return None
     # The levels come from all views, but they are too few to leak much of the held-out ones.
     criterion = _held_out(search)
-    convex = criterion.starts[0]
-    found = suggested_materials(criterion.tomogram, search.best.noise, convex, given.hardening)
-    return None if found is None else _first_trial(replace(given, **found._asdict()), scales)
+    tomogram = criterion.tomogram
+    if min(tomogram.shape[-2:]) < _LEAST_PIXELS or tomogram.scan.channel is not None:
+        return None
+    # From a limited angle, or from very few views, even one material is smeared over all values.
+    if tomogram.is_limited:
+        count = 1
+    else:
+        count = count_materials(criterion.starts[0]) or int(search.best.nonconvex_weight > 0)
+    found = count and estimate_materials(tomogram, search.best.noise, count, given.hardening)
+    return _first_trial(replace(given, **found._asdict()), scales) if found else None
 
 
 def _first_trial(given: Parameters, scales: Scales) -> Chosen:

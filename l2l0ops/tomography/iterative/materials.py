@@ -31,7 +31,6 @@ from l2l0ops.tomography.iterative.tomogram import Image, Tomogram, resampled
 from l2l0ops.tomography.preprocessing.plane import in_order
 
 _PIXELS = 128
-_LEAST_PIXELS = 32
 _MOST_VIEWS = 48
 _LEAST_NOISE = 0.0025  # Of the peak, for the errors of such large pixels.
 # The slope of the total variation in pixels over the noise, and the wells' depth over that.
@@ -202,17 +201,6 @@ class _Pilot:
         return Term(Op, LeastSquares(), y=y, weight=self._noise**-2) + variation
 
 
-def suggested_materials(
-    tomogram: Tomogram, noise: float, convex: Image, hardening: float | None
-) -> Materials | None:
-    """The materials that are worth a trial, given the best total-variation image."""
-    if min(convex.shape[-2:]) < _LEAST_PIXELS or tomogram.scan.channel is not None:
-        return None
-    # From a limited angle even one material is smeared over all values.
-    count = 1 if tomogram.is_limited else _count_in(convex)
-    return None if count is None else estimate_materials(tomogram, noise, count, hardening)
-
-
 def estimate_materials(
     tomogram: Tomogram, noise: float, count: int, hardening: float | None
 ) -> Materials | None:
@@ -259,7 +247,7 @@ def first_image(tomogram: Tomogram, noise: float, materials: Materials) -> Image
     return resampled(image, coarse.tomogram.vol_geom, tomogram.vol_geom)
 
 
-def _count_in(image: Image, most: int = 3) -> int | None:
+def count_materials(image: Image, most: int = 3) -> int | None:
     """How many materials account for nearly all even parts of an image, if so few do."""
     values = _even_values(image)
     for count in range(1, most + 1):
