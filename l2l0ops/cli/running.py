@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 _EFFORTS = {"draft": 0.25, "normal": 1.0, "thorough": 4.0}
+# The single files that keep small values as they are, which a PNG does not.
+_OF_ANY_VALUES = (".nc", ".tif", ".tiff", ".npy", ".mrc")
 
 
 def _setting(text: str) -> tuple[str, float | bool]:
@@ -71,6 +73,12 @@ def add_recipe_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the result: .nc, .tif, .npy, .png, .mrc, .zarr (which is OME-Zarr), or with no "
         "suffix a folder of TIFF slices; a report goes beside it",
+    )
+    parser.add_argument(
+        "--std",
+        type=Path,
+        metavar="FILE",
+        help="also write each pixel's standard error, in the result's unit; not with slabs",
     )
     parser.add_argument("--force", action="store_true", help="replace existing outputs")
     parser.add_argument("--no-report", action="store_true", help="do not draw NAME.report.png")
@@ -137,14 +145,26 @@ class Run:
         io.check_writable(output, inputs=self._inputs, force=args.force)
         if output.is_dir() and any(output.iterdir()) and not args.force:  # Only slabs resume it.
             raise FileExistsError(f"cannot write {output}: it exists; pass --force to replace it")
-        for ending in [*extras, *([] if args.no_report else [".report.png"])]:
-            io.check_writable(self.beside(ending), inputs=self._inputs, force=args.force)
+        others = [*map(self.beside, [*extras, *([] if args.no_report else [".report.png"])])]
+        for path in others:
+            io.check_writable(path, inputs=self._inputs, force=args.force)
         self._checkpoint = output.with_name(f"{output.name}.checkpoint.npz")
         suffix = ".nc" if output.suffix.lower() in (".zarr", ".mrc", "") else output.suffix
         self._partial = self.beside(f".partial{suffix}")
         # A picture by that name is ours to replace only if its checkpoint is there too.
         self._is_resumed = self._checkpoint.exists() and not args.no_checkpoint
         io.check_writable(self._partial, inputs=self._inputs, force=args.force or self._is_resumed)
+        if args.std:
+            self._check_std(args.std, [output, self._partial, *others])
+
+    def _check_std(self, path: Path, outputs: Iterable[Path]) -> None:
+        from l2l0ops import io
+
+        if any(path.resolve().is_relative_to(each.resolve()) for each in outputs):
+            raise ValueError(f"--std needs a file of its own, but another output goes to {path}")
+        if path.suffix.lower() not in _OF_ANY_VALUES:
+            raise ValueError(f"--std must end in one of {', '.join(_OF_ANY_VALUES)}, got {path}")
+        io.check_writable(path, inputs=self._inputs, force=self._args.force)
 
     def beside(self, ending: str) -> Path:
         output: Path = self._args.output
@@ -188,7 +208,11 @@ class Run:
         return bool(needed and is_ours and self._checkpoint.stat().st_size > 2 * needed + 2**16)
 
     def finish(self, details: Any, title: str) -> None:
-        """Draw the report, say what was done, and clear away what a stopped run had left."""
+        """Write any errors and the report, say what was done, and clear away a stopped run."""
+        from l2l0ops import io
+
+        if self._args.std:
+            self.write(io.write_image, self._args.std, details.std())
         if not self._args.no_report:
             from matplotlib.figure import Figure
 

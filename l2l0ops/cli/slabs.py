@@ -27,6 +27,11 @@ class SlabRun:
                 "--start goes on in memory, not in slabs; for a better volume, give "
                 f"--parameters {args.start} with a higher --effort"
             )
+        if args.std:
+            raise ValueError(
+                "--std works in memory, not in slabs; take a part that fits, with an output other "
+                "than .zarr and without --slab, --workers, --worker-memory or --scheduler"
+            )
         import_extra("dask.array", extra="distributed", purpose="Working in slabs")
         self._args, self._preview, inputs = args, preview, [*inputs, args.parameters]
         io.check_writable(args.output, inputs=inputs, force=args.force)

@@ -23,6 +23,8 @@ def compare_strengths(
     from l2l0ops import io
     from l2l0ops._validation import positive
 
+    if args.std:
+        raise ValueError("--std needs one --strength, not a list")
     output: Path = args.output
     path = output if output.suffix.lower() == ".png" else output.with_suffix(".strengths.png")
     io.check_writable(path, inputs=inputs, force=args.force)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CUTS = ("middle z", "middle y", "middle x")
+_HALF_WIDTH = 1.645  # Of a normal interval that holds 90%, in deviations.
 _Entry = TypeVar("_Entry")
 
 
@@ -34,16 +35,20 @@ def draw_report(
     parameters: Parameters,
     result: Result,
     trials: Sequence[Trial],
+    std: NDArray[np.floating] | None = None,
 ) -> None:
-    """The images side by side, in three cuts for a volume; then residual, cost and search."""
+    """The images, in three cuts for a volume; any error bars; then residual, cost and search."""
     cuts = 3 if len(panels.spacing) == 3 else 1
     heights = [_height(panels, cut) for cut in range(cuts)]
+    heights += [max(heights)] * (std is not None)
     heights += [0.75] * (1 + (panels.scan is not None))
     figure.set_size_inches(13, 4.2 * sum(heights) + 1.2)
     figure.set_layout_engine("constrained")
     *rows, last = figure.subplots(len(heights), 3, height_ratios=heights, squeeze=False)
     if panels.scan is not None:
         panels.scan.draw(rows.pop())
+    if std is not None:
+        _draw_errors(rows.pop(), std, panels)
     window = np.quantile(panels.images["Result"], [0.001, 0.999])
     for cut, row in enumerate(rows):
         for axes, (name, image) in zip(row, panels.images.items(), strict=True):
@@ -108,6 +113,28 @@ def _draw_image(axes: "Axes", image: NDArray[Any], panels: Panels, cut: int, win
     )
     down, across = _sides("zyx"[-len(spacing) :], cut)
     axes.set(xlabel=f"{across} ({panels.unit})", ylabel=f"{down} ({panels.unit})")
+
+
+def _draw_errors(row: Sequence["Axes"], std: NDArray[np.floating], panels: Panels) -> None:
+    """The map, and the result with its intervals along two lines through the middle."""
+    ndim = len(panels.spacing)
+    image, std = (each.reshape(-1, *each.shape[-ndim:]) for each in (panels.images["Result"], std))
+    # Colours would hide the scale, so several channels show as their mean.
+    _draw_image(row[0], std.mean(axis=0), panels, 0, (0, np.quantile(std, 0.999)))
+    row[0].set_title("Standard error")
+    if ndim > 1:
+        row[0].figure.colorbar(row[0].images[0], ax=row[0], shrink=0.8)
+    for axes, axis in zip(row[1:], (-1, -2), strict=True):
+        if -axis > ndim:
+            axes.set_axis_off()
+            continue
+        line: list[int | slice] = [length // 2 for length in image.shape]
+        line[axis] = slice(None)
+        values, reach = image[tuple(line)], _HALF_WIDTH * std[tuple(line)]
+        axes.fill_between(range(len(values)), values - reach, values + reach, alpha=0.3)
+        axes.plot(values, linewidth=0.8)
+        axes.set(title="90% intervals through the middle", ylabel="value")
+        axes.set_xlabel("column" if axis == -1 and ndim > 1 else "row" if ndim > 1 else "sample")
 
 
 def _draw_residual(axes: "Axes", panels: Panels) -> None:

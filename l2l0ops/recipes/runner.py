@@ -16,6 +16,7 @@ from l2l0ops.recipes.warm_start import in_the_models_layout
 from l2l0ops.solvers.interrupts import deferred_interrupt
 from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.solvers.result import Result, StopReason
+from l2l0ops.tuning.error_bars import ErrorBars
 from l2l0ops.tuning.fit_check import STOPPED_SHORT
 from l2l0ops.tuning.forecast import JobBar, announce
 from l2l0ops.tuning.job import criterion_for, search_for, searched, stated
@@ -104,6 +105,8 @@ def run(
         misfits=misfits,
         findings=findings,
         _panels=problem.panels(images, result.x, chosen),
+        _error_bars=ErrorBars(problem, chosen, result.x),
+        _presenter=labels,
     )
 
 
