@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from numpy.typing import ArrayLike
 
@@ -16,6 +16,9 @@ from l2l0ops.recipes.runner import run
 from l2l0ops.slabs.laziness import PERIODIC_OBSTACLE, image_in_slabs, keyword_obstacle
 from l2l0ops.slabs.restoration import restore_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def deblur(
@@ -93,7 +96,7 @@ def deblur(
     )
     obstacle = PERIODIC_OBSTACLE if boundary == "periodic" else None
     if image_in_slabs(image, obstacle or keyword_obstacle(checkpoint, full_output, start)):
-        return restore_in_slabs(image, call, job=job, show=show)
+        return restore_in_slabs(cast("xr.DataArray", image), call, job=job, show=show)
     return run(
         *call.problem(image),
         job=job,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from numpy.typing import ArrayLike
 
@@ -14,6 +14,9 @@ from l2l0ops.recipes.runner import run
 from l2l0ops.slabs.laziness import image_in_slabs, keyword_obstacle
 from l2l0ops.slabs.restoration import restore_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def denoise(
@@ -104,7 +107,7 @@ def denoise(
         bounds=bounds,
     )
     if image_in_slabs(image, keyword_obstacle(checkpoint, full_output, start)):
-        return restore_in_slabs(image, call, job=job, show=show)
+        return restore_in_slabs(cast("xr.DataArray", image), call, job=job, show=show)
     return run(
         *call.problem(image),
         job=job,

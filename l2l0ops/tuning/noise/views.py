@@ -103,8 +103,8 @@ def _tiles(array: NDArray[np.number], ndim: int, channels: bool) -> NDArray[np.n
     cut = sum(side < length for side, length in zip(sides, array.shape[-ndim:], strict=True))
     spacing = math.ceil((array.size / _MOST_SAMPLES) ** (1 / max(cut, 1)))
     windows = sliding_window_view(array, sides, tuple(range(-ndim, 0)))
-    steps = [slice(None, None, spacing * side) for side in sides]
-    tiles = windows[(..., *steps, *[slice(None)] * ndim)]
+    steps = tuple(slice(None, None, spacing * side) for side in sides)
+    tiles = windows[(slice(None),) * (array.ndim - ndim) + steps]
     if not channels:
         return tiles.reshape(-1, *sides)
     return np.moveaxis(tiles, -2 * ndim - 1, -ndim - 1).reshape(-1, array.shape[-ndim - 1], *sides)
