@@ -224,5 +224,7 @@ def turn_of(sinogram: object, stack: Array) -> Turn:
     clean = without_zingers(sample_rows(stack))
     found = [estimate_center(clean, angles) for angles in guesses]
     best = int(np.argmin([each.uncertainty for each in found]))
-    axis = found[best].center if center is None else center
-    return Turn.through(guesses[best], np.full(rows, axis))
+    if center is None:
+        # Anything concentric would have shown the axis, so without one nothing has a mirror image.
+        center = found[best].center if found[best].uncertainty < np.inf else -float(stack.shape[2])
+    return Turn.through(guesses[best], np.full(rows, center))
