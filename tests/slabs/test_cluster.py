@@ -203,7 +203,7 @@ def test_a_killed_worker_loses_no_finished_slab(client, tmp_path):
 def test_the_command_joins_a_scheduler_and_does_nothing_twice(client, tmp_path, capsys):
     scan, store = tmp_path / "scan.nc", tmp_path / "out.zarr"
     volumes.counted_scan((49, 40, 40)).to_netcdf(scan, engine="h5netcdf")
-    flags = ["--bin", "2", "--beam-hardening", "0.05", "--transmission-weights"]
+    flags = ["--bin", "2", "--beam-hardening", "0.05", "--transmission-weights", "--no-align"]
     flags += ["--set", "nonconvex_weight=0", "--set", "hessian_weight=0"]
     assert (
         main(["reconstruct", str(scan), "-o", str(tmp_path / "whole.nc"), "--no-report", *flags])
