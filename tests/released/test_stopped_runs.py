@@ -50,10 +50,11 @@ def test_the_parameters_are_chosen_again_and_a_second_call_goes_on_from_there(re
     notes = json.loads(str(saved["notes"]))
     notes["chosen"]["convex_weight"] = 1e3  # It would flatten the image.
     np.savez(path, **saved | {"notes": json.dumps(notes)})
-    image, details = lo.denoise(inputs()["noisy"], checkpoint=path, full_output=True)
+    options = {"checkpoint": path, "parameters": {"noise": 0.1}}
+    image, details = lo.denoise(inputs()["noisy"], full_output=True, **options)
     assert details.trials
     assert distance(image, expected(release)["denoise"]) < 0.1
-    np.testing.assert_array_equal(lo.denoise(inputs()["noisy"], checkpoint=path), image)
+    np.testing.assert_array_equal(lo.denoise(inputs()["noisy"], **options), image)
     assert caplog.text.count("earlier release") == 1
 
 
