@@ -28,6 +28,8 @@ from l2l0ops.tuning.noise.spectrum import FLOOR, KNOTS, Spectrum
 from l2l0ops.tuning.noise.views import air_refutes, arranged, smoothest
 
 _AROUND_CLIPPING = 9
+# In fewer separate blocks than this, a few edges look like texture.
+_FEWEST_TEXTURED = 16
 
 
 def estimate_noise(
@@ -72,7 +74,7 @@ def estimate_noise(
     shares = [
         each.texture_share(level, errors=1)
         for each, level in pairs
-        if len(level.flat) and level.variance
+        if len(level.flat) and level.variance and len(each) >= _FEWEST_TEXTURED * each.overlap
     ]
     white = replace(white, texture_share=min([*shares, 1.0]) if shares else 0.0)
     is_plain = len(blocks) == 1 and not blocks[0].falls()
