@@ -46,7 +46,8 @@ def candidates(
             yield _leading("stretch", partial(_changed, stretch=stretch))
     for name in (HESSIAN, SPARSITY, TV):
         if getattr(fixed, name) is None and not getattr(search.base, name):
-            yield _leading(name, partial(convex.joined, name))
+            # The Hessian only rounds what total variation would make steps of, so any gain will do.
+            yield _leading(name, partial(convex.joined, name), evidence=float(name != HESSIAN))
             if getattr(search.base, name):
                 yield _leading(name, _changed, _share_of(convex, name))
     yield from convex_rows(search, convex.heavier, convex.rounder)
