@@ -102,8 +102,7 @@ class ErrorBars:
         return self._model.objective(self.chosen).terms[0]
 
     def _fit_on(self, samples: Mask) -> Term:
-        weight = np.multiply(self._fit.weight, samples, dtype=self._model.y.real.dtype)
-        return replace(self._fit, weight=weight)
+        return replace(self._fit, weight=self._fit.weight * samples)
 
     def _draws(self) -> Iterator[Image]:
         # The texture prior pulls towards a filtered copy of the data, which is no new evidence.
