@@ -49,7 +49,7 @@ def add_parser(subparsers: Any) -> None:
         "fbp",
         help="take a quick look at a scan, or try rotation centres",
         description="Filtered back-projection, or FDK for a cone beam. The scan is read and "
-        "mended as for reconstruct. A preview goes beside the output, as NAME.png; of a large "
+        "corrected as for reconstruct. A preview goes beside the output, as NAME.png; of a large "
         "scan, it is written first.",
     )
     parser.add_argument("scan", metavar="SCAN", help="a file, a folder of TIFFs or a pattern")

@@ -16,11 +16,11 @@ from l2l0ops.inversion.model import OperatorModel
 from l2l0ops.objective.term import Objective, Term, as_objective
 from l2l0ops.solvers.result import Result
 from l2l0ops.tuning.candidates import Row, Scales, is_complete
+from l2l0ops.tuning.choice import search_for, searched
 from l2l0ops.tuning.constraints import as_penalties, made_feasible, nearest_feasible
 from l2l0ops.tuning.criteria import Judging, judging
 from l2l0ops.tuning.fit_check import Limits, Sign, Symptom
 from l2l0ops.tuning.held_out import HeldOut
-from l2l0ops.tuning.job import search_for, searched
 from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.misfits import rests_on_bounds, survives_refitting
 from l2l0ops.tuning.model import Image, is_bounded

@@ -16,10 +16,10 @@ from l2l0ops.recipes.warm_start import in_the_models_layout
 from l2l0ops.solvers.interrupts import deferred_interrupt
 from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.solvers.result import Result, StopReason
+from l2l0ops.tuning.choice import criterion_for, search_for, searched, stated
 from l2l0ops.tuning.error_bars import ErrorBars
 from l2l0ops.tuning.fit_check import STOPPED_SHORT
 from l2l0ops.tuning.forecast import JobBar, announce
-from l2l0ops.tuning.job import criterion_for, search_for, searched, stated
 from l2l0ops.tuning.misfits import misfits_of
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen, Parameters, as_parameters, given_in

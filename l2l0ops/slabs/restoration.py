@@ -27,7 +27,7 @@ from l2l0ops.slabs.runner import (
     run_in_slabs,
 )
 from l2l0ops.slabs.volume import Survey, Volume, lazy_weights
-from l2l0ops.tuning.job import solve_as_given
+from l2l0ops.tuning.choice import solve_as_given
 from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.model import Bounds
 from l2l0ops.tuning.parameters import Parameters

@@ -17,8 +17,8 @@ from l2l0ops._identity import digest
 from l2l0ops._misfit import users_stacklevel, with_misfits
 from l2l0ops._scheduler import ON_SLABS, REQUESTS, SOLVED_PREFIX, Request, require_task_memory
 from l2l0ops.slabs.layout import Layout
+from l2l0ops.tuning.choice import choose
 from l2l0ops.tuning.forecast import announce_slabs
-from l2l0ops.tuning.job import choose
 from l2l0ops.tuning.parameters import (
     ATTRIBUTE,
     SLABS_ATTRIBUTE,

@@ -20,7 +20,7 @@ from l2l0ops.tomography.iterative.tomogram import Tomogram
 from l2l0ops.tomography.iterative.truncation import Extension
 from l2l0ops.tomography.iterative.warm_start import is_dense
 from l2l0ops.tomography.preprocessing.scan import Scan
-from l2l0ops.tuning.job import solve_as_given
+from l2l0ops.tuning.choice import solve_as_given
 from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.parameters import Parameters
 
