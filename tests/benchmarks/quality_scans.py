@@ -1,7 +1,7 @@
 """`reconstruct` with no parameters on simulated scans, against its own best parameters.
 
-Run with ``python -m tests.benchmarks.quality_scans [--development]``. The recipe's constants were
-set on the development scans, and the manual reports the others.
+Run with ``python -m tests.benchmarks.quality_scans [--development]``. The manual reports the
+scans that are not those of ``--development``.
 """
 
 import argparse

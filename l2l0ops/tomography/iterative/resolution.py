@@ -102,8 +102,8 @@ def _kernel(variance: float) -> NDArray[np.float64]:
     """Samples of a Gaussian have too little variance when it is narrow, so its width is fitted."""
     if variance <= 0.25:
         return np.array([variance / 2, 1 - variance, variance / 2])
-    reach = math.ceil(3.5 * math.sqrt(variance))
-    squares = np.arange(-reach, reach + 1) ** 2
+    radius = math.ceil(3.5 * math.sqrt(variance))
+    squares = np.arange(-radius, radius + 1) ** 2
 
     def samples(spread: float) -> NDArray[np.float64]:
         heights = np.exp(-squares / (2 * spread))
