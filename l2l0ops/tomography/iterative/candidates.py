@@ -108,8 +108,9 @@ def _shapes(search: ScanSearch, given: Parameters, scales: Scales) -> Iterator[R
     table = [_SMOOTH, *(each._replace(evidence=evidence) for each in _L2_L0), _FLAT]
     *cautious, flat = mixtures(given, scales, table)
     yield from cautious
-    if search.best.nonconvex_weight:
+    if _wants_more(search, given, scales):
         yield flat
+    if search.best.nonconvex_weight:
         # Too light an l2-l0 penalty makes specks of the noise, so any gain will do.
         weights = [name for name in _SHAPE_WEIGHTS if getattr(given, name) is None]
         for _ in range(3):
@@ -121,6 +122,12 @@ def _shapes(search: ScanSearch, given: Parameters, scales: Scales) -> Iterator[R
     if search.best.nonconvex_weight and given.support_weight is None:
         yield Candidate("support", partial(_with_support, scales), evidence=_CLEAR)
         yield refinement(given, ["support_weight"], 3.0, reach=1)
+
+
+def _wants_more(search: ScanSearch, given: Parameters, scales: Scales) -> bool:
+    """Whether total variation suits the object badly: l2-l0 has won, or it had to be light."""
+    is_light = search.base.start_weight < convex_guess(given, scales).start_weight / 2
+    return is_light or search.best.nonconvex_weight > 0
 
 
 def _blurred(given: Parameters, search: ScanSearch) -> Chosen | None:
@@ -151,7 +158,7 @@ def _few_materials(given: Parameters, scales: Scales, search: ScanSearch) -> Cho
     if tomogram.is_limited:
         count = 1
     else:
-        count = count_materials(criterion.starts[0]) or int(search.best.nonconvex_weight > 0)
+        count = count_materials(criterion.starts[0]) or int(_wants_more(search, given, scales))
     found = count and estimate_materials(tomogram, search.best.noise, count, given.hardening)
     return _first_trial(replace(given, **found._asdict()), scales) if found else None
 
