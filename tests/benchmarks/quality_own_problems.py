@@ -66,7 +66,7 @@ def solved(case, fit, penalty, start):
 
 
 def judge_tune(case):
-    """Its quality, that of the best parameters of either potential, and its cost, also in solves."""
+    """How far tune ends from the best, under either potential, and its cost."""
     counter = Counted(case)
     case = counter.case
     fit = lo.Term(case.Op, lo.LeastSquares(), y=case.y)
