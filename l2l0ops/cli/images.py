@@ -26,7 +26,7 @@ def add_parser(subparsers: Any) -> None:
         type=_width,
         nargs="+",
         metavar="SIGMA",
-        help="a Gaussian blur of this deviation in pixels, for all axes or for each; or auto",
+        help="a Gaussian blur's standard deviation in pixels, for all axes or each; or auto",
     )
     parser.add_argument(
         "--no-recenter", action="store_true", help="a PSF that is off centre shifts the image"

@@ -67,7 +67,7 @@ def add_preparation_options(parser: argparse.ArgumentParser) -> "argparse._Argum
         help="keep only these rows and columns of the image",
     )
     group = parser.add_argument_group("preparing a scan")
-    group.add_argument("--bin", type=int, default=1, metavar="N", help="average N x N cells")
+    group.add_argument("--bin", type=int, default=1, metavar="N", help="average N x N pixels")
     group.add_argument(
         "--open-beam",
         type=_open_beam,

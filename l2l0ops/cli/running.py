@@ -100,7 +100,9 @@ def add_recipe_options(parser: argparse.ArgumentParser) -> None:
         help="go on from an earlier result for the same data, with its parameters",
     )
     group = parser.add_argument_group("parameters, which are otherwise chosen from the data")
-    group.add_argument("--noise", type=float, metavar="SIGMA", help="the noise's deviation")
+    group.add_argument(
+        "--noise", type=float, metavar="SIGMA", help="the noise's standard deviation"
+    )
     group.add_argument(
         "--strength",
         type=_numbers,

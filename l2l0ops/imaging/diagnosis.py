@@ -47,7 +47,7 @@ def doubts_of(measurement: Measurement, *, is_blurred: bool) -> list[Misfit]:
         doubts.append(Misfit(cause, f"to remove it, set the parameter noise to {level}"))
     elif noise.is_hidden:
         cause = "Texture is everywhere and hides the noise, so its level is a guess"
-        remedy = "if you know the noise's deviation, give it as the parameter noise"
+        remedy = "if you know the noise's standard deviation, give it as the parameter noise"
         doubts.append(Misfit(cause, remedy))
     return doubts
 
@@ -63,7 +63,8 @@ def psf_misfit(own: tuple[float, ...], found: tuple[float, ...], *, is_replaced:
     given, shown = (" x ".join(f"{width:.2g}" for width in each) for each in (own, found))
     cause = (
         "The psf does not fit: undoing it would make the image ring, so it is too wide or of the "
-        f"wrong shape. Its deviations are {given} pixels, and the image bears a Gaussian of {shown}"
+        f"wrong shape. Its standard deviations are {given} pixels, and the image supports a "
+        f"Gaussian of {shown}"
     )
     if not is_replaced:
         return Misfit(cause, 'expect ringing, and check its pixel size or pass "gaussian"')

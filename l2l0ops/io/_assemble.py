@@ -294,5 +294,5 @@ def _geometry(
             notes.add("the TIFF's pixel size is taken as the detector's pitch", "cell_width")
     geometry = settle_geometry(stored, request.geometry, rows=rows, notes=notes)
     if "cell_width" not in geometry:
-        notes.add("lengths are in detector cells, since their size is not given", "cell_width")
+        notes.add("lengths are in detector pixels, since their size is not given", "cell_width")
     return geometry

@@ -92,12 +92,12 @@ def _masked(stored: Stored, entry: h5py.Group, detector: h5py.Group, notes: Note
         if mask.shape not in (stored.shape, stored.shape[1:]):
             raise ContentError(
                 f"{mask.name} has shape {mask.shape}, but the frames {stored.shape}; "
-                "mend it, or name the array as 'FILE::/path/to/it'"
+                "correct it, or name the array as 'FILE::/path/to/it'"
             )
     marking = [m for m in masks if m.ndim == 3 or np.any(values(m).astype(int) & _REJECTING_BITS)]
     if not marking:
         return stored
-    notes.add("the cells that pixel_mask rejects are NaN")
+    notes.add("the pixels that pixel_mask rejects are NaN")
     return Masked(stored, tuple(map(stored_array, marking)), _REJECTING_BITS)
 
 
@@ -149,12 +149,12 @@ def _image_keys(entry: h5py.Group, detector: h5py.Group, count: int) -> Any:
             if keys.size != count:
                 raise ContentError(
                     f"{dataset.name} has {keys.size} values for {count} frames; "
-                    "mend it, or name the array as 'FILE::/path/to/it'"
+                    "correct it, or name the array as 'FILE::/path/to/it'"
                 )
             if unknown := set(keys.tolist()) - {_PROJECTION, _FLAT, _DARK, _INVALID, _ALIGNMENT}:
                 raise ContentError(
                     f"{dataset.name} has the unknown value {min(unknown)}; "
-                    "mend it: 0 is a projection, 1 a flat, 2 a dark and 3 invalid"
+                    "correct it: 0 is a projection, 1 a flat, 2 a dark and 3 invalid"
                 )
             return keys
     return np.full(count, _PROJECTION)

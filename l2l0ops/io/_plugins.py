@@ -93,7 +93,7 @@ def _load_installed() -> None:
         try:
             point.load()()
         except Exception as error:  # One broken package must not stop every other format.
-            message = f"the reader {point.name!r} failed to load ({error}); mend or uninstall it"
+            message = f"the reader {point.name!r} failed to load ({error}); fix or uninstall it"
             warnings.warn(message, stacklevel=2)
 
 

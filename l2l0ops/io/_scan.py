@@ -83,7 +83,7 @@ def read_scan(
         The distances from the rotation axis to the source and to the detector, in mm.
     center, center_row
         The column where the rotation axis projects, and the row level with the source,
-        as 0-based positions in the file. The middle of n cells is (n - 1) / 2.
+        as 0-based positions in the file. The middle of n pixels is (n - 1) / 2.
     motion
         ``"stated"``, ``"reversed"`` or ``"none"``: how to take the movements that the file
         records. By default the views decide, where a format leaves a sign or a unit in doubt.

@@ -43,7 +43,7 @@ def motion_coords(
         if (travel := np.ptp(motion[name][chosen])) > _LEAST_MOTION * _USUAL_CELL:
             raise ContentError(
                 f"the sample moves by {travel:g} mm ({name}), but the size of the detector's "
-                "cells is not given; pass --cell-width, or --motion none"
+                "pixels is not given; pass --cell-width, or --motion none"
             )
     # Some writers keep the old habit of z for the height, where NeXus has the beam.
     along = motion.get("sample_along", np.zeros(1))
@@ -73,7 +73,7 @@ def _check_counts(motion: Mapping[str, Positions], count: int, chosen: slice) ->
             finite = np.count_nonzero(np.isfinite(path))
             raise ContentError(
                 f"records a movement ({name}) for {finite} of its {count} views; "
-                "mend it, or leave out the others with --views"
+                "correct it, or leave out the others with --views"
             )
 
 

@@ -59,7 +59,7 @@ def reconstruct(
     sinogram : array_like, xarray.DataArray or xarray.Dataset
         Line integrals as (angle, column) or (angle, row, column), or a scan from
         `l2l0ops.io.read_scan`. Labelled data are ordered by their dimensions' names, and their
-        attributes give the beam. Otherwise it is parallel, with cells of size 1. NaN and
+        attributes give the beam. Otherwise it is parallel, with pixels of size 1. NaN and
         infinite samples are masked, with a warning that counts them. Dask-backed rows give a
         lazy DataArray, solved in overlapping slabs, except with ``checkpoint``, ``full_output``,
         a 2D ``geometry``, or a ``grid`` of one's own for a parallel or fan beam.
@@ -72,7 +72,7 @@ def reconstruct(
         ASTRA's ``proj_geom``, in place of ``angles`` and ``center``. Plain arrays and the result
         then have the layouts of `Projector`, where a 3D sinogram is (row, angle, column).
     grid : int, "whole" or dict, optional
-        The default is N x N pixels for N columns, centred on the axis, with a pixel of one cell
+        The default is N x N pixels for N columns, centred on the axis, each a detector pixel
         over the magnification, and a slice for each row. A number gives another N, and "whole"
         covers all that the scan saw, as a half acquisition needs. Or ASTRA's ``vol_geom``.
         Whatever the rays cross beyond it is solved for too, and left out of the result.
@@ -92,7 +92,7 @@ def reconstruct(
         they are. A number is what air reads in the data's own unit, counts included. A slice
         picks columns that see only air.
     remove_rings : bool
-        Whether to subtract the offsets that detector cells add to the views.
+        Whether to subtract the offsets that detector pixels add to the views.
     align : bool
         Whether to correct a tilted axis, and views that moved. A ``geometry`` is taken as exact.
 

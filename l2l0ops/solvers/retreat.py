@@ -3,7 +3,7 @@
 Some functions have a majorant far stiffer than themselves: a `Box` is flat inside, and the
 likelihood of counts is steep only near zero. The step uses their curvature at the iterate instead.
 Where that misleads, the step is shortened until the cost has fallen, at no product of any operator.
-The same mends a step on a linearisation, at one evaluation of the nonlinear function each time.
+The same shortens a step on a linearisation, at one evaluation of the nonlinear function each time.
 """
 
 import math

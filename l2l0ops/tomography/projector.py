@@ -43,7 +43,7 @@ _ENGINES: dict[str, Callable[[Voxels, Views, np.dtype[Any]], _Engine]] = {
 class Projector(LinearOperator):
     """Line integrals of an image or a volume, in ASTRA's layouts and conventions.
 
-        (R x)ᵢ = ∫ x(t) dt along the ray to the centre of cell i
+        (R x)ᵢ = ∫ x(t) dt along the ray to the centre of detector pixel i
 
     Parameters
     ----------

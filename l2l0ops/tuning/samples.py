@@ -71,7 +71,7 @@ def report_masking(name: str, size: int, unknown: int, *, any_left: bool, stackl
     if not any_left:
         raise ValueError(f"{name} has no finite sample with a weight above zero")
     if unknown:
-        origin = " (as dead and saturated cells become)" if name == "sinogram" else ""
+        origin = " (as dead and saturated pixels become)" if name == "sinogram" else ""
         warnings.warn(
             f"{unknown} of the {size} samples in {name} are NaN or infinite{origin}, "
             "and are masked",

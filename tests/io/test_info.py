@@ -115,7 +115,7 @@ def test_notes_give_way_to_what_settles_them(tmp_path):
 
     np.save(tmp_path / "a.npy", LOGS)
     scan = read_scan(tmp_path / "a.npy", angles="0:180")
-    stale = ["taken as parallel", "in detector cells", "one step short"]
+    stale = ["taken as parallel", "in detector pixels", "one step short"]
     assert all(words in scan.assumptions for words in stale)
     cone = {"source_origin": 9, "origin_detector": 3, "cell_width": 1}
     scan.to_netcdf(tmp_path / "a.nc")

@@ -28,11 +28,11 @@ def ParallelBeam(
     angles : array_like
         The angle of each view, in radians.
     columns : int
-        The number of cells across the detector.
+        The number of pixels across the detector.
     rows : int, optional
-        The number of cells along the rotation axis. Giving it makes the geometry 3D.
+        The number of pixels along the rotation axis. Giving it makes the geometry 3D.
     cell_width, cell_height : float
-        The size of a cell, in the grid's unit of length. Cells are square by default.
+        The size of a detector pixel, in the grid's unit of length. It is square by default.
     center : float, optional
         The 0-based column on which the rotation axis falls; ``(columns - 1) / 2`` by default.
 

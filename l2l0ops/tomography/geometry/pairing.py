@@ -24,14 +24,15 @@ def read_pair(vol_geom: Geometry, proj_geom: Geometry) -> tuple[Voxels, Views]:
         view = int(np.argmax(behind))
         raise ValueError(
             f"the grid must lie in front of the source, but in view {view} the source is at "
-            f"{_point(views.source[view])} and {_extent(grid)}. Give pixels, cells and distances "
-            "in one unit; a pixel is usually cell_width / magnification"
+            f"{_point(views.source[view])} and {_extent(grid)}. Give the grid's spacing, "
+            "cell_width and the distances in one unit; the spacing is usually "
+            "cell_width / magnification"
         )
     low, high = shadow(grid, views)
     if not ((high > 0) & (low < np.array(views.cells) - 1)).all(axis=1).any():
         raise ValueError(
             f"no ray of proj_geom meets the grid: {_extent(grid)}, and in the first view it falls "
-            f"between cells {low[0].round(1).tolist()} and {high[0].round(1).tolist()} of a "
+            f"between pixels {low[0].round(1).tolist()} and {high[0].round(1).tolist()} of a "
             f"detector of shape {views.cells}. Check the centre, the offset and the units"
         )
     return grid, views

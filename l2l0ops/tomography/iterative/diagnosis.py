@@ -121,7 +121,7 @@ def _alternatives(stated: _Guess, arc: float) -> Iterator[tuple[_Guess, Misfit]]
                 "correct the angles, or --angles",
             ),
         )
-    lengths = "check the beam, the source's distances and the cell's width"
+    lengths = "check the beam, the source's distances and the detector's pixel size"
     if is_divergent:
         for factor in _DISTANCE_FACTORS:
             yield (

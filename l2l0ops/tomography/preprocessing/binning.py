@@ -1,4 +1,4 @@
-"""Merging detector cells, with the geometry kept right."""
+"""Merging detector pixels, with the geometry kept right."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from ._stack import DIMS, as_stack, attribute, like, mean
 
 
 def bin_detector(sinogram: ArrayLike, *, columns: int = 1, rows: int = 1) -> Any:
-    """Average blocks of ``rows`` x ``columns`` detector cells.
+    """Average blocks of ``rows`` x ``columns`` detector pixels.
 
     Cells left over at the far end are dropped. A position c along an axis binned by k becomes
     (c − (k − 1)/2)/k.

@@ -70,7 +70,7 @@ def find_center(
     angles : array_like, optional
         In radians and in any order. The default is the coordinate ``angle``.
     source_detector : float, optional
-        For a fan or cone beam, the distance from source to detector in detector cells. The
+        For a fan or cone beam, the distance from source to detector in detector pixels. The
         default comes from the attributes, and is a parallel beam if there are none.
 
     Returns

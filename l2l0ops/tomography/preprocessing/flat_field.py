@@ -102,7 +102,7 @@ def normalize(
     -------
     numpy.ndarray or xarray.DataArray
         float32 line integrals. Saturated samples, those with no positive transmission, and
-        cells that the open beam does not light, are NaN and are counted in a warning.
+        pixels that the open beam does not light, are NaN and are counted in a warning.
 
     Examples
     --------
@@ -219,6 +219,6 @@ def _report_dead(stack: Array) -> None:
     if dead:
         warnings.warn(
             f"{dead} of {stack.size} samples are dead (not finite, no positive transmission, or "
-            "no open beam in their cell) and are set to NaN",
+            "no open beam in their pixel) and are set to NaN",
             stacklevel=3,
         )

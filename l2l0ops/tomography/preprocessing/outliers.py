@@ -34,12 +34,12 @@ _ENOUGH_VIEWS = 32
 
 
 def mask_outliers(sinogram: ArrayLike, *, threshold: float = _THRESHOLD) -> Any:
-    """Set zingers, and dead or hot cells, to NaN.
+    """Set zingers, and dead or hot pixels, to NaN.
 
     A fault is a spike one or two columns wide on an otherwise smooth profile, so an edge is
     never one. A spike that moves on through the neighbouring views, or runs through the
     neighbouring rows, or leaves its view's sum unchanged, is a thin part of the object and
-    stays. A spike that sits in one cell through most views is a bad cell, unless it lies on
+    stays. A spike that sits in one pixel through most views is a bad pixel, unless it lies on
     the rotation axis (the attribute ``center``, or else the middle).
 
     Parameters

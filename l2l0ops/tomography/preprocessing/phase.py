@@ -29,7 +29,7 @@ def retrieve_phase(
 
         p ← −ln F⁻¹[ F[exp(−p)] / (1 + π λ z (δ/β) abs(f)²) ]
 
-    In a fan or cone beam of magnification M, z is ``distance``/M and the cells are M times
+    In a fan or cone beam of magnification M, z is ``distance``/M and the pixels are M times
     smaller. A single row is filtered along its columns only.
 
     Parameters

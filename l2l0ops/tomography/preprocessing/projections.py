@@ -88,7 +88,7 @@ def read_projections(
     source_detector = _source_detector(sinogram, source_detector)
     if source_detector is not None and source_detector < data.shape[2] / 4:
         raise ValueError(
-            f"source_detector must be in detector cells, got {source_detector}, which would "
+            f"source_detector must be in detector pixels, got {source_detector}, which would "
             f"spread {data.shape[2]} columns over a fan of more than 126 degrees"
         )
     if source_detector is not None and getattr(sinogram, "attrs", {}).get("beam") != "fan":

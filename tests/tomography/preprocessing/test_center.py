@@ -139,7 +139,7 @@ def test_says_when_it_cannot_tell(rng, fill):
         ({"angles": [0, np.nan, 1, 2]}, "angles must be finite"),
         ({"angles": half_turn(20)}, r"each of the 4 views .* \(20,\)"),
         ({"source_detector": -1}, "source_detector must be positive, got -1"),
-        ({"source_detector": 0.5}, "source_detector must be in detector cells, got 0.5"),
+        ({"source_detector": 0.5}, "source_detector must be in detector pixels, got 0.5"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):
