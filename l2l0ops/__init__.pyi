@@ -61,3 +61,5 @@ from .tuning.continuation import continuation as continuation
 from .tuning.parameters import Parameters as Parameters
 from .tuning.tune import tune as tune
 from .tuning.tuned import Tuned as Tuned
+
+__version__: str

@@ -81,7 +81,9 @@ def add_recipe_options(parser: argparse.ArgumentParser) -> None:
         help="also write each pixel's standard error, in the result's unit; not with slabs",
     )
     parser.add_argument("--force", action="store_true", help="replace existing outputs")
-    parser.add_argument("--no-report", action="store_true", help="do not draw NAME.report.png")
+    parser.add_argument(
+        "--no-report", action="store_true", help="do not write NAME.report.png and NAME.methods.txt"
+    )
     parser.add_argument(
         "--no-checkpoint",
         action="store_true",
@@ -150,6 +152,9 @@ class Run:
         others = [*map(self.beside, [*extras, *([] if args.no_report else [".report.png"])])]
         for path in others:
             io.check_writable(path, inputs=self._inputs, force=args.force)
+        if not args.no_report:
+            methods = self.beside(".methods.txt")
+            io.check_writable(methods, inputs=self._inputs, force=args.force, suffixes=(".txt",))
         self._checkpoint = output.with_name(f"{output.name}.checkpoint.npz")
         suffix = ".nc" if output.suffix.lower() in (".zarr", ".mrc", "") else output.suffix
         self._partial = self.beside(f".partial{suffix}")
@@ -221,6 +226,7 @@ class Run:
             self.write(
                 write_figure, self.beside(".report.png"), details.plot(Figure(), title=title)
             )
+            self.write(_write_text, self.beside(".methods.txt"), details.methods)
         if not self._args.no_checkpoint:
             self._checkpoint.unlink(missing_ok=True)
         if self._is_resumed:
@@ -251,6 +257,15 @@ def print_parameters(source: Any, how: str) -> None:
     print(f"Parameters, {how}:")
     for name, value in given_in(as_parameters(source)).items():
         print(f"  {name:18}{as_text(value)}")
+
+
+def _write_text(path: Path, text: str, *, force: bool) -> None:
+    from l2l0ops import io
+    from l2l0ops._atomic import atomic_path
+
+    io.check_writable(path, force=force, suffixes=(".txt",))
+    with atomic_path(path) as temporary:
+        temporary.write_text(text + "\n", encoding="utf-8")
 
 
 def write_figure(path: Path, figure: Any, *, force: bool) -> None:

@@ -1,6 +1,7 @@
 """What the user is told: the samples set aside, the doubts, and the cause of a failed check."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from l2l0ops._misfit import Misfit
 from l2l0ops.imaging.measurement import Measurement
 from l2l0ops.tuning.fit_check import Sign, Symptom
 from l2l0ops.tuning.misfits import rests_on_bounds
+from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.problem import Evidence
 
 _UNDERSHOOT = 2  # Times the recorded range. A sharpened star rings by about one.
@@ -100,3 +102,22 @@ def explained(
         f"{symptom.seen}, so the PSF is probably not the image's, or the noise is understated",
         'check the PSF\'s width, or pass "gaussian" to have it found; or raise noise',
     )
+
+
+def image_methods(measurement: Measurement, chosen: Chosen, *, has_psf: bool) -> Iterator[str]:
+    """Sentences for a paper on how the image was prepared and modelled."""
+    if "outlier_samples" in measurement.counts:
+        yield "Hot pixels were found by their sharpness, after [van Dokkum 2001], and masked."
+    if "clipped_samples" in measurement.counts:
+        yield "Clipped samples were treated as one-sided bounds."
+    if chosen.noise_growth:
+        yield "The noise was modelled as Poisson-Gaussian [Foi et al. 2008]."
+    if chosen.noise_spectrum:
+        yield "The residual was whitened to allow for correlated noise."
+    if any(chosen.psf_width):
+        yield (
+            "The image was deconvolved with a Gaussian whose width was estimated from it, "
+            "after [Reeves and Mersereau 1992]."
+        )
+    elif has_psf and not chosen.psf_width:
+        yield "The image was deconvolved with a given point-spread function."

@@ -118,6 +118,9 @@ class Restoration(Problem):
     def findings(self, solution: Image, chosen: Chosen) -> dict[str, int]:
         return self.measurement.counts
 
+    def methods(self, chosen: Chosen) -> Iterable[str]:
+        return diagnosis.image_methods(self.measurement, chosen, has_psf=self.psf is not None)
+
     def allowed_range(self) -> tuple[float, float]:
         known = self.recorded[self.measurement.known]
         low, high = diagnosis.range_under(self.psf, float(known.min()), float(known.max()))

@@ -54,6 +54,7 @@ class _Criterion:
 
     def __init__(self, model: OperatorModel, judging: Judging, penalties: list[Term]) -> None:
         self.judging = judging
+        self.name = judging.criterion.name
         fits = [Objective([*fit.terms, *penalties]) for fit in judging.fits]
         self.models = [replace(model, fit=fit, constraints=()) for fit in fits]
         self.starts = [model.origin] * len(judging.fits)

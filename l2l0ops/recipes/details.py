@@ -42,6 +42,8 @@ class Details:
         The ``cause`` and ``remedy`` of each `MisfitWarning` that was given.
     findings
         What else the recipe estimated, by name. A labelled result has the same as attributes.
+    methods
+        A paragraph on the methods that this run used, with its references, for a paper.
     products
         From `invert`: how many products with the operator or its adjoint it all took.
     labels, edges
@@ -70,6 +72,7 @@ class Details:
     _stds: dict[int, NDArray[np.floating]] = field(default_factory=dict, kw_only=True)
     misfits: tuple[Misfit, ...] = field(default=(), kw_only=True)
     findings: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    methods: str = field(default="", kw_only=True)
     products: int | None = field(default=None, kw_only=True)
     labels: Any = None
     edges: Any = None

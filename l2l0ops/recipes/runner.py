@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from l2l0ops._identity import Job
 from l2l0ops._misfit import Misfit, warn_of, with_misfits
 from l2l0ops.recipes.details import Details
+from l2l0ops.recipes.methods import methods_of
 from l2l0ops.recipes.report import Trial
 from l2l0ops.recipes.resuming import Progress
 from l2l0ops.recipes.warm_start import in_the_models_layout
@@ -104,6 +105,7 @@ def run(
         ),
         misfits=misfits,
         findings=findings,
+        methods=methods_of(problem, choice, runner.progress.notes.get("criterion")),
         _panels=problem.panels(images, result.x, chosen),
         _error_bars=ErrorBars(problem, chosen, result.x),
         _presenter=labels,
@@ -144,6 +146,7 @@ class _Runner:
         criterion = criterion_for(self._problem)
         chosen = self._problem.guess if criterion is None else self._search(criterion)
         self.progress.notes["chosen"] = given_in(chosen)
+        self.progress.notes["criterion"] = None if criterion is None else criterion.name
         return chosen
 
     def solve(self, chosen: Chosen, *, keep_convex: bool, earlier: Image | None = None) -> Result:

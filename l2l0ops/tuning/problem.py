@@ -32,6 +32,9 @@ class ModelCriterion(Criterion[Chosen, Image], Protocol):
     """A criterion whose trials solve each of some models."""
 
     @property
+    def name(self) -> str: ...
+
+    @property
     def models(self) -> Sequence[Model]: ...
 
 
@@ -167,6 +170,10 @@ class Problem(ABC):
     def findings(self, solution: Image, chosen: Chosen) -> dict[str, Any]:
         """What else was estimated, for `Details` and the attributes of a labelled result."""
         return {}
+
+    def methods(self, chosen: Chosen) -> Iterable[str]:
+        """Sentences for a paper on what was done to the data. See `l2l0ops.recipes.methods`."""
+        return ()
 
     def panels(self, images: dict[str, NDArray[Any]], solution: Image, chosen: Chosen) -> Panels:
         """What the report shows, given the plain, the convex and the final image by title."""

@@ -43,7 +43,7 @@ def test_a_list_of_strengths_gives_only_a_sheet(command):
 def test_a_png_with_an_awkward_name(capsys):
     Path("in.png").rename("café $a^$ 雪.png")
     assert main(["denoise", "café $a^$ 雪.png", "-o", "é $b.1.png"]) == 0
-    assert files() == ["café $a^$ 雪.png", "é $b.1.png", "é $b.1.report.png"]
+    assert files() == ["café $a^$ 雪.png", "é $b.1.methods.txt", "é $b.1.png", "é $b.1.report.png"]
     image = iio.imread("é $b.1.png")
     assert image.dtype == np.uint8
     assert_allclose(image, lo.denoise(IMAGE), atol=0.51)

@@ -34,7 +34,14 @@ def first(tmp_path_factory):
 def test_a_run_leaves_an_image_a_preview_and_a_report(first):
     scan, output = first
     names = {path.name for path in output.parent.iterdir()}
-    assert names == {scan.name, "out $é.nc", "out $é.png", "out $é.report.png"}
+    assert names == {
+        scan.name,
+        "out $é.nc",
+        "out $é.png",
+        "out $é.report.png",
+        "out $é.methods.txt",
+    }
+    assert "Chouzenoux" in output.with_suffix(".methods.txt").read_text(encoding="utf-8")
     assert Image.open(output.with_suffix(".png")).size == (30, 30)
     image = image_in(output)
     assert (image.dims, image.source) == (("z", "y", "x"), scan.name)

@@ -30,7 +30,7 @@ from l2l0ops.tomography.iterative.hardening import linearised, with_cupping
 from l2l0ops.tomography.iterative.materials import Materials, first_image
 from l2l0ops.tomography.iterative.model import ScanModel
 from l2l0ops.tomography.iterative.noise import deviation_in, noise_of, peak_of, weighted
-from l2l0ops.tomography.iterative.report import ScanPanels
+from l2l0ops.tomography.iterative.report import ScanPanels, scan_methods
 from l2l0ops.tomography.iterative.specimen import Specimen, Window
 from l2l0ops.tomography.iterative.support import Circle, circle_of
 from l2l0ops.tomography.iterative.tomogram import Tomogram
@@ -164,6 +164,9 @@ class Reconstruction(Problem):
     def findings(self, solution: Image, chosen: Chosen) -> dict[str, Any]:
         attrs = self.tomogram.scan.described()
         return {name: attrs[name] for name in ("center", "corrections") if name in attrs}
+
+    def methods(self, chosen: Chosen) -> Iterable[str]:
+        return scan_methods(self.measured, chosen, has_exterior=bool(self.extension.radius))
 
     def panels(self, images: dict[str, Image], solution: Image, chosen: Chosen) -> Panels:
         panels = super().panels(images, solution, chosen)

@@ -1,7 +1,7 @@
-"""The report's row for a scan: what each correction took out, and which edges no view saw."""
+"""The report on a scan: its methods, what each correction took out, and the edges no view saw."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import ndimage
 from l2l0ops.tomography.geometry import read_grid
 from l2l0ops.tomography.preprocessing.plane import Plane
 from l2l0ops.tomography.preprocessing.scan import Removed, Scan, in_file
+from l2l0ops.tuning.parameters import Chosen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,6 +91,34 @@ def _name_the_parts(axes: "Axes", *twins: "Axes") -> None:
         axes.legend(handles=lines, fontsize="small")
     else:
         axes.text(0.5, 0.5, "nothing", ha="center", transform=axes.transAxes)
+
+
+def scan_methods(scan: Scan, chosen: Chosen, *, has_exterior: bool) -> Iterator[str]:
+    """Sentences for a paper on how the scan was prepared and modelled."""
+    attrs = scan.attrs
+    if "bin" in attrs:
+        yield f"The detector was binned by {attrs['bin']}."
+    if "delta_beta" in attrs:
+        yield f"The phase was retrieved with δ/β = {attrs['delta_beta']:g} [Paganin et al. 2002]."
+    if attrs.get("beam_hardening"):
+        yield "Beam hardening was corrected by a quadratic polynomial [Herman 1979]."
+    if "center_uncertainty" in attrs:
+        yield (
+            "The centre of rotation was estimated from the symmetry of opposite views or the "
+            "path of the centroid [Azevedo et al. 1990]."
+        )
+    yield from (each.method for each in scan.findings if each.method and each.sentence(attrs))
+    if has_exterior:
+        yield (
+            "The object outside the field of view was estimated on a coarse grid and subtracted "
+            "from the data [Ziegler et al. 2008]."
+        )
+    if chosen.noise_growth:
+        yield "Rays were weighted by their noise, after [Sauer and Bouman 1993]."
+    if chosen.hardening:
+        yield "Beam hardening was modelled by a quadratic polynomial [Herman 1979]."
+    if chosen.resolution:
+        yield "The scan's blur was modelled, and kept in the image [Snyder and Miller 1985]."
 
 
 def unseen_edges(image: NDArray[Any], vol_geom: dict[str, Any], plane: Plane) -> NDArray[np.int8]:

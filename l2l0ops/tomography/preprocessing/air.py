@@ -46,6 +46,8 @@ class Air(Finding):
     lines: Array
     doubted: float = 0.0
 
+    method = "Each view was normalised to the open beam."
+
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:
         return cls.find_in_block(scan, settings, None)

@@ -48,6 +48,8 @@ class Lifts(Finding):
 
     rows: Array
 
+    method = "The views were aligned along the axis by their row sums [Odstrčil et al. 2019]."
+
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:
         orbit = scan.orbit
@@ -96,6 +98,8 @@ class Shifts(Finding):
 
     columns: Array
     is_center_given: bool
+
+    method = "The views were aligned by projection matching [Odstrčil et al. 2019]."
 
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:

@@ -46,6 +46,8 @@ class Bands(Finding):
     by_row: dict[tuple[int, ...], list[Band]]
     shape: tuple[int, ...]
 
+    method = "Wide stripes were found by a cumulative sum test [Page 1954] and subtracted."
+
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:
         if not settings.rings or Center.is_doubtful(scan):

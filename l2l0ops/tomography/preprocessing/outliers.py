@@ -81,6 +81,8 @@ class Zingers(Finding):
 
     places: Array
 
+    method = "Zingers were masked."
+
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:
         if not settings.outliers:
@@ -111,6 +113,8 @@ class BadPixels(Finding):
     """For each (channel, row, column), whether it is one. No offset would correct these."""
 
     is_bad: Array
+
+    method = "Defective detector pixels were masked."
 
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:

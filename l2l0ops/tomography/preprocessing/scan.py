@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,6 +61,9 @@ class Finding:
 
     In the methods that make text, ``attrs`` relate the scan's pixels to those of the file.
     """
+
+    #: A sentence for a paper, if the step corrected something. See `l2l0ops.recipes.methods`.
+    method: ClassVar[str] = ""
 
     @classmethod
     def find(cls, scan: "Scan", settings: Settings) -> Self | None:

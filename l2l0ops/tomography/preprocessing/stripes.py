@@ -86,6 +86,11 @@ class Stripes(Finding):
     powers: Array
     offsets: Array
 
+    method = (
+        "Ring artefacts were reduced by subtracting a Wiener estimate of the sinogram's stripes "
+        "in each wavelet band, after [Münch et al. 2009]."
+    )
+
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:
         return cls._in_rows(scan, settings, None)

@@ -40,6 +40,8 @@ class Tilt(Finding):
     climb: float
     is_stated: bool = False
 
+    method = "The views were rotated to correct a tilt of the rotation axis."
+
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> "Tilt | None":
         orbit = scan.orbit

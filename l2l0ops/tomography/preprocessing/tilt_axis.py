@@ -37,6 +37,8 @@ class TiltAxis(Finding):
 
     degrees: float
 
+    method = "The tilt axis was found from the Helgason-Ludwig conditions [Ludwig 1966]."
+
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:
         orbit = scan.orbit

@@ -37,6 +37,8 @@ class Unusable(Finding):
     pixels: Mask
     columns: Mask
 
+    method = "Views and detector pixels without signal were masked."
+
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:
         found = []
