@@ -11,6 +11,7 @@ project = "l2l0ops"
 release = l2l0ops.__version__
 
 extensions = [
+    "bibliography",
     "gallery",
     "myst_nb",
     "sphinx.ext.autodoc",

@@ -1,6 +1,7 @@
 """The Python blocks of the README and the manual run, and the manual's lists are complete."""
 
 import re
+import runpy
 import textwrap
 import tomllib
 import traceback
@@ -10,6 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import l2l0ops as lo
+from l2l0ops.recipes.methods import CITATION, bibliography
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -55,6 +57,19 @@ def test_a_failing_block_is_reported_at_its_line(tmp_path):
 def test_api_reference_has_every_public_name():
     listed = re.findall(r"^\.\. auto\w+:: (?:\w+\.)*(\w+)$", text_of(DOCS / "api.md"), re.MULTILINE)
     assert set(lo.__all__) - set(listed) == set()
+
+
+def test_the_bibliography_holds_just_what_is_cited():
+    texts = map(text_of, [*PAGES, *(ROOT / "l2l0ops").rglob("*.py")])
+    cited = {key for text in texts for key in CITATION.findall(text) if key[0].isalpha()}
+    assert cited == bibliography().keys()
+
+
+def test_every_picture_is_shown_and_can_be_drawn_again():
+    shown = {name for page in PAGES for name in re.findall(r"images/([\w-]+)\.png", text_of(page))}
+    assert shown == {path.stem for path in (DOCS / "images").iterdir()}
+    from_commands = {name for name in shown if name.startswith(("paper-", "demo"))}
+    assert shown - from_commands == runpy.run_path(DOCS / "pictures.py")["PICTURES"].keys()
 
 
 def test_every_dependency_has_a_licence_and_every_extra_is_described():
