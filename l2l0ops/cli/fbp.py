@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from l2l0ops.cli.centers import centers, sheet
 from l2l0ops.cli.cluster import add_cluster_options, asks_for_slabs
 from l2l0ops.cli.preparing import (
+    add_engine_option,
     add_preparation_options,
     after_binning,
     alignment_obstacle,
@@ -75,6 +76,7 @@ def add_parser(subparsers: Any) -> None:
         help="make a sheet of one slice with the axis on each of these columns, both ends "
         "included. An output that is not a PNG gets the slices, with the sheet beside it",
     )
+    add_engine_option(parser)
     add_scan_options(parser)
     add_preparation_options(parser)
     add_cluster_options(parser)
@@ -85,7 +87,9 @@ def _run(args: argparse.Namespace) -> None:
     from l2l0ops import io
     from l2l0ops.io._store import store_attrs
     from l2l0ops.slabs.laziness import scan_obstacle
+    from l2l0ops.tomography.projector import checked_engine
 
+    checked_engine(args.engine)
     if args.centers and args.center is not None:
         raise ValueError("give --center or --centers, but not both")
     scan = cropped(args, io.open_scan(args.scan, **scan_keywords(args)))
@@ -136,7 +140,7 @@ def _in_memory(
         "l2l0ops[distributed] to work in slabs",
     )
     sinogram, settings = prepared(args, scan.compute())
-    image = filtered(sinogram, field_of(args), settings, args.filter)
+    image = filtered(sinogram, field_of(args), settings, args.filter, args.engine)
     print_findings(image.attrs)
     io.write_image(args.output, image, force=args.force)
     if preview != args.output:
@@ -168,8 +172,9 @@ def _in_slabs(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) -> No
         if args.workers or args.scheduler or args.worker_memory:
             stack.enter_context(workers_on_demand(args))
         sinogram, settings = prepared(args, chunked)
+        energy, job = _energies(args, scan), _job(args, scan)
         found = filtered_in_slabs(
-            sinogram, _energies(args, scan), _job(args, scan), field_of(args), settings, args.filter
+            sinogram, energy, job, field_of(args), settings, args.filter, args.engine
         )
         print_findings(found.image.attrs)
         if not args.output.exists():  # An old preview stays with its volume, which may be kept.
@@ -198,7 +203,7 @@ def _try_centers(args: argparse.Namespace, scan: "xr.Dataset", preview: Path) ->
             f"--centers must lie on the detector, between columns {origin:g} and {last:g}; got "
             f"{args.centers[0]:g} to {args.centers[-1]:g}"
         )
-    slices = trial_slices(sinogram, own, field_of(args), settings, args.filter)
+    slices = trial_slices(sinogram, own, field_of(args), settings, args.filter, args.engine)
     if preview != args.output:
         stack = xr.DataArray(slices, dims=("z", "y", "x"), attrs={"centers": args.centers})
         io.write_image(args.output, stack, force=args.force)
@@ -245,4 +250,5 @@ def _job(args: argparse.Namespace, scan: "xr.Dataset") -> dict[str, object]:
     ]
     where = {"run", "scan", "output", "force", "workers", "scheduler", "worker_memory"}
     flags = {key: value for key, value in vars(args).items() if key not in where}
+    flags["engine"] = None if args.engine == "auto" else args.engine
     return flags | {"recipe": "fbp", "files": stamps, "view": scan["projections"].isel(angle=0)}

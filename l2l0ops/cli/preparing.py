@@ -106,6 +106,15 @@ def add_preparation_options(parser: argparse.ArgumentParser) -> "argparse._Argum
     return group
 
 
+def add_engine_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--engine",
+        choices=("auto", "fastest", "native", "fourier", "astra", "cuda"),
+        default="auto",
+        help="the projector; cuda is ASTRA on an NVIDIA GPU (default: the fastest on the CPU)",
+    )
+
+
 def field_of(args: argparse.Namespace) -> "Field":
     from l2l0ops.tomography.iterative.field import Field
 

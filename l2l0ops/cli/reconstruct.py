@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from l2l0ops.cli.cluster import add_cluster_options, asks_for_slabs
 from l2l0ops.cli.fbp import busy_part
 from l2l0ops.cli.preparing import (
+    add_engine_option,
     add_preparation_options,
     after_binning,
     alignment_obstacle,
@@ -53,6 +54,7 @@ def add_parser(subparsers: Any) -> None:
         metavar="circle|FILE",
         help="the object lies in a circle that is fitted to its shadow, or where an image is not 0",
     )
+    add_engine_option(parser)
     add_scan_options(parser)
     group = add_preparation_options(parser)
     group.add_argument(
@@ -67,7 +69,9 @@ def add_parser(subparsers: Any) -> None:
 def _run(args: argparse.Namespace) -> None:
     from l2l0ops import io
     from l2l0ops.slabs.laziness import scan_in_slabs, scan_obstacle
+    from l2l0ops.tomography.projector import checked_engine
 
+    checked_engine(args.engine)
     in_slabs, inputs = asks_for_slabs(args), scan_inputs(args)
     inputs += [args.support] * (args.support not in (None, "circle"))
     if asks_for_sheet(args):
@@ -157,5 +161,6 @@ def _reconstruct(
         open_beam=settings.open_beam,
         remove_rings=settings.rings,
         align=settings.align,
+        engine=args.engine,
         **options,
     )

@@ -16,6 +16,7 @@ class Repeated(ImageOperator):
         super().__init__((*leading, *Op.dims), (*leading, *Op.dimsd), Op.dtype)
         self._Op = Op
         self.shift_invariant = getattr(Op, "shift_invariant", False)
+        self.has_exact_adjoint = getattr(Op, "has_exact_adjoint", True)
 
     def _forward(self, x: NDArray[Any]) -> NDArray[Any]:
         return np.stack([self._Op.matvec(image) for image in x.reshape(-1, self._Op.shape[1])])

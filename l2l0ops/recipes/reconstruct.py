@@ -13,7 +13,7 @@ from l2l0ops.recipes.runner import run
 from l2l0ops.slabs.laziness import is_chunked, keyword_obstacle, scan_in_slabs, scan_obstacle
 from l2l0ops.slabs.reconstruction import reconstruct_in_slabs
 from l2l0ops.solvers.bounds.limits import Limits
-from l2l0ops.tomography.iterative.field import Field, ScanLabels, as_field
+from l2l0ops.tomography.iterative.field import Field, ScanLabels, as_field, with_engine
 from l2l0ops.tomography.iterative.problem import reconstruction_problem
 from l2l0ops.tomography.iterative.specimen import Specimen
 from l2l0ops.tomography.preprocessing.air import checked_open_beam, with_open_beam
@@ -22,6 +22,7 @@ from l2l0ops.tomography.preprocessing.pipeline import prepare
 from l2l0ops.tomography.preprocessing.reading import read_measurement
 from l2l0ops.tomography.preprocessing.scan import Settings, warn_of_doubts
 from l2l0ops.tomography.preprocessing.tilt_series import whole_views_obstacle
+from l2l0ops.tomography.projector import checked_engine
 from l2l0ops.tuning.samples import is_labelled
 
 
@@ -40,6 +41,7 @@ def reconstruct(
     open_beam: str | float | slice = "auto",
     remove_rings: bool = True,
     align: bool = True,
+    engine: str = "auto",
     priors: Iterable[str] | None = None,
     parameters: Any = None,
     start: ArrayLike | None = None,
@@ -95,6 +97,9 @@ def reconstruct(
         Whether to subtract the offsets that detector pixels add to the views.
     align : bool
         Whether to correct a tilted axis, and views that moved. A ``geometry`` is taken as exact.
+    engine : str
+        What projects the image, as for `Projector`, except that "auto" is "fastest". With "cuda",
+        the penalties and the corrections still run on the CPU.
 
     Returns
     -------
@@ -116,7 +121,8 @@ def reconstruct(
     >>> round(float(image[24, 24]), 2)
     0.05
     """
-    job = job_of("reconstruct", locals())
+    job = job_of("reconstruct", locals() | {"engine": None if engine == "auto" else engine})
+    checked_engine(engine)
     given = given_to("reconstruct", parameters, start, priors)
     field = as_field(grid)
     specimen = Specimen.of(materials, support, bounds)
@@ -134,13 +140,14 @@ def reconstruct(
             field=field,
             given=given,
             specimen=specimen,
+            engine=engine,
             job=job,
             show=show,
         )
     if is_labelled(sinogram) and not hasattr(sinogram, "shape"):
         sinogram = flat_fielded(sinogram)
     scan = read_measurement(sinogram, angles, center, geometry, weights, channel_axis)
-    scan = prepare(scan, settings)
+    scan = prepare(with_engine(scan, field, engine), settings)
     warn_of_doubts(scan)
     problem = reconstruction_problem(scan, field, given, specimen)
     labels = ScanLabels(sinogram, problem.tomogram.scan, problem.grid)

@@ -39,7 +39,13 @@ class Filtered(NamedTuple):
 
 
 def filtered_in_slabs(
-    sinogram: "xr.DataArray", energy: Array, job: Job, field: Field, settings: Settings, window: str
+    sinogram: "xr.DataArray",
+    energy: Array,
+    job: Job,
+    field: Field,
+    settings: Settings,
+    window: str,
+    engine: str,
 ) -> Filtered:
     """``energy`` says how much each row sees. ``job`` stands for the values, which are unread."""
     import dask.array
@@ -47,7 +53,7 @@ def filtered_in_slabs(
     sinogram = sinogram.transpose("row", "angle", "column")
     layout = Layout.of(sinogram, "row", sinogram.sizes["column"] ** 2)
     settings = replace(settings, is_whole=False)
-    reader = Reader.of(sinogram)
+    reader = Reader.of(sinogram).with_engine(field, engine)
     volume, reader = upright(Volume("sinogram", sinogram, None, layout), reader, energy, settings)
     rows = busy_band(sinogram.attrs, energy, _ROWS_IF_MOVING if reader.blank().is_moving else _ROWS)
     band = prepare(reader.read(rows, *volume.load(layout.index(rows))), settings)

@@ -60,13 +60,14 @@ def reconstruct_in_slabs(
     field: Field | Geometry,
     given: Parameters,
     specimen: Specimen,
+    engine: str,
     job: Job,
     show: bool,
 ) -> "xr.DataArray":
     """The lazy result for a Dask-backed scan or sinogram."""
     weighting = weights if isinstance(weights, str) else None
     volume = _volume(scan, channel_axis, None if weighting else weights)
-    reader = Reader.of(volume.data, angles, center, geometry, weighting)
+    reader = Reader.of(volume.data, angles, center, geometry, weighting).with_engine(field, engine)
     is_small = _checked_bytes(volume, reader, field) <= _SAMPLE_BYTES
     is_stack = geometry is None and not crosses_slices(volume.data)
 

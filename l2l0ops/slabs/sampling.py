@@ -13,6 +13,7 @@ from l2l0ops.slabs.scans import across_rows
 from l2l0ops.slabs.volume import Volume
 from l2l0ops.tomography.coverage import select_rows
 from l2l0ops.tomography.geometry import sinogram_shape
+from l2l0ops.tomography.iterative.field import Field, with_engine
 from l2l0ops.tomography.preprocessing.air import Air
 from l2l0ops.tomography.preprocessing.pipeline import prepare
 from l2l0ops.tomography.preprocessing.reading import read_measurement
@@ -40,6 +41,7 @@ class Reader:
     center: float | None = None
     geometry: dict[str, Any] | None = None
     weighting: str | None = None
+    engine: str = "auto"
 
     @classmethod
     def of(cls, sinogram: "xr.DataArray", *arguments: Any) -> "Reader":
@@ -75,13 +77,17 @@ class Reader:
         weighting = self.weighting or weights
         scan = read_measurement(sinogram, self.angles, self.center, geometry, weighting, channel)
         scan.values[np.moveaxis(~known.reshape(*known.shape[:3], -1), -1, 0)] = np.nan
-        return scan
+        return replace(scan, engine=self.engine)
 
     def blank(self) -> Scan:
         """`whole`, before anything is read or found. It shows most mistakes in the arguments."""
         rows = range(2)
         zeros = np.zeros((len(rows), *[*self.sizes.values()][1:]), np.float32)
         return self.whole(self.read(rows, zeros))
+
+    def with_engine(self, field: Field | dict[str, Any], engine: str) -> "Reader":
+        """A reader whose scans use ``engine``, which must suit them on that ``field``."""
+        return replace(self, engine=with_engine(self.blank(), field, engine).engine)
 
     def whole(self, sample: Scan) -> Scan:
         """The geometry of all rows, with the findings of a ``sample`` of them, and no samples."""

@@ -10,6 +10,8 @@ from l2l0ops.objective.part import Part
 from l2l0ops.objective.state import ObjectiveState
 from l2l0ops.operators.checks import check_jacobian, check_linearity, check_transpose
 from l2l0ops.operators.joint import members_of
+from l2l0ops.operators.linear_map import LinearMap
+from l2l0ops.operators.nodes import Opaque
 
 # Loose enough for an operator that is declared double but works in single precision.
 _OPERATOR_TOLERANCE = 1e-4
@@ -56,7 +58,8 @@ def wrong_adjoint(state: ObjectiveState) -> str | None:
     for part in state.parts:
         try:
             for operator in members_of(part.operator, state.unknowns).values():
-                check_transpose(operator.whole(), _OPERATOR_TOLERANCE)
+                if _claims_exact_adjoint(operator.whole()):
+                    check_transpose(operator.whole(), _OPERATOR_TOLERANCE)
         except ValueError as error:
             return f"in {part}, {error}"
     return None
@@ -93,6 +96,12 @@ def source_of_non_finite(state: ObjectiveState) -> str:
                 if _has_bad(state, values):
                     return f"in {part}, {name} holds {_first_bad(values)}"
     return f"check the preconditioner and directions, or rescale numbers that overflow {x.dtype}"
+
+
+def _claims_exact_adjoint(operator: LinearMap) -> bool:
+    """A GPU's projector does not, and its user could do nothing about it."""
+    leaves = [node.Op for node in operator.describe().walk() if isinstance(node, Opaque)]
+    return all(getattr(Op, "has_exact_adjoint", True) for Op in leaves)
 
 
 def _roughness(part: Part, x: Array, z: Array) -> Array | float:

@@ -16,6 +16,7 @@ from l2l0ops._compile.jit import thread_count
 from l2l0ops.tomography.geometry import Grid, Views, Voxels
 from l2l0ops.tomography.geometry.views import as_proj_geom
 from l2l0ops.tomography.native import native_engine
+from l2l0ops.tomography.native.stack import is_stack
 
 # The views are split in the same way for any number of threads, so sums round in the same way.
 _MOST_PARTS = 8
@@ -31,6 +32,10 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+class GpuError(RuntimeError, OSError):
+    """No GPU, or one that failed. It is the machine's fault, so a command prints no traceback."""
+
+
 class AstraCpu:
     """ASTRA's ``linear`` and ``line_fanflat`` kernels, with the views split over threads."""
 
@@ -43,7 +48,7 @@ class AstraCpu:
                 "use engine='native'"
             )
         _refuse_oblong_pixels("astra", grid)
-        astra = _import_astra("astra")
+        astra = require_astra("astra")
         self._image_shape, self._sinogram_shape = grid.shape, views.shape
         self._work = len(views) * grid.shape[0] * grid.shape[1]
         parts = max(1, min(self._work // _LEAST_WORK_OF_A_PART, _MOST_PARTS, len(views)))
@@ -86,7 +91,7 @@ class _Handle:
     def __init__(self, astra: ModuleType, kernel: str, grid: Voxels, views: Views) -> None:
         self._table = astra.projector3d if kernel == "cuda3d" else astra.projector
         self._image_shape, self._sinogram_shape = grid.shape, views.shape
-        self._id = astra.create_projector(kernel, as_proj_geom(views), _vol_geom(grid))
+        self._id = astra.create_projector(kernel, as_proj_geom(views), as_vol_geom(grid))
         # At exit, another thread might still be projecting.
         weakref.finalize(self, self._table.delete, self._id).atexit = False
 
@@ -109,13 +114,7 @@ class AstraCuda:
     def __init__(self, grid: Voxels, views: Views) -> None:
         if len(grid.shape) == 2:
             _refuse_oblong_pixels("cuda", grid)
-        astra = _import_astra("cuda")
-        # Without a GPU, ASTRA would return zeros in 2D and kill the process in 3D.
-        if not astra.use_cuda():
-            raise RuntimeError(
-                "engine='cuda' needs an NVIDIA GPU, and ASTRA found none. "
-                "engine='native' runs every geometry on the CPU."
-            )
+        astra = require_astra("cuda")
         self._geometry = grid, views
         self._unit = float(grid.step[-1])
         kernel = "cuda" if len(grid.shape) == 2 else "cuda3d"
@@ -137,12 +136,29 @@ class AstraCuda:
             on_cpu = getattr(native_engine(*self._geometry, self.dtype), direction)(operand)
             failed = np.abs(on_cpu).max() > 1e-3 * self._unit * np.abs(operand).max()
         if failed:
-            raise RuntimeError(
+            raise GpuError(
                 "the GPU gave no result for engine='cuda', most often for lack of memory; ASTRA "
                 "prints the cause. Free the GPU, use a smaller grid, or use engine='native'."
             )
         result *= self._unit
         return result
+
+
+ASTRA_ENGINES: dict[str, type[AstraCpu | AstraCuda]] = {"astra": AstraCpu, "cuda": AstraCuda}
+
+
+def as_planes(engine: str, grid: Voxels, views: Views) -> tuple[Voxels, Views]:
+    """The geometry to give this engine. ASTRA's CPU kernels take a stack a slice at a time.
+
+    Its y axis runs the other way in 2D, so the slice and its rays are both mirrored.
+    """
+    if engine != "astra" or len(grid.shape) == 2 or not is_stack(grid, views):
+        return grid, views
+    grid, views = grid.plane(), views.plane()
+    flip = np.array([-1, 1])
+    vectors = (each * flip for each in (views.source, views.corner, views.steps))
+    mirrored = Views(views.divergent, views.cells, *vectors)
+    return Voxels(grid.shape, grid.first * flip, grid.step * flip), mirrored
 
 
 def _in_pixels(grid: Voxels, views: Views) -> tuple[Voxels, Views]:
@@ -160,7 +176,8 @@ def _in_pixels(grid: Voxels, views: Views) -> tuple[Voxels, Views]:
     return centred, replace(views, source=source, corner=corner, steps=views.steps / unit)
 
 
-def _import_astra(engine: str) -> ModuleType:
+def require_astra(engine: str) -> ModuleType:
+    """ASTRA, if this machine can run that engine."""
     try:
         import astra
     except ImportError as error:
@@ -169,6 +186,12 @@ def _import_astra(engine: str) -> ModuleType:
             "Get it with pip install astra-toolbox (x86-64 Linux and Windows, up to Python 3.14), "
             "or else conda install -c conda-forge astra-toolbox. engine='native' works without it."
         ) from error
+    # Without a GPU, ASTRA would return zeros in 2D and kill the process in 3D.
+    if engine == "cuda" and not astra.use_cuda():
+        raise GpuError(
+            "engine='cuda' needs an NVIDIA GPU, and ASTRA found none. "
+            "engine='native' runs every geometry on the CPU."
+        )
     return astra
 
 
@@ -181,5 +204,5 @@ def _refuse_oblong_pixels(engine: str, grid: Voxels) -> None:
         )
 
 
-def _vol_geom(grid: Voxels) -> dict[str, Any]:
+def as_vol_geom(grid: Voxels) -> dict[str, Any]:
     return Grid(grid.shape, spacing=np.abs(grid.step).tolist(), offset=grid.middle().tolist())

@@ -14,7 +14,13 @@ from pylops.linearoperator import _AdjointLinearOperator
 
 from l2l0ops._validation import float_array, one_of
 from l2l0ops.tomography.angles import checked_angles
-from l2l0ops.tomography.astra_engines import AstraCpu, AstraCuda
+from l2l0ops.tomography.astra_engines import (
+    ASTRA_ENGINES,
+    AstraCpu,
+    AstraCuda,
+    as_planes,
+    require_astra,
+)
 from l2l0ops.tomography.fourier import Fourier, is_faster
 from l2l0ops.tomography.geometry import Views, Voxels, read_pair
 from l2l0ops.tomography.geometry.entries import Geometry
@@ -38,6 +44,27 @@ _ENGINES: dict[str, Callable[[Voxels, Views, np.dtype[Any]], _Engine]] = {
     "astra": lambda grid, views, _: AstraCpu(grid, views),
     "cuda": lambda grid, views, _: AstraCuda(grid, views),
 }
+
+
+def checked_engine(engine: str) -> str:
+    """The name of an engine that this machine can run."""
+    one_of("engine", engine, ("auto", "fastest", *_ENGINES))
+    if engine in ASTRA_ENGINES:
+        require_astra(engine)
+    return engine
+
+
+def engine_for(engine: str, grid: Voxels, views: Views) -> str:
+    """The engine to use where "auto" means the fastest, as it does in `fbp` and `reconstruct`."""
+    if engine in _ENGINES:
+        return engine
+    return "fourier" if is_faster(grid, views) else "native"
+
+
+def require_suitable(engine: str, grid: Voxels, views: Views) -> None:
+    """Raise what an engine would for this geometry. One view shows that, at no cost."""
+    if engine in _ENGINES and engine != "native":
+        _ENGINES[engine](*as_planes(engine, grid, views[:1]), np.dtype(np.float32))
 
 
 class Projector(LinearOperator):
@@ -91,7 +118,7 @@ class Projector(LinearOperator):
         engine: str = "auto",
         dtype: DTypeLike = "float32",
     ) -> None:
-        one_of("engine", engine, ("auto", "fastest", *_ENGINES))
+        checked_engine(engine)
         precision = np.dtype(one_of("dtype", np.dtype(dtype).name, ("float32", "float64")))
         grid, views = read_pair(vol_geom, proj_geom)
         if not proj_geom["type"].endswith("_vec"):
@@ -100,9 +127,8 @@ class Projector(LinearOperator):
 
         self.vol_geom = copy.deepcopy(dict(vol_geom))
         self.proj_geom = copy.deepcopy(dict(proj_geom))
-        if engine == "fastest" and is_faster(grid, views):
-            engine = "fourier"
-        self.engine = engine if engine in _ENGINES else "native"
+        self.engine = "native" if engine == "auto" else engine_for(engine, grid, views)
+        self.has_exact_adjoint = self.engine != "cuda"
         self._engine = _ENGINES[self.engine](grid, views, precision)
         super().__init__(dtype=precision, dims=grid.shape, dimsd=views.shape, name="R")
 

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from l2l0ops.tomography import FanBeam, Grid, ParallelBeam, Projector, fbp
-from l2l0ops.tomography.analytic import inversion
 from l2l0ops.tomography.fourier import engine
 from l2l0ops.tomography.geometry import grid_coordinates, read_pair
 from l2l0ops.tomography.phantom import random_phantom
@@ -87,12 +86,11 @@ def test_only_fastest_picks_it_and_only_for_large_parallel_scans():
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_fbp_gives_the_same_image_either_way(name, monkeypatch):
+def test_fbp_gives_the_same_image_either_way(name):
     vol_geom, proj_geom = CASES[name]
     sinogram = random_phantom(vol_geom).sinogram(proj_geom)
     expected = fbp(sinogram, vol_geom, proj_geom, filter="hann")
-    monkeypatch.setattr(inversion, "is_faster", lambda grid, views: True)
-    found = fbp(sinogram, vol_geom, proj_geom, filter="hann")
+    found = fbp(sinogram, vol_geom, proj_geom, filter="hann", engine="fourier")
     assert 0 < error(found, expected) < 0.02
 
 

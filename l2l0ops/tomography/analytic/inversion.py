@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from l2l0ops._threads import fft_workers
 from l2l0ops._validation import float_array, one_of
+from l2l0ops.tomography.analytic.astra_smearing import astra_smearing, can_smear_with
 from l2l0ops.tomography.analytic.ramp import WINDOWS, RampFilter
 from l2l0ops.tomography.analytic.smearing import smear
 from l2l0ops.tomography.analytic.upright_smearing import (
@@ -20,11 +21,13 @@ from l2l0ops.tomography.analytic.upright_smearing import (
 )
 from l2l0ops.tomography.analytic.weights import ray_weights, refuse_unless_circular
 from l2l0ops.tomography.angles import checked_angles
-from l2l0ops.tomography.fourier import Fourier, is_faster
+from l2l0ops.tomography.astra_engines import ASTRA_ENGINES, as_planes
+from l2l0ops.tomography.fourier import Fourier
 from l2l0ops.tomography.geometry import Views, Voxels, read_pair
 from l2l0ops.tomography.geometry.entries import Geometry
 from l2l0ops.tomography.geometry.pairing import cell_size_at, shadow
 from l2l0ops.tomography.native.stack import is_stack
+from l2l0ops.tomography.projector import checked_engine, engine_for, require_suitable
 from l2l0ops.tomography.threads import blocks, in_threads
 
 _VIEWS_AT_ONCE = 24
@@ -32,7 +35,12 @@ _ROWS_AT_ONCE = 32
 
 
 def fbp(
-    sinogram: ArrayLike, vol_geom: Geometry, proj_geom: Geometry, *, filter: str = "ramp"
+    sinogram: ArrayLike,
+    vol_geom: Geometry,
+    proj_geom: Geometry,
+    *,
+    filter: str = "ramp",
+    engine: str = "auto",
 ) -> NDArray[Any]:
     """Reconstruct by filtered back-projection, or by FDK for a circular cone beam.
 
@@ -51,6 +59,9 @@ def fbp(
         The geometry, as for `Projector`. In 3D the scan must circle about the z axis.
     filter : {"ramp", "shepp-logan", "cosine", "hamming", "hann"}
         The window, from the sharpest to the smoothest.
+    engine : str
+        What back-projects, as for `Projector`, except that "auto" is "fastest". ASTRA's engines
+        leave a fan beam to "native", since they cannot weigh it as FBP must.
 
     Returns
     -------
@@ -70,14 +81,17 @@ def fbp(
     """
     one_of("filter", filter, WINDOWS)
     grid, views = read_pair(vol_geom, proj_geom)
+    engine = engine_for(checked_engine(engine), grid, views)
     if not proj_geom["type"].endswith("_vec"):
         checked_angles(proj_geom["ProjectionAngles"], name="proj_geom['ProjectionAngles']")
     data = _in_astra_layout(sinogram, views.shape)
-    if data.ndim == 2:
-        return _slices(data[None], grid, views, filter)[0]
-    if is_stack(grid, views):
-        return _slices(data, grid.plane(), views.plane(), filter)
-    return _feldkamp(data, grid, views, filter)
+    grid, views = as_planes(engine, grid, views)
+    if len(grid.shape) == 2:
+        slices = _slices(data.reshape(-1, *views.shape), grid, views, filter, engine)
+        return slices.reshape(*data.shape[:-2], *grid.shape)
+    if is_stack(grid, views) and engine not in ASTRA_ENGINES:
+        return _slices(data, grid.plane(), views.plane(), filter, engine)
+    return _feldkamp(data, grid, views, filter, engine)
 
 
 def _in_astra_layout(sinogram: Any, shape: tuple[int, ...]) -> NDArray[Any]:
@@ -93,10 +107,12 @@ def _in_astra_layout(sinogram: Any, shape: tuple[int, ...]) -> NDArray[Any]:
     return data
 
 
-def _slices(data: NDArray[Any], grid: Voxels, views: Views, window: str) -> NDArray[Any]:
+def _slices(
+    data: NDArray[Any], grid: Voxels, views: Views, window: str, engine: str
+) -> NDArray[Any]:
     weights = ray_weights(views).astype(data.dtype)
     filtered, wide = _prepare(grid, views, window)
-    back_project = _back_projector(grid, wide, data.dtype, by_fourier=is_faster(grid, views))
+    back_project = _back_projector(grid, wide, data.dtype, engine)
     threads = fft_workers(data[0].size)
     sinogram = np.empty(wide.shape, data.dtype)
 
@@ -111,18 +127,23 @@ def _slices(data: NDArray[Any], grid: Voxels, views: Views, window: str) -> NDAr
 
 
 def _back_projector(
-    grid: Voxels, views: Views, dtype: np.dtype[Any], *, by_fourier: bool
+    grid: Voxels, views: Views, dtype: np.dtype[Any], engine: str
 ) -> Callable[[NDArray[Any]], NDArray[Any]]:
-    if by_fourier:
+    if can_smear_with(engine, views):
+        return astra_smearing(engine, grid, views)
+    if engine == "fourier":
         return Fourier(grid, views, dtype, smears=True).adjoint
     # One slice, which falls on one row.
     matrices = np.pad(views.in_indices(grid).matrices(), ((0, 0), (1, 0), (1, 0)))
     return lambda rows: smear((1, *grid.shape), [(rows[:, None], matrices)], 0.5, dtype)[0]
 
 
-def _feldkamp(data: NDArray[Any], grid: Voxels, views: Views, window: str) -> NDArray[Any]:
+def _feldkamp(
+    data: NDArray[Any], grid: Voxels, views: Views, window: str, engine: str
+) -> NDArray[Any]:
     """Filter each detector row as if its fan lay in the plane of the orbit."""
     refuse_unless_circular(views)
+    require_suitable(engine, grid, views)
     weights = ray_weights(_level_row(views).plane())
     filtered, wide = _prepare(grid, views, window)
     matrices = wide.in_indices(grid).matrices()
@@ -147,6 +168,9 @@ def _feldkamp(data: NDArray[Any], grid: Voxels, views: Views, window: str) -> ND
         )
         return panels[: len(numbers)], matrices[chosen]
 
+    if can_smear_with(engine, views):
+        sinogram = np.stack(in_threads(filtered_view, range(len(views)), threads), axis=1)
+        return astra_smearing(engine, grid, wide)(sinogram).astype(data.dtype, copy=False)
     if can_smear_upright(views):
         panels = panels_for(_VIEWS_AT_ONCE, wide, data.dtype)
         return smear_upright(grid, wide, map(upright_batch, turns), data.dtype)

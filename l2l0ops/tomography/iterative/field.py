@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from l2l0ops.tomography.coverage import field_radius, resized, view_directions
 from l2l0ops.tomography.geometry import default_grid, grid_coordinates, read_grid, read_views
 from l2l0ops.tomography.preprocessing.orbit import over_the_whole_rise
 from l2l0ops.tomography.preprocessing.scan import Scan
+from l2l0ops.tomography.projector import require_suitable
 from l2l0ops.tuning.parameters import Parameters, recorded
 from l2l0ops.tuning.samples import is_labelled
 
@@ -79,6 +80,15 @@ def as_field(grid: object) -> Field | dict[str, Any]:
     if isinstance(grid, str) and grid == "whole":
         return Field("whole")
     raise ValueError(f"grid must be a number of pixels, 'whole' or ASTRA's vol_geom, got {grid!r}")
+
+
+def with_engine(scan: Scan, field: Field | dict[str, Any], engine: str) -> Scan:
+    """``scan`` with its ``engine``, which is refused now if it cannot take this geometry."""
+    views = read_views(scan.proj_geom)
+    # Every `Field` has the same pixels, and its size may turn on a centre that is yet to be found.
+    grid = read_grid(grid_of(Field() if isinstance(field, Field) else field, scan))
+    require_suitable(engine, grid, views)
+    return replace(scan, engine=engine)
 
 
 def grid_of(field: Field | dict[str, Any], scan: Scan) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from l2l0ops._misfit import warn_of, with_misfits
 from l2l0ops.tomography.analytic.weights import refuse_unless_circular
 from l2l0ops.tomography.geometry import read_views
-from l2l0ops.tomography.iterative.field import Field, ScanLabels, grid_of
+from l2l0ops.tomography.iterative.field import Field, ScanLabels, grid_of, with_engine
 from l2l0ops.tomography.iterative.tomogram import Tomogram
 from l2l0ops.tomography.preprocessing.pipeline import prepare
 from l2l0ops.tomography.preprocessing.reading import read_measurement
@@ -22,10 +22,10 @@ if TYPE_CHECKING:
 
 
 def filtered(
-    sinogram: "xr.DataArray", field: Field, settings: Settings, window: str
+    sinogram: "xr.DataArray", field: Field, settings: Settings, window: str, engine: str
 ) -> "xr.DataArray":
     """The labelled FBP or FDK of line integrals that are in memory."""
-    scan = read_measurement(sinogram)
+    scan = with_engine(read_measurement(sinogram), field, engine)
     require_circular(scan)
     scan = prepare(scan, settings)
     vol_geom = grid_of(field, scan)
@@ -61,11 +61,13 @@ def trial_slices(
     field: Field,
     settings: Settings,
     window: str,
+    engine: str,
 ) -> NDArray[np.float32]:
     """The slice of a sinogram of one row, with the axis on each of these columns in turn."""
     middle = (sinogram.sizes["column"] - 1) / 2
+    scan = with_engine(read_measurement(sinogram), field, engine)
     # Aligning the views would need the very centre that is in doubt.
-    scan = prepare(read_measurement(sinogram), replace(settings, align=False))
+    scan = prepare(scan, replace(settings, align=False))
     vol_geom = grid_of(field, scan.with_orbit(center=middle))
     trials = (Tomogram(scan.with_orbit(center=center), vol_geom) for center in centers)
     return np.stack([trial.back_projection(window) for trial in trials])

@@ -13,7 +13,6 @@ import numpy as np
 
 from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit
-from l2l0ops.tomography.fourier import is_faster
 from l2l0ops.tomography.geometry import read_grid
 from l2l0ops.tomography.iterative.candidates import (
     DENSE,
@@ -262,7 +261,7 @@ def _scales(scan: Scan, tomogram: Tomogram, model: ScanModel, noise: Noise, peak
     columns = np.count_nonzero(np.abs(scan.values) > 0.1 * peak, axis=-1).mean(axis=-1).max()
     width = float(max(columns, 1) * tomogram.ray_spacing[-1])
     contrast = peak / width or noise.level / model.gain
-    gain = model.gain * (_ALIASING if is_faster(tomogram.grid, tomogram.views) else 1)
+    gain = model.gain * (_ALIASING if tomogram.engine == "fourier" else 1)
     spread = math.sqrt(model.channels)  # Channels share their edges.
     # Noise that neighbouring columns share does not average out, and takes a heavier penalty.
     shared = noise.deviation_of(np.ones(3)) / (math.sqrt(3) * noise.level)

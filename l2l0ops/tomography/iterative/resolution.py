@@ -39,6 +39,7 @@ class BlurredViews(ImageOperator):
         super().__init__(projector.dims, projector.dimsd, projector.dtype)
         self._projector = projector
         self._variance = variance
+        self.has_exact_adjoint = getattr(projector, "has_exact_adjoint", True)
         if hasattr(projector, "proj_geom"):  # It lets the preconditioner pad its transforms.
             self.proj_geom = projector.proj_geom
 

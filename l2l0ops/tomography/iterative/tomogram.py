@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from l2l0ops.operators.repeated import Repeated
 from l2l0ops.tomography import Grid, Projector, fbp
+from l2l0ops.tomography.astra_engines import as_planes, as_vol_geom
 from l2l0ops.tomography.coverage import crossed_slices, select_rows, view_directions
 from l2l0ops.tomography.geometry import Views, Voxels, read_grid, read_views
 from l2l0ops.tomography.geometry.pairing import cell_size_at
@@ -21,6 +22,7 @@ from l2l0ops.tomography.iterative.model import ScanModel, confined
 from l2l0ops.tomography.preprocessing.filling import fill_missing
 from l2l0ops.tomography.preprocessing.plane import binned_columns, with_columns
 from l2l0ops.tomography.preprocessing.scan import Scan
+from l2l0ops.tomography.projector import engine_for
 from l2l0ops.tomography.slabbing import slices_of
 from l2l0ops.tuning.model import UNBOUNDED, Bounds
 
@@ -97,10 +99,19 @@ class Tomogram:
         gaps, _ = self.directions
         return bool(gaps.sum() - gaps.max() < np.pi - _WEDGE and gaps.max() > 4 * np.median(gaps))
 
+    @property
+    def engine(self) -> str:
+        return engine_for(self.scan.engine, self.grid, self.views)
+
     @cached_property
     def operator(self) -> pylops.LinearOperator:
-        projector = Projector(self.vol_geom, self.scan.proj_geom, engine="fastest")
-        return Repeated(projector, self.leading) if self.leading else projector
+        geometry = self.vol_geom, self.scan.proj_geom
+        grid, views = as_planes(self.engine, self.grid, self.views)
+        if grid is not self.grid:
+            geometry = as_vol_geom(grid), as_proj_geom(views)
+        projector = Projector(*geometry, engine=self.engine)
+        leading = self.shape[: -len(grid.shape)]
+        return Repeated(projector, leading) if leading else projector
 
     @cached_property
     def kept_starts(self) -> dict[Hashable, Image]:
@@ -144,9 +155,10 @@ class Tomogram:
         image = np.zeros(self.shape, np.float32)
         filled = [fill_missing(each.swapaxes(0, 1)) for each in self.scan.values]
         sinograms = np.swapaxes(filled, 1, 2).reshape(-1, *self.views.shape)
+        invert = partial(fbp, filter=window, engine=self.engine)
         try:
             for each, sinogram in zip(image.reshape(-1, *self.grid.shape), sinograms, strict=True):
-                each[...] = fbp(sinogram, self.vol_geom, self.scan.proj_geom, filter=window)
+                each[...] = invert(sinogram, self.vol_geom, self.scan.proj_geom)
         except ValueError:
             if not self.is_3d:
                 raise

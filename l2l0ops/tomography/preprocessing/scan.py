@@ -134,6 +134,8 @@ class Scan:
         What ``proj_geom`` was made from. None for the user's own, which is taken as exact.
     findings
         Of the steps that it has been through, in order.
+    engine
+        What projects and back-projects it, as in `fbp`.
     """
 
     values: NDArray[np.float32]
@@ -146,6 +148,7 @@ class Scan:
     attrs: Attrs = field(default_factory=dict)
     orbit: Orbit | None = None
     findings: tuple[Finding, ...] = ()
+    engine: str = "auto"
 
     @property
     def is_moving(self) -> bool:
