@@ -200,7 +200,8 @@ def print_findings(attrs: "dict[str, str | float]") -> None:
     for label, key in (("Assumed", "assumptions"), ("Corrected", "corrections")):
         for line in str(attrs.get(key, "")).splitlines():
             print(f"{label}: {line}")
-    center, uncertainty = in_file(attrs, attrs["center"], attrs.get("center_uncertainty", 0))
+    found = float(attrs["center"]), float(attrs.get("center_uncertainty", 0))
+    center, uncertainty = in_file(attrs, *found)
     doubt = f" +- {uncertainty:.2f}" if "center_uncertainty" in attrs else ""
     print(f"Rotation centre: column {center:.2f}{doubt}")
 

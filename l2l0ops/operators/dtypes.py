@@ -74,7 +74,7 @@ class _Trial:
         # Whatever the adjoint can return, x must be able to hold.
         z = _irregular(rows, output)
         back = self._checked("rmatvec", z, columns)
-        is_adjoint = _is_near(np.vdot(image, z).real, np.vdot(x, back).real)
+        is_adjoint = _is_near(float(np.vdot(image, z).real), float(np.vdot(x, back).real))
         is_suspect = is_complex_linear and not is_adjoint
         # An adjoint that is merely inexact still commutes with i.
         if is_suspect and not _is_near(self._checked("rmatvec", 1j * z, columns), 1j * back):

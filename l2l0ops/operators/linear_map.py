@@ -133,7 +133,7 @@ class LinearMap:
     @cached_property
     def _types(self) -> Types:
         find = partial(types_of, self.products, self.describe(), self._product, self._name)
-        return recalled(self.Op, ("types", type(self)), find)
+        return recalled(self.Op, ("types", type(self).__name__), find)
 
     @cached_property
     def _may_write(self) -> bool:

@@ -69,4 +69,4 @@ def recalled(Op: object, key: Hashable, find: Callable[[], _Finding]) -> _Findin
 def key_of(weights: Array | float) -> bytes:
     """Tells patterns of weights apart, whatever their scale."""
     shares = np.divide(weights, float(np.max(weights)) or 1.0)
-    return hashlib.sha256(np.ascontiguousarray(shares, np.float32)).digest()
+    return hashlib.sha256(np.ascontiguousarray(shares, np.float32).data).digest()
