@@ -1,6 +1,6 @@
 """The solver of a recipe's stages, which also stops once the image has stopped improving."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.solvers.result import StopReason
@@ -36,6 +36,11 @@ class StageSolver(MMSubspace):
 
     def _has_settled(self) -> bool:
         # Under constraints the cost also rises, whenever the multipliers pull x towards them.
-        if not self.least_gain or len(self.cost) <= _WINDOW or self.constraints:
-            return False
-        return bool(self.cost[-1 - _WINDOW] - self.cost[-1] < _WINDOW * self.least_gain)
+        return not self.constraints and has_settled(self.cost, self.least_gain)
+
+
+def has_settled(costs: Sequence[float], least_gain: float) -> bool:
+    """Whether the last iterations each lowered the cost by less than ``least_gain``, on average."""
+    if not least_gain or len(costs) <= _WINDOW:
+        return False
+    return bool(costs[-1 - _WINDOW] - costs[-1] < _WINDOW * least_gain)

@@ -37,6 +37,8 @@ def make_preconditioner(
     choice: Operator | str | None, state: ObjectiveState, scales: BlockScales | None
 ) -> Preconditioner | None:
     """``scales`` are those of the unknowns, if there are several."""
+    if isinstance(choice, Preconditioner):
+        return choice
     if choice is not None and not isinstance(choice, str):
         return _Given(choice, state)
     make = partial(_made, choice, state, scales)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from l2l0ops.functions.base import frozen
 from l2l0ops.functions.potentials import GemanMcClure
 from l2l0ops.objective.term import Objective, Term
+from l2l0ops.solvers.preconditioners.slices import SliceFilter
 from l2l0ops.tomography.iterative.hardening import linearised
 from l2l0ops.tomography.iterative.resolution import (
     BlurredViews,
@@ -53,7 +54,7 @@ class ScanModel(Model):
 
     def under(self, chosen: Chosen) -> "ScanModel":
         model = self
-        variance = modelled_variance(chosen.resolution) * self.columns_per_pixel**2
+        variance = self.blur_of(chosen)
         if variance and not isinstance(self.Op, BlurredViews):
             if variance not in self._blurred:
                 self._blurred.clear()
@@ -62,6 +63,10 @@ class ScanModel(Model):
         if chosen.hardening and not self.is_linear:
             model = replace(model, y=linearised(self.y, chosen.hardening), is_linear=True)
         return model
+
+    def blur_of(self, chosen: Chosen) -> float:
+        """The variance, in columns², by which `under` blurs the views."""
+        return modelled_variance(chosen.resolution) * self.columns_per_pixel**2
 
     @cached_property
     def coverage(self) -> Image:
@@ -97,12 +102,17 @@ class ScanModel(Model):
         most = np.inf if upper is None else upper
         return np.clip(0.0, least, most), np.clip(max(chosen.levels), least, most)
 
+    def is_preconditioned(self, chosen: Chosen) -> bool:
+        """Under bounds, a projector's filter would only swell what missing views leave open."""
+        return not (self.is_limited and is_bounded(self.bounds_with(chosen)))
+
     def solver(self, chosen: Chosen) -> StageSolver:
-        bounds = self.bounds_with(chosen)
-        if not (self.is_limited and is_bounded(bounds)):
-            return super().solver(chosen)
-        # A projector's preconditioner would only swell what the missing views leave open.
-        return StageSolver(self.objective(chosen), bounds=bounds)
+        if not self.is_preconditioned(chosen):
+            return StageSolver(self.objective(chosen), bounds=self.bounds_with(chosen))
+        solver = super().solver(chosen)
+        if self.crosses_slices:
+            solver.preconditioner = SliceFilter(solver.objective._parts)
+        return solver
 
     def as_seen(self, image: NDArray[Any], chosen: Chosen) -> NDArray[Any]:
         """The sharp ``image`` at the scan's own resolution, which was measured within slices."""

@@ -258,8 +258,7 @@ def reconstruction_problem(
 
 def _scales(scan: Scan, tomogram: Tomogram, model: ScanModel, noise: Noise, peak: float) -> Scales:
     """Those of a uniform object that casts the same shadow as ``scan`` shows."""
-    columns = np.count_nonzero(np.abs(scan.values) > 0.1 * peak, axis=-1).mean(axis=-1).max()
-    width = float(max(columns, 1) * tomogram.ray_spacing[-1])
+    width = shadow_width(scan, tomogram, peak)
     contrast = peak / width or noise.level / model.gain
     gain = model.gain * (_ALIASING if tomogram.engine == "fourier" else 1)
     spread = math.sqrt(model.channels)  # Channels share their edges.
@@ -273,6 +272,12 @@ def _scales(scan: Scan, tomogram: Tomogram, model: ScanModel, noise: Noise, peak
         width=width / min(model.spacing),
         doubt=_DOUBT * contrast * spread,
     )
+
+
+def shadow_width(scan: Scan, tomogram: Tomogram, peak: float) -> float:
+    """The object's mean width, in the row where that is greatest."""
+    columns = np.count_nonzero(np.abs(scan.values) > 0.1 * peak, axis=-1).mean(axis=-1).max()
+    return float(max(columns, 1) * tomogram.ray_spacing[-1])
 
 
 def _require_memory(tomogram: Tomogram) -> int:

@@ -33,7 +33,6 @@ from l2l0ops.tomography.geometry import (
     grid_coordinates,
     read_grid,
     read_pair,
-    read_views,
 )
 from l2l0ops.tomography.geometry.pairing import shadow
 from l2l0ops.tomography.geometry.views import as_proj_geom
@@ -146,10 +145,9 @@ def without_exterior(scan: Scan, vol_geom: dict[str, Any], radius: float) -> Sca
     """
     plane = Plane.of(scan.proj_geom)
     assert plane is not None
-    low, high = (bound[:, -1] for bound in shadow(*read_pair(vol_geom, scan.proj_geom)))
-    before = max(0, math.ceil(-low.min()))
-    after = max(0, math.ceil(high.max()) + 1 - plane.columns)
-    columns = before + plane.columns + after
+    wide, before = widened_detector(*read_pair(vol_geom, scan.proj_geom))
+    columns = wide.cells[-1]
+    after = columns - before - plane.columns
     padding = ((0, 0), (0, 0), (0, 0), (before, after))
     values = np.pad(scan.values, padding)
 
@@ -167,15 +165,22 @@ def without_exterior(scan: Scan, vol_geom: dict[str, Any], radius: float) -> Sca
             _continue(row, projector @ image, before, after)
             row -= projector @ (image * outside)
 
-    weights = np.ones_like(scan.values) if scan.weights is None else scan.weights
-    wide = as_proj_geom(with_columns(read_views(scan.proj_geom), -before, 1, columns))
-    scan = replace(scan, values=values, weights=np.pad(weights, padding), proj_geom=wide)
+    weights = np.pad(np.ones_like(scan.values) if scan.weights is None else scan.weights, padding)
+    scan = replace(scan, values=values, weights=weights, proj_geom=as_proj_geom(wide))
     return scan.with_finding(
         Remark(
             f"the object is about {radius:.1f} times as wide as the field of view, and its "
             "exterior was estimated on a coarse grid; all values share that estimate's error"
         )
     )
+
+
+def widened_detector(grid: Voxels, views: Views) -> tuple[Views, int]:
+    """The views with enough columns to see all of the grid, and how many were added before."""
+    low, high = (bound[:, -1] for bound in shadow(grid, views))
+    before = max(0, math.ceil(-low.min()))
+    columns = before + max(views.cells[-1], math.ceil(high.max()) + 1)
+    return with_columns(views, -before, 1, columns), before
 
 
 def _absorbs(samples: NDArray[np.float32], noise: float, least: float) -> bool:

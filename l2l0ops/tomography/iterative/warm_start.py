@@ -47,6 +47,17 @@ def warm_start(
 
     With ``keep``, the tomogram holds it for the next call, which may ask for the same.
     """
+    problem = surrogate_of(tomogram, chosen, contrast)
+    image = tomogram.kept_starts.pop(problem, None)
+    tomogram.kept_starts.clear()
+    if image is None:
+        image = solved_surrogate(tomogram, problem)
+        if keep:
+            tomogram.kept_starts[problem] = image
+    return image
+
+
+def surrogate_of(tomogram: Tomogram, chosen: Chosen, contrast: float) -> Surrogate:
     scan = tomogram.scan
     grid, views = tomogram.grid, tomogram.views
     sides = np.abs(grid.step)
@@ -63,7 +74,7 @@ def warm_start(
     slope *= min(thickness, 1) / spread
     sparsity = chosen.sparsity_weight / (SPARSITY_DELTA * chosen.convex_delta)
     blur = math.sqrt(modelled_variance(chosen.resolution))
-    problem = Surrogate(
+    return Surrogate(
         slope=slope / gain,
         sparsity=sparsity / gain,
         contrast=contrast / spread,
@@ -72,17 +83,14 @@ def warm_start(
         blur=blur,
         cone=_unseen_cone(grid, views),
     )
-    image = tomogram.kept_starts.pop(problem, None)
-    tomogram.kept_starts.clear()
-    if image is not None:
-        return image
+
+
+def solved_surrogate(tomogram: Tomogram, problem: Surrogate) -> NDArray[np.float32]:
+    """``tomogram`` may be a slab of the one that the ``problem`` was stated for."""
     image = tomogram.back_projection("ramp")
-    if not slope:
-        return image
-    for channel in image.reshape(len(scan.values), -1, *image.shape[-2:]):
-        channel[...] = regularised(channel, problem)
-    if keep:
-        tomogram.kept_starts[problem] = image
+    if problem.slope:
+        for channel in image.reshape(len(tomogram.scan.values), -1, *image.shape[-2:]):
+            channel[...] = regularised(channel, problem)
     return image
 
 
