@@ -12,7 +12,7 @@ from pathlib import Path
 
 from packaging.requirements import Requirement
 
-ENGINES = {"astra-toolbox", "finufft"}
+ENGINES = {"astra-toolbox"}
 
 
 def linux(machine: str) -> tuple[dict[str, str], list[str]]:
@@ -36,12 +36,12 @@ def macos(release: int, machine: str) -> tuple[dict[str, str], list[str]]:
 # Each platform, its Python, and the optional engines that it must get.
 CASES = [
     (linux("x86_64"), "3.11", ENGINES),
-    (linux("x86_64"), "3.15", {"finufft"}),
-    (linux("aarch64"), "3.13", {"finufft"}),
+    (linux("x86_64"), "3.15", set()),
+    (linux("aarch64"), "3.13", set()),
     (windows("AMD64"), "3.14", ENGINES),
-    (windows("AMD64"), "3.15", {"finufft"}),
+    (windows("AMD64"), "3.15", set()),
     (windows("ARM64"), "3.14", set()),
-    (macos(14, "arm64"), "3.13", {"finufft"}),
+    (macos(14, "arm64"), "3.13", set()),
     (macos(13, "arm64"), "3.13", set()),
     (macos(13, "x86_64"), "3.12", set()),
 ]

@@ -182,6 +182,32 @@ def lane(typing: Any, vector: Any, number: Any) -> Any:
     return vector.dtype(vector, types.intp), lower
 
 
+@intrinsic
+def pair_sum(typing: Any, vector: Any) -> Any:
+    """The sum of the even lanes and that of the odd ones: of complex numbers, that is."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total = args[0]
+        while (half := total.type.count // 2) > 1:
+            halves = (shuffle(builder, total, total, range(n, n + half)) for n in (0, half))
+            total = builder.fadd(*halves, flags=["nsz"])
+        parts = [builder.extract_element(total, ir.IntType(32)(n)) for n in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(vector.dtype, 2)(vector), lower
+
+
+@intrinsic
+def repeated_pair(typing: Any, even: Any, odd: Any) -> Any:
+    """One number in the even lanes and another in the odd ones."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first, second = (spread(builder, each, LANES) for each in args)
+        return shuffle(builder, first, second, ZIPPED[:LANES])
+
+    return Vector(even)(even, even), lower
+
+
 def emit_pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
     """Emit the address of the vector at a flat ``index``."""
     element = builder.gep(context.make_array(array_type)(context, builder, array).data, [index])

@@ -1,4 +1,4 @@
-"""Threads for work that NumPy, SciPy and FINUFFT do without the GIL."""
+"""Threads for work that NumPy and SciPy do without the GIL."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor

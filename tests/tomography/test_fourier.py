@@ -1,7 +1,6 @@
 """The Fourier projector, against its formula, exact line integrals and the traced projector."""
 
 import pickle
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -92,11 +91,3 @@ def test_fbp_gives_the_same_image_either_way(name):
     expected = fbp(sinogram, vol_geom, proj_geom, filter="hann")
     found = fbp(sinogram, vol_geom, proj_geom, filter="hann", engine="fourier")
     assert 0 < error(found, expected) < 0.02
-
-
-def test_all_but_the_engine_itself_works_without_finufft(monkeypatch):
-    monkeypatch.setitem(sys.modules, "finufft", None)
-    geometry = Grid((600, 600)), ParallelBeam(turn(500, 180), columns=600)
-    assert Projector(*geometry, engine="fastest").engine == "native"
-    with pytest.raises(ImportError, match="engine='fourier' needs finufft"):
-        Projector(*geometry, engine="fourier")

@@ -4,8 +4,8 @@ The transform of a view is the image's transform along a line through the origin
 an FFT of the image, an interpolation onto those lines, and an inverse FFT of each view.
 
 ============ ===========================================================================
-``gridding`` FINUFFT's interpolation from a box of the spectrum, and its exact transpose
-``spectrum`` the half spectrum of a real image, and the boxes that are cut from it
+``gridding`` interpolation from the spectrum onto lines, and its exact transpose
+``spectrum`` the half spectrum of a real image
 ``engine``   the projector
 ============ ===========================================================================
 """
