@@ -15,7 +15,7 @@ from l2l0ops.io._contents import SCAN_DIMS, Frames, ScanContents
 from l2l0ops.io._errors import ContentError
 from l2l0ops.io._lazy import LONGEST_AXIS
 
-UNCONFIRMED_HAND = "unconfirmed: the side from which the frames are seen, and so the image's hand"
+UNCONFIRMED_HAND = "unconfirmed: the side from which the frames are seen, and so the handedness"
 
 _PICTURES = r"\.(tiff?|png|bmp)"
 
