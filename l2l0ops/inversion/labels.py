@@ -128,7 +128,7 @@ class _Rearranged(pylops.LinearOperator):
     ) -> None:
         moved = (dims[first], *dims[:first], *dims[first + 1 :])
         is_linear = operator.dtype.kind == operator.output_dtype.kind
-        super().__init__(dtype=operator.output_dtype, dims=moved, dimsd=dimsd, clinear=is_linear)
+        super().__init__(dtype=operator.dtype, dims=moved, dimsd=dimsd, clinear=is_linear)
         self._operator = operator
         self._users_dims = dims
         self._first = first

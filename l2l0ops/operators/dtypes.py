@@ -121,6 +121,8 @@ def _is_as_declared(description: nodes.Node, Op: object) -> bool:
     """Whether the operator is known to keep to its ``dtype``, which spares a product."""
     if isinstance(description, nodes.Diagonal):
         return isinstance(description.values, float)
+    if not getattr(Op, "clinear", True):  # One type cannot describe both of its sides.
+        return False
     return (is_ours(Op) and hasattr(Op, "_matvec")) or isinstance(description, nodes.Stencils)
 
 

@@ -65,6 +65,19 @@ def test_complex_data(phase):
     assert details.plot(Figure()).axes
 
 
+@pytest.mark.parametrize("is_real", [True, False], ids=["real x", "complex x"])
+def test_x_keeps_its_type_if_the_data_have_the_other(is_real):
+    """Here ``dims`` has the operator wrapped, which must not hide that it is not complex-linear."""
+    rng = np.random.default_rng(0)
+    matrix = pylops.MatrixMult(rng.normal(size=(200, 36, 2)) @ [1, 1j], dtype=complex)
+    Op = matrix.toreal(forw=not is_real, adj=is_real)
+    truth = np.kron(np.tri(2), np.ones((3, 3))) * (1 if is_real else 1 + 1j)
+    y = Op @ truth.ravel() + rng.normal(0, 0.01, 200)
+    x = lo.invert(Op, y, dims=(6, 6), priors=["tv"], bounds=(0, None) if is_real else None)
+    assert x.dtype == truth.dtype
+    assert np.abs(x - truth).max() < 0.01
+
+
 def test_a_sparse_matrix_on_a_volume_with_channels_last():
     truth = np.zeros((8, 8, 8, 2))
     truth[2:6, 2:, 3:] = [1.0, -2.0]
