@@ -4,6 +4,9 @@ In the flattest blocks, both texture and correlated noise have more power at low
 texture varies from place to place, so the next flattest blocks hold more of it, where stationary
 noise is the same in all. Correlation is adopted if the power falls by more than chance and that
 rise can explain. Its spectrum is fitted as that of a Gaussian filter, over a white floor.
+
+An even texture is just like such noise. But a texture belongs to a part of a scene, and only noise
+runs on unchanged across all parts. So where no scene shows, the data cannot tell the two apart.
 """
 
 import functools
@@ -11,16 +14,21 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from scipy.optimize import least_squares
+from scipy.special import ndtri
 
-from l2l0ops.tuning.noise.blocks import ALIKE, SIGNIFICANT, Blocks, Doubles, basis
+from l2l0ops.tuning.noise.blocks import ALIKE, SIGNIFICANT, Blocks, Doubles, Samples, basis
 from l2l0ops.tuning.noise.spectrum import FLOOR, KNOTS, LINE_KNOTS, bands_of, midpoints, through
 
 # The shares of the blocks that are tried as flat.
 _SHARES = (1 / 4, 1 / 10, 1 / 25)
 # Texture's fall over its rise, both as logarithms, in the evenest that we know: a bed of gravel.
 _EVENEST = 7
+# Even in a busy scene, this share of the steps crosses no edge.
+_QUIET = 1 / 4
+_MOST_SAMPLES = 2**18
 
 
 class Correlation(NamedTuple):
@@ -66,6 +74,38 @@ def fitted_correlation(blocks: Blocks) -> Correlation | None:
             is_even = rise[low].mean() < SIGNIFICANT * error
             return Correlation(knots, is_even, math.exp(top.mean()) if is_level else 0.0)
     return None
+
+
+def shows_a_scene(samples: Samples, block: tuple[int, ...], variance: float) -> bool:
+    """Whether the samples, or their means over a block, vary as no even texture does.
+
+    ``variance`` is that of the texture, if it were noise, for a weight of 1.
+    """
+    some = samples.changed(lambda planes: planes[:: max(planes.size // _MOST_SAMPLES, 1)])
+    means = values = some.values.astype(float)
+    for axis, side in enumerate(block, 1):
+        means = sliding_window_view(means, side, axis).mean(axis=-1)
+    if some.weights is not None:
+        variance /= float(np.median(some.weights))
+    regions = _squares_over_sill(means, max(block), 0)
+    points = _squares_over_sill(values, max(block), variance)
+    return bool(max(regions.mean(), points.mean()) > ALIKE or points.max() > (2 * SIGNIFICANT) ** 2)
+
+
+def _squares_over_sill(planes: Doubles, side: int, least: float) -> Doubles:
+    """The squared deviations from the mean, over the variogram at a distance of one block.
+
+    An even texture differs as much at that distance as at any, so they average to 1.
+    """
+    lines = np.moveaxis(planes, 1 + int(np.argmax(planes.shape[1:])), 0)
+    # A weave repeats itself at some lags, but not at most of them.
+    steps = np.concatenate([lines[lag:] - lines[:-lag] for lag in range(side, 3 * side // 2 + 1)])
+    steps = np.abs(steps[np.isfinite(steps)])
+    if not steps.any():
+        return np.zeros(1)
+    sill = (np.quantile(steps[steps > 0], _QUIET) / ndtri((1 + _QUIET) / 2)) ** 2 / 2
+    known = planes[np.isfinite(planes)]
+    return np.asarray((known - known.mean()) ** 2 / max(sill, least))
 
 
 def measured_knots(blocks: Blocks) -> Doubles | None:

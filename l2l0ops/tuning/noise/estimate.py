@@ -21,7 +21,7 @@ from l2l0ops.tuning.noise.blocks import (
     Level,
     Samples,
 )
-from l2l0ops.tuning.noise.correlation import fitted_correlation, measured_knots
+from l2l0ops.tuning.noise.correlation import fitted_correlation, measured_knots, shows_a_scene
 from l2l0ops.tuning.noise.growth import fitted_growth
 from l2l0ops.tuning.noise.model import Growth, Noise
 from l2l0ops.tuning.noise.spectrum import FLOOR, KNOTS, Spectrum
@@ -185,10 +185,13 @@ def _with_correlation(samples: Samples, noise: Noise, white: Noise, views: bool)
         knots = knots if whole is None else whole[np.newaxis]
     knots = np.maximum(knots, FLOOR * _mean_power(np.maximum(knots, np.finfo(float).tiny), count))
     variance = _mean_power(knots, count)
-    # What stands on a white floor may be the signal's own grain, unless views say otherwise.
-    if found[0] and not views and found[0].floor > ALIKE * _rounding(samples.values):
-        grain = math.sqrt(max(variance - white.level**2, 0)) if found[0].is_even else 0.0
-        return replace(white, grain=grain)
+    # Unless views say otherwise, what stands on a white floor or alone may be the signal's grain.
+    if found[0] and not views:
+        grain = math.sqrt(max(variance - white.level**2, 0))
+        if found[0].floor > ALIKE * _rounding(samples.values):
+            return replace(white, grain=grain * found[0].is_even)
+        if not shows_a_scene(evened[0], parts[0].shape, _mean_power(knots[:1], 1)):
+            return replace(white, grain=grain)
     return replace(noise, level=math.sqrt(variance), spectrum=Spectrum(knots / variance))
 
 
