@@ -46,6 +46,15 @@ def test_grain_is_kept_and_the_doubt_is_named(rng):
         assert rms(lo.denoise(noisy(truth, 1, seed=1), parameters=HASTY), truth) < 1.5
 
 
+@pytest.mark.parametrize("kind", ["grain", "two phases", "tone"])
+def test_so_is_an_even_texture_with_no_noise_on_it(kind, rng):
+    grain = correlated(rng, (64, 64), 1.2)
+    phases = ndimage.gaussian_filter(1.0 * (grain > 0), 0.6)
+    truth = {"grain": grain, "two phases": phases, "tone": np.sin(0.7 * np.arange(1500))}[kind]
+    with pytest.warns(lo.MisfitWarning, match="grain may be texture or correlated noise"):
+        assert rms(lo.denoise(truth, parameters=HASTY), truth) < 0.1 * truth.std()
+
+
 def test_a_deep_dip_is_a_measurement():
     signal = noisy(np.full(400, 50.0), 0.3)
     signal[199:202] -= 8, 80, 11

@@ -7,12 +7,15 @@ that would raise the errors of the pixels, which lie at the frequencies where su
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from l2l0ops.tomography.iterative.tomogram import FAINT
 from l2l0ops.tomography.preprocessing.scan import Scan
 from l2l0ops.tuning.noise import Noise, estimate_noise
 from l2l0ops.tuning.parameters import Parameters, overlaid
@@ -21,6 +24,7 @@ Samples = NDArray[np.float32]
 
 _LEAST_NOISE = 0.002  # Of the peak. Pixels cannot fit a scan more closely.
 _SAMPLES = 2**18  # They give the level to well within 1%.
+_TRACKS, _TRACK = 2**10, 40  # With fewer views than in one, the object turns too far between them.
 
 
 def peak_of(values: Samples) -> float:
@@ -32,10 +36,7 @@ def peak_of(values: Samples) -> float:
 def noise_of(scan: Scan, given: Parameters, peak: float) -> Noise:
     """As measured, unless its level is given. It is then even and white, or as given too."""
     if not given.noise:
-        weights = None if scan.weights is None else _some_views(scan.weights)
-        noise = estimate_noise(
-            _some_views(scan.values), weights, ndim=1, views=True, exponential=True
-        )
+        noise = _measured(scan, peak)
         least = _LEAST_NOISE * peak * math.sqrt(typical_weight(scan.values, scan.weights))
         if noise.level < least:
             noise = replace(noise, level=least, spectrum=None)
@@ -50,16 +51,17 @@ def deviation_in(scan: Scan, level: float) -> float:
 
 
 def weighted(scan: Scan, noise: Noise) -> Scan:
-    """The scan with its own weights over the root of the variance's growth with attenuation.
+    """The scan with its own weights over each ray's variance, and that of a typical ray.
 
-    The whole growth would trust most the rays that graze the object, which pixels fit least well.
+    The second stands for the pixels' own error. Without it, the rays that graze the object would be
+    trusted most, and pixels fit them least well.
     """
     if not noise.growths:
         return scan
     weights = np.empty_like(scan.values)
     for row in np.ndindex(weights.shape[:2]):  # One at a time, to hold no copy of a volume.
         weights[row] = noise.weights(scan.values[row])
-    np.sqrt(weights, out=weights)
+        weights[row] *= 2 / (1 + weights[row])
     if scan.weights is not None:
         weights *= scan.weights
     return replace(scan, weights=weights)
@@ -71,6 +73,40 @@ def typical_weight(values: Samples, weights: Samples | None) -> float:
         return 1.0
     depth = np.abs(np.nan_to_num(values[..., ::8, :]))
     return float(np.average(weights[..., ::8, :], weights=depth + 1e-30)) or 1.0
+
+
+def _measured(scan: Scan, peak: float) -> Noise:
+    """With the level of the median ray through the object.
+
+    The growth shows best along the views, in which a ray's attenuation changes slowly. Across a
+    view, few runs of columns lie wholly in the air, or wholly behind a dense part.
+    """
+
+    def part(pick: Callable[[Samples], Samples]) -> tuple[Samples, Samples | None]:
+        return pick(scan.values), None if scan.weights is None else pick(scan.weights)
+
+    estimate = partial(estimate_noise, ndim=1, exponential=True)
+    growths = None
+    if scan.values.shape[-2] >= _TRACK:
+        growths = estimate(*part(_some_tracks), correlation=False).growths
+    values, weights = part(_some_views)
+    noise = estimate(values, weights, views=True, growths=growths)
+    crossing = values[values > FAINT * peak]
+    if not (noise.growths and crossing.size):
+        return noise
+    typical = float(noise.growths[0](np.median(crossing, keepdims=True))[0])
+    growth = noise.growths[0].times(1 / typical)
+    return replace(noise, level=noise.level * math.sqrt(typical), growths=(growth,))
+
+
+def _some_tracks(samples: Samples) -> Samples:
+    """What single detector pixels from all over the scan read in a run of views, as (run, view)."""
+    *lead, views, columns = samples.shape
+    shape = (*lead, views // _TRACK, columns)
+    picks = np.linspace(0, math.prod(shape) - 1, min(math.prod(shape), _TRACKS)).astype(int)
+    *rows, run, column = np.unravel_index(picks[:, None], shape)
+    first = run * (views - _TRACK) // max(views // _TRACK - 1, 1)
+    return samples[(*rows, first + np.arange(_TRACK), column)]
 
 
 def _some_views(samples: Samples) -> Samples:

@@ -5,6 +5,7 @@ alike in all channels, unless a test at the rate `FALSE_ALARM` shows that it is 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -41,6 +42,7 @@ def estimate_noise(
     views: bool = False,
     exponential: bool = False,
     correlation: bool = True,
+    growths: Sequence[Growth] | None = None,
 ) -> Noise:
     """Measure the noise of real data, in which NaN or a weight of 0 marks a missing sample.
 
@@ -59,6 +61,8 @@ def estimate_noise(
         Whether a variance that grows does so as an exponential of the signal, or as a line.
     correlation
         Whether to look for correlation. Without, the level is that of the highest frequencies.
+    growths
+        Those of `Noise`, if they are known.
     """
     values = np.atleast_1d(data)
     ndim = ndim or min(values.ndim - channels, 3)
@@ -67,9 +71,14 @@ def estimate_noise(
     by_channel = [_channel(samples, index) for index in range(samples.values.shape[1])]
     blocks = [_blocks(each) for each in by_channel]
 
-    growths = [fitted_growth(each, exponential=exponential, is_white=True) for each in blocks]
-    levels = [_white_level(*each) for each in zip(by_channel, blocks, growths, strict=True)]
-    white = _combined(ndim, growths, levels)
+    def measured(*, is_white: bool) -> tuple[Noise, list[Level]]:
+        curves: list[Growth | None] = list(growths or [None] * len(blocks))
+        if growths is None:
+            curves = [fitted_growth(b, exponential=exponential, is_white=is_white) for b in blocks]
+        levels = [_white_level(*each) for each in zip(by_channel, blocks, curves, strict=True)]
+        return _combined(ndim, curves, levels), levels
+
+    white, levels = measured(is_white=True)
     pairs = zip(blocks, levels, strict=True)
     shares = [
         each.texture_share(level, errors=1)
@@ -82,9 +91,7 @@ def estimate_noise(
         return white
 
     # Under correlated noise, texture only shows against that noise's own spectrum.
-    growths = [fitted_growth(each, exponential=exponential, is_white=False) for each in blocks]
-    levels = [_white_level(*each) for each in zip(by_channel, blocks, growths, strict=True)]
-    noise = _with_correlation(samples, _combined(ndim, growths, levels), white, views)
+    noise = _with_correlation(samples, measured(is_white=False)[0], white, views)
     return white if views and noise.spectrum and air_refutes(noise, runs) else noise
 
 

@@ -39,6 +39,8 @@ def test_metal_streaks_less_than_in_fbp_and_the_tissue_keeps_its_mean(metal):
 
 def test_the_growth_is_among_the_parameters_and_needs_no_unit(metal):
     sinogram, _, image, details = metal
+    low, at_low, high, at_high = details.parameters.noise_growth
+    assert np.log(at_high / at_low) / (high - low) == pytest.approx(1, rel=0.25)  # Beer's law.
     again = lo.reconstruct(sinogram, ANGLES, center=31.5, parameters=details.parameters)
     assert_allclose(again, image, atol=1e-6)
     assert percent(lo.reconstruct(1e3 * sinogram, ANGLES, center=31.5) / 1e3, image) < 0.5
