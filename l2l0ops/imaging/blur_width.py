@@ -4,7 +4,8 @@ A small part is deblurred by total variation with each PSF, and Stein's estimate
 predicts the blurred image without its noise. Too wide a PSF cannot follow the image's detail, and
 too narrow a one spends steps on every soft edge, so the true one predicts best. This is blur
 identification by cross-validation (Reeves and Mersereau, IEEE TIP 1, 1992), with an
-edge-preserving prior.
+edge-preserving prior. It needs detail of several sizes: a wave under one blur is a weaker wave
+under another.
 """
 
 import math
@@ -40,6 +41,8 @@ _MARGIN_WIDTH = 2.5
 _DELTA = 0.1
 # As shares of the usual weight. That one wears down detail, which a narrower PSF makes up for.
 _FINE, _LIGHT = 1 / 2, 1 / 16
+# How much the blur's transfer varies over an image's detail: by 0.2 for edges and points.
+_NARROW_BAND = 0.1
 
 
 class Verdict(NamedTuple):
@@ -53,11 +56,14 @@ class Verdict(NamedTuple):
         Whether a lighter penalty than usual might ring.
     is_doubtful
         Whether a narrower PSF predicts better even under such a penalty.
+    is_untested
+        Whether the image holds nothing that could contradict the PSF.
     """
 
     widths: Widths | None = None
     needs_caution: bool = False
     is_doubtful: bool = False
+    is_untested: bool = False
 
 
 class _Trial(NamedTuple):
@@ -82,6 +88,7 @@ def judged(psf: NDArray[np.float64], measurement: Measurement) -> Verdict:
     """
     trials = _Trials(measurement, psf)
     given = rival = trials.predictions(_Trial())
+    is_untested = trials.is_one_wave(given, psf)
     for scale in _STEP ** -np.arange(1.0, 4):
         narrower = trials.predictions(_Trial(scale=scale))
         if trials.risk(narrower) >= trials.risk(rival):
@@ -89,12 +96,12 @@ def judged(psf: NDArray[np.float64], measurement: Measurement) -> Verdict:
         rival = narrower
     rival = min(rival, trials.noisy, key=trials.risk)
     if not trials.is_worse(given, rival):
-        return Verdict()
+        return Verdict(is_untested=is_untested)
     # Fine texture also gains a little from a narrower PSF, but as much from a lighter weight.
     if not trials.is_worse(given, rival, ALIKE):
         narrower, given = (trials.predictions(_Trial(None, k, _FINE)) for k in (1 / _STEP, 1))
         is_doubtful = trials.is_worse(given, min(rival, narrower, key=trials.risk))
-        return Verdict(needs_caution=True, is_doubtful=is_doubtful)
+        return Verdict(needs_caution=True, is_doubtful=is_doubtful, is_untested=is_untested)
     # And bright points gain much, since total variation wears them down.
     points = trials.as_points()
     if trials.risk(points) * ALIKE**2 < trials.risk(given) and not trials.is_worse(
@@ -152,7 +159,23 @@ class _Trials:
         # Any blur smooths the noise, but so does a heavier weight.
         no_blur = (0.0,) * len(guess)
         sharp = min((self.predictions(_Trial(no_blur, weight=w)) for w in (1, 4)), key=self.risk)
-        return (best.widths or ()) if self.is_worse(sharp, blurred) else no_blur
+        widths = best.widths or ()
+        shows = self.is_worse(sharp, blurred) and not self.is_one_wave(
+            blurred, gaussian_psf(widths)
+        )
+        return widths if shows else no_blur
+
+    def is_one_wave(self, predictions: list[Image], psf: NDArray[np.float64]) -> bool:
+        """Whether the blur clearly weakens the image's detail, and all of it by the same factor."""
+        model = self._models[0]
+        Op = Blur(model.y.shape, psf, axes=model.axes, dtype=model.dtype)
+        is_seen = True if model.weights is None else model.weights > 0
+        detail = predictions[0] - Op @ predictions[0]
+        detail, weaker = is_seen * detail, is_seen * (Op @ detail)
+        power = float(np.vdot(detail, detail))
+        transfer = float(np.vdot(detail, weaker)) / (power or 1)
+        rest = float(np.sum((weaker - transfer * detail) ** 2))
+        return transfer < 1 / _STEP and rest < _NARROW_BAND**2 * power
 
     def risk(self, predictions: list[Image]) -> float:
         """The estimated sum of squared errors, in variances of the noise."""

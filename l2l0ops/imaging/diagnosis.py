@@ -31,6 +31,11 @@ PSF_DOUBT = Misfit(
     "the usual penalty, since a lighter one might ring",
     'narrow it or pass "gaussian"; or if it is exact, give the parameter noise',
 )
+PSF_UNTESTED = Misfit(
+    "The image's detail is nearly one wave, so it cannot test the psf, and the result's contrast "
+    "rests on the psf's width alone",
+    "check that width on an edge or a bead; if it is exact, give the parameter noise",
+)
 
 
 def doubts_of(measurement: Measurement, *, is_blurred: bool) -> list[Misfit]:

@@ -130,7 +130,7 @@ class Restoration(Problem):
         return min(low, float(fill.min())), max(high, float(fill.max()))
 
     def explain(self, symptom: Symptom, evidence: Evidence) -> Misfit | None:
-        if set(self.misfits) - {diagnosis.PSF_DOUBT}:
+        if set(self.misfits) - {diagnosis.PSF_DOUBT, diagnosis.PSF_UNTESTED}:
             return None
         has_margin = self.model.y.shape != self.recorded.shape
         is_blurred = self.psf is not None
@@ -239,7 +239,8 @@ def _blur_shown(
         widths = (0.0,) * len(measurement.spacing) if is_small else gaussian_widths(measurement)
         return Verdict(widths), [] if any(widths) else [diagnosis.NO_BLUR]
     verdict = Verdict() if is_small else judged(psf, measurement)
-    misfits = [diagnosis.PSF_DOUBT] if verdict.is_doubtful and may_replace else []
+    doubt = diagnosis.PSF_UNTESTED if verdict.is_untested else diagnosis.PSF_DOUBT
+    misfits = [doubt] if may_replace and (verdict.is_doubtful or verdict.is_untested) else []
     if verdict.widths:
         misfits = [diagnosis.psf_misfit(deviations(psf), verdict.widths, is_replaced=may_replace)]
     return verdict if may_replace else Verdict(), misfits

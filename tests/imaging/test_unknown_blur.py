@@ -58,6 +58,15 @@ def test_the_width_along_each_axis_is_found():
     assert rms(sharp, TRUTH) < 0.6 * rms(blurred, TRUTH)
 
 
+def test_one_wave_shows_no_blur_and_tests_no_psf():
+    truth = 100 + 40 * np.sin(0.7 * np.arange(600))
+    blurred = noisy(ndimage.gaussian_filter(truth, 1.4), 2)
+    with pytest.warns(lo.MisfitWarning, match="cannot test the psf"):
+        lo.deblur(blurred, gaussian(2.1), parameters={"effort": 0.25})
+    with pytest.warns(lo.MisfitWarning, match="too little detail"):
+        assert lo.deblur(blurred, "gaussian", parameters={"effort": 0.25}).std() < truth.std()
+
+
 def test_noise_alone_shows_no_blur():
     with pytest.warns(lo.MisfitWarning, match="too little detail"):
         assert lo.deblur(noisy(np.zeros((32, 32))), "gaussian").std() < 3

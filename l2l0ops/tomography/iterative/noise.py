@@ -17,12 +17,13 @@ from scipy import ndimage
 
 from l2l0ops.tomography.iterative.tomogram import FAINT
 from l2l0ops.tomography.preprocessing.scan import Scan
-from l2l0ops.tuning.noise import Noise, estimate_noise
+from l2l0ops.tuning.noise import ALIKE, Noise, estimate_noise
 from l2l0ops.tuning.parameters import Parameters, overlaid
 
 Samples = NDArray[np.float32]
 
 _LEAST_NOISE = 0.002  # Of the peak. Pixels cannot fit a scan more closely.
+_LEAST_WEIGHT = 0.02  # The growth is extrapolated, and a dense part has no other rays to show it.
 _SAMPLES = 2**18  # They give the level to well within 1%.
 _TRACKS, _TRACK = 2**10, 40  # With fewer views than in one, the object turns too far between them.
 
@@ -39,7 +40,8 @@ def noise_of(scan: Scan, given: Parameters, peak: float) -> Noise:
         noise = _measured(scan, peak)
         least = _LEAST_NOISE * peak * math.sqrt(typical_weight(scan.values, scan.weights))
         if noise.level < least:
-            noise = replace(noise, level=least, spectrum=None)
+            growths = tuple(each.times((noise.level / least) ** 2) for each in noise.growths)
+            noise = replace(noise, level=least, growths=growths, spectrum=None)
         given = overlaid(noise.parameters(), given)
     noise = Noise.from_parameters(given, ndim=1, exponential=True)
     return noise if noise.level else replace(noise, level=1.0)
@@ -61,7 +63,7 @@ def weighted(scan: Scan, noise: Noise) -> Scan:
     weights = np.empty_like(scan.values)
     for row in np.ndindex(weights.shape[:2]):  # One at a time, to hold no copy of a volume.
         weights[row] = noise.weights(scan.values[row])
-        weights[row] *= 2 / (1 + weights[row])
+        weights[row] = np.maximum(2 * weights[row] / (1 + weights[row]), _LEAST_WEIGHT)
     if scan.weights is not None:
         weights *= scan.weights
     return replace(scan, weights=weights)
@@ -86,11 +88,14 @@ def _measured(scan: Scan, peak: float) -> Noise:
         return pick(scan.values), None if scan.weights is None else pick(scan.weights)
 
     estimate = partial(estimate_noise, ndim=1, exponential=True)
-    growths = None
-    if scan.values.shape[-2] >= _TRACK:
-        growths = estimate(*part(_some_tracks), correlation=False).growths
     values, weights = part(_some_views)
-    noise = estimate(values, weights, views=True, growths=growths)
+    along = None
+    if scan.values.shape[-2] >= _TRACK:
+        along = estimate(*part(_some_tracks), correlation=False)
+    noise = estimate(values, weights, views=True, growths=along and along.growths)
+    # Views that jitter, or fine detail that passes by, look like noise along the views alone.
+    if along and along.growths and along.level > ALIKE * noise.level:
+        noise = estimate(values, weights, views=True)
     crossing = values[values > FAINT * peak]
     if not (noise.growths and crossing.size):
         return noise

@@ -72,7 +72,7 @@ def estimate_noise(
     blocks = [_blocks(each) for each in by_channel]
 
     def measured(*, is_white: bool) -> tuple[Noise, list[Level]]:
-        curves: list[Growth | None] = list(growths or [None] * len(blocks))
+        curves: list[Growth | None] = list(growths) if growths else [None] * len(blocks)
         if growths is None:
             curves = [fitted_growth(b, exponential=exponential, is_white=is_white) for b in blocks]
         levels = [_white_level(*each) for each in zip(by_channel, blocks, curves, strict=True)]
