@@ -16,6 +16,7 @@ from l2l0ops.tomography import Grid
 from l2l0ops.tomography.coverage import field_radius, resized, view_directions
 from l2l0ops.tomography.geometry import default_grid, grid_coordinates, read_grid, read_views
 from l2l0ops.tomography.preprocessing.orbit import over_the_whole_rise
+from l2l0ops.tomography.preprocessing.plate import Plate
 from l2l0ops.tomography.preprocessing.scan import Scan
 from l2l0ops.tomography.projector import require_suitable
 from l2l0ops.tuning.parameters import Parameters, recorded
@@ -106,6 +107,8 @@ def grid_of(field: Field | dict[str, Any], scan: Scan) -> dict[str, Any]:
         size = _whole_size(scan) if field.size == "whole" else field.size
         shape = (*voxels.shape[:-2], size, size)
         grid = Grid(shape, spacing=np.abs(voxels.step).tolist(), offset=voxels.middle().tolist())
+    elif scan.has_rows and (plate := scan.finding(Plate)):
+        grid = resized(grid, *plate.margins(voxels, across=False))
     return grid if field.region is None else _cut(grid, field.region)
 
 

@@ -23,7 +23,7 @@ from l2l0ops.tuning.parameters import Parameters, overlaid
 Samples = NDArray[np.float32]
 
 _LEAST_NOISE = 0.002  # Of the peak. Pixels cannot fit a scan more closely.
-_LEAST_WEIGHT = 0.02  # The growth is extrapolated, and a dense part has no other rays to show it.
+_LEAST_WEIGHT = 0.005  # The growth is extrapolated, and a dense part has no other rays to show it.
 _SAMPLES = 2**18  # They give the level to well within 1%.
 _TRACKS, _TRACK = 2**10, 40  # With fewer views than in one, the object turns too far between them.
 
@@ -92,7 +92,7 @@ def _measured(scan: Scan, peak: float) -> Noise:
     along = None
     if scan.values.shape[-2] >= _TRACK:
         along = estimate(*part(_some_tracks), correlation=False)
-    noise = estimate(values, weights, views=True, growths=along and along.growths)
+    noise = estimate(values, weights, views=True, growths=along.growths if along else None)
     # Views that jitter, or fine detail that passes by, look like noise along the views alone.
     if along and along.growths and along.level > ALIKE * noise.level:
         noise = estimate(values, weights, views=True)

@@ -38,6 +38,7 @@ from l2l0ops.tomography.geometry.pairing import shadow
 from l2l0ops.tomography.geometry.views import as_proj_geom
 from l2l0ops.tomography.iterative.tomogram import FAINT, Image, resampled
 from l2l0ops.tomography.preprocessing.plane import Plane, binned_columns, with_columns
+from l2l0ops.tomography.preprocessing.plate import Plate
 from l2l0ops.tomography.preprocessing.scan import Remark, Scan
 from l2l0ops.tomography.slabbing import Window
 from l2l0ops.tuning.noise import FALSE_ALARM
@@ -90,7 +91,10 @@ def find_extension(scan: Scan, vol_geom: dict[str, Any], noise: float, peak: flo
 
     measured = np.flatnonzero(np.isfinite(values).any(axis=(0, 1, 2)))
     is_wide = absorbs(values[..., measured[:3]]) or absorbs(values[..., measured[-3:]])
-    if is_wide:
+    if found := scan.finding(Plate):
+        before, after = found.margins(grid, across=True).clip(0).tolist()
+        extension = Extension(tuple(before), tuple(after))
+    elif is_wide:
         radius = _radius(scan)
         # With no coarse slices to be had, fine pixels hold a little more.
         margin = _margin(grid, field * (_FINE if radius else _FINE**2))
@@ -108,7 +112,9 @@ def find_extension(scan: Scan, vol_geom: dict[str, Any], noise: float, peak: flo
     below, above = slices_beyond(read_grid(extension.grid(vol_geom)), views)
     below *= absorbs(values * _rays_beyond(grid, views, 0))
     above *= absorbs(values * _rays_beyond(grid, views, -1))
-    rod = extension._replace(before=(below, *margin[1:]), after=(above, *margin[1:]))
+    rod = extension._replace(
+        before=(below, *extension.before[1:]), after=(above, *extension.after[1:])
+    )
     # Steep rays, as in laminography, may as well have crossed a plate as thick as the grid.
     if not is_wide or (width := _plate_radius(grid, views)) is None:
         return rod

@@ -8,6 +8,7 @@ from .bands import Bands
 from .center import Center
 from .noise import ScanNoise
 from .outliers import BadPixels, Zingers
+from .plate import Plate
 from .recorded_motion import RecordedMotion
 from .scan import Finding, Scan, Settings
 from .stripes import Stripes
@@ -30,6 +31,7 @@ STEPS: tuple[type[Finding], ...] = (
     Bands,
     BadPixels,
     Stripes,
+    Plate,
 )
 
 
