@@ -29,7 +29,7 @@ BLUE, RED = "#1f6fb2", "#c8372d"
 
 
 def picture(draw):
-    """Register a function of a random generator that returns a figure."""
+    """Register a function of a random generator that returns a figure, or saves its own."""
     PICTURES[draw.__name__.replace("_", "-")] = draw
     return draw
 
@@ -51,9 +51,9 @@ def save(figure, path):
     """A PNG with a small palette, which keeps the repository light."""
     buffer = io.BytesIO()
     figure.savefig(buffer, dpi=min(100, 1000 / figure.get_figwidth()))
-    Image.open(buffer).convert("RGB").quantize(64, Image.Quantize.MAXCOVERAGE).save(
-        path, optimize=True
-    )
+    image = Image.open(buffer).convert("RGB")
+    is_grey = not np.ptp(np.asarray(image), axis=-1).any()
+    image.quantize(64 if is_grey else 256, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
 
 
 # Images
@@ -155,6 +155,13 @@ def wide_psf(rng):
             'psf="gaussian"': lo.deblur(blurred, "gaussian"),
         }
     )
+
+
+@picture
+def narrow_psf(rng):
+    blurred = rng.normal(ndimage.gaussian_filter(scene(), 2), 0.01)
+    psfs = {"PSF too narrow": gaussian(1.0), 'psf="gaussian"': "gaussian"}
+    return side_by_side({k: lo.deblur(blurred, psf, priors=["tv"]) for k, psf in psfs.items()})
 
 
 @picture
@@ -292,6 +299,12 @@ def corrected(title, sinogram, window=(-0.1, 1.1)):
 
 
 @picture
+def demo(rng):
+    if main(["demo", "-o", str(FOLDER / "demo.png"), "--force"]):
+        raise RuntimeError("l2l0ops demo failed")
+
+
+@picture
 def reconstruct(rng):
     angles = turn(90)
     sinogram = counted(rng, scan(angles, 128), photons=3000)
@@ -303,6 +316,28 @@ def reconstruct(rng):
 def rings(rng):
     offsets = rng.normal(0, 0.025, 256) * (rng.random(256) < 0.15)
     return corrected("Rings", counted(rng, scan(turn(360), 256) + offsets))
+
+
+@picture
+def masked_columns(rng):
+    angles, columns = turn(180), np.arange(128)
+    offsets = 0.08 * np.isin(columns, (63, 64)) + 0.03 * np.exp(-(((columns - 95) / 3) ** 2))
+    sinogram = counted(rng, scan(angles, 128)) + offsets
+    weights = np.ones(sinogram.shape)
+    weights[:, 63:65] = weights[:, 90:101] = 0
+    images = {
+        title: lo.reconstruct(sinogram, angles, weights=given, priors=["tv"])
+        for title, given in (("A ring and a spot that stay", None), ("Columns masked", weights))
+    }
+    return slices(images, (0.2, 0.8))
+
+
+@picture
+def soft_scan(rng):
+    angles = turn(90)
+    sinogram = counted(rng, ndimage.gaussian_filter1d(scan(angles, 128), 1.5, axis=1))
+    image, details = lo.reconstruct(sinogram, angles, priors=["tv"], full_output=True)
+    return slices({"As soft as the scan": image, "details.result.x": details.result.x})
 
 
 @picture
@@ -397,7 +432,7 @@ def truncation(rng):
     sinogram = counted(rng, scan(angles, 192, columns=80))
     padded = plain_fbp(np.pad(sinogram, ((0, 0), (20, 20))), angles)[20:-20, 20:-20]
     return slices(
-        {"FBP, padded with zeros": padded, "reconstruct": lo.reconstruct(sinogram, angles)}
+        {"FBP of zero-padded views": padded, "reconstruct": lo.reconstruct(sinogram, angles)}
     )
 
 
@@ -526,5 +561,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)  # The faults are there on purpose.
     for name in sys.argv[1:] or PICTURES:
         began = time.process_time()
-        save(PICTURES[name](np.random.default_rng(0)), FOLDER / f"{name}.png")
+        if figure := PICTURES[name](np.random.default_rng(0)):
+            save(figure, FOLDER / f"{name}.png")
         print(f"{name}: {time.process_time() - began:.1f} s")

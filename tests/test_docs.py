@@ -68,8 +68,8 @@ def test_the_bibliography_holds_just_what_is_cited():
 def test_every_picture_is_shown_and_can_be_drawn_again():
     shown = {name for page in PAGES for name in re.findall(r"images/([\w-]+)\.png", text_of(page))}
     assert shown == {path.stem for path in (DOCS / "images").iterdir()}
-    from_commands = {name for name in shown if name.startswith(("paper-", "demo"))}
-    assert shown - from_commands == runpy.run_path(DOCS / "pictures.py")["PICTURES"].keys()
+    of_paper = {name for name in shown if name.startswith("paper-")}
+    assert shown - of_paper == runpy.run_path(DOCS / "pictures.py")["PICTURES"].keys()
 
 
 def test_every_dependency_has_a_licence_and_every_extra_is_described():
