@@ -6,6 +6,7 @@ CASES = {
     "denoising": "restoration",
     "potentials": "restoration",
     "deblurring": "restoration",
+    "total_variation": "splitting",
     "generic": "restoration",
     "compositions": "compositions",
     "preconditioning": "compositions",

@@ -1,5 +1,6 @@
 import gc
 import weakref
+from itertools import islice
 
 import numpy as np
 import pylops
@@ -13,6 +14,7 @@ from l2l0ops.solvers.cosine_filter import cosine_filter
 from l2l0ops.solvers.diagonal import row_magnitudes
 from l2l0ops.solvers.symbols import symbol_of
 from l2l0ops.tomography.phantom import shepp_logan
+from tests.benchmarks.splitting import Deblurring
 from tests.states import state_at
 
 
@@ -151,3 +153,10 @@ def test_an_operator_of_unknown_structure_may_join_a_blur(rng):
     plain, quick = iterations(F, None), iterations(F, "auto")
     assert quick.niter * 3 <= plain.niter
     assert_allclose(quick.cost[-1], plain.cost[-1], rtol=1e-6)
+
+
+def test_deblurring_under_nearly_exact_total_variation_soon_nears_admms_minimiser():
+    problem = Deblurring(128)
+    minimiser = next(islice(problem.admm(0.1), 400, None))
+    x = next(islice(problem.ours(1e-4), 200, None))
+    assert np.linalg.norm(x - minimiser.ravel()) < 2e-3 * np.linalg.norm(minimiser)

@@ -15,7 +15,7 @@ from l2l0ops.operators.joint import Unknown
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.operators.stencil_algebra import is_stencil
 from l2l0ops.solvers.cosine_filter import cosine_filter, transform_lengths
-from l2l0ops.solvers.diagonal import image_shape, operators_on, row_magnitudes, stencil_parts
+from l2l0ops.solvers.diagonal import EVEN, image_shape, operators_on, row_magnitudes, stencil_parts
 from l2l0ops.solvers.preconditioners.base import (
     Preconditioner,
     is_time_to_adapt,
@@ -48,9 +48,12 @@ class CosinePreconditioner(Preconditioner):
     fewer iterations than the Fourier transform, which would tie opposite borders together.
 
     A convolution cannot know that an edge is slacker than a flat region. So each pixel is also
-    scaled by the inverse root of its stiffness, half before the filter and half after. Pixels that
-    the data do not see get a second filter, which inverts the penalties alone. A gain that all
-    terms share is taken out first.
+    scaled by the inverse root of its stiffness, half before the filter and half after. Under a
+    sharp penalty that still leaves the edges far too slow, so pixels that are much slacker than
+    the mean also get Jacobi's step, as in additive two-level methods (Xu, SIAM Review 34(4), 1992).
+
+    Pixels that the data do not see get a second filter, which inverts the penalties alone. A gain
+    that all terms share is taken out first.
 
     Parameters
     ----------
@@ -102,6 +105,8 @@ class CosinePreconditioner(Preconditioner):
         self._held = 0.0
         self._curvatures = np.zeros(0)
         self._scales: Array | float = 1.0
+        self._stiffest = 0.0
+        self._edge_steps: Array | None = None
         self._largest = self.contrast = 1.0
 
     @property
@@ -113,6 +118,8 @@ class CosinePreconditioner(Preconditioner):
     def apply(self, vector: Array) -> Array:
         image = self._without_gain(reshaped(vector, self._dims))
         filtered = cosine_filter(image, self._inverse, self._scales)
+        if self._edge_steps is not None:
+            filtered += self._edge_steps * image
         if self._unseen is not None:
             filtered += self._unseen_factor * cosine_filter(image, *self._unseen)
         return flat(self._without_gain(filtered))
@@ -134,7 +141,8 @@ class CosinePreconditioner(Preconditioner):
     def arrays(self) -> dict[str, Array]:
         scales = np.ones((), self._real) if isinstance(self._scales, float) else self._scales
         numbers = np.array([self._held, self._unseen_stiffness])
-        return {"curvatures": self._curvatures, "scales": to_host(scales), "filter": numbers}
+        arrays = {"curvatures": self._curvatures, "scales": to_host(scales), "filter": numbers}
+        return arrays | {"stiffest": np.array(self._stiffest)}
 
     def resume(self, arrays: Mapping[str, Array]) -> None:
         if len(arrays.get("curvatures", ())) == len(self._parts):
@@ -142,13 +150,15 @@ class CosinePreconditioner(Preconditioner):
             self._adapt(arrays["curvatures"])
             scales = arrays["scales"]
             self._scales = self._device.put(scales.reshape(self._dims)) if scales.ndim else 1.0
+            self._stiffest = float(arrays.get("stiffest", 0.0))
+            self._edge_steps = self._steps_on_edges()
 
     def _without_gain(self, image: Array) -> Array:
         return image if self._inverse_gain is None else self._inverse_gain * image
 
     def _rescale(self, state: ObjectiveState) -> None:
         xp = self._device.xp
-        self._scales = 1.0  # Frees a volume for the next line.
+        self._scales, self._edge_steps = 1.0, None  # Frees two volumes for the next line.
         stiffness = row_magnitudes(state, self._unknown, self._dims, self._stencils)
         stiffness = self._without_gain(self._without_gain(stiffness))
         with np.errstate(all="ignore"):
@@ -157,12 +167,28 @@ class CosinePreconditioner(Preconditioner):
                 ratio = xp.mean(window * stiffness) / xp.mean(window) / xp.mean(stiffness)
                 self._unseen_stiffness = float(ratio) if 0 < ratio < 1e30 else 1.0
             stiffness += float(self._curvatures @ self._diagonals)
-            stiffness /= xp.max(stiffness)
+            self._stiffest = float(xp.max(stiffness))
+            stiffness /= self._stiffest
         if xp.isfinite(xp.min(stiffness)):  # Else the curvatures lie outside the type's range.
             stiffness = maximum(stiffness, 1 / _LARGEST_CONDITION)
             for root in (xp.sqrt, xp.sqrt, xp.reciprocal):
                 stiffness = root(stiffness)
             self._scales = stiffness
+            self._edge_steps = self._steps_on_edges()
+
+    def _steps_on_edges(self) -> Array | None:
+        """What the inverse stiffness has above `EVEN` times the usual, in the filter's unit."""
+        if isinstance(self._scales, float) or not self._stiffest:
+            return None
+        xp = self._device.xp
+        slackness = self._scales * self._scales
+        slackness *= slackness
+        mean_stiffness = float(xp.mean(xp.reciprocal(slackness)))
+        slackness -= EVEN / mean_stiffness
+        if not xp.max(slackness) > 0:
+            return None
+        slackness *= self._largest / (self._stiffest * mean_stiffness**0.5)
+        return maximum(slackness, 0.0)
 
     def _find_coverage(
         self, operators: Mapping[Part, LinearMap], gain: Array | None
