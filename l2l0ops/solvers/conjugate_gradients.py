@@ -1,10 +1,12 @@
-"""Conjugate gradients (Hestenes and Stiefel, 1952) on the majorant's matrix at a fixed x."""
+"""Conjugate gradients (Hestenes and Stiefel, 1952) on a curvature at a fixed x."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from l2l0ops._arrays import Array
-from l2l0ops.objective.state import ObjectiveState
+from l2l0ops.objective.backend import Backend
+
+Product = Callable[[Array], Array]
 
 
 class Move(NamedTuple):
@@ -16,10 +18,9 @@ class Move(NamedTuple):
 
 
 def conjugate_gradients(
-    state: ObjectiveState, target: Array, precondition: Callable[[Array], Array]
+    backend: Backend, bend: Product, target: Array, precondition: Product
 ) -> Iterator[Move]:
-    """The moves that add up to A(x)⁻¹·target. Each costs a forward and an adjoint product."""
-    backend = state.backend
+    """The moves that add up to A⁻¹·target. Each costs one product with A, which is ``bend``."""
     residual = target
     search = 0 * target
     energy = 1.0
@@ -27,7 +28,7 @@ def conjugate_gradients(
         scaled = precondition(residual)
         energy, earlier = backend.dot(residual, scaled), energy
         search = backend.combine([1.0, energy / earlier], [scaled, search])
-        bent = state.bend(search)
+        bent = bend(search)
         curvature = backend.dot(search, bent)
         if not (energy > 0 and curvature > 0):
             return

@@ -1,8 +1,15 @@
 """Draws around a recipe's result, whose spread is calibrated on held-out samples.
 
-The Gaussian at the minimum (`l2l0ops.solvers.sampling`) has the right shape, but the majorant is
-stiffer than the objective, and the penalty's weight was chosen for the least error and not for its
-probability. So one factor on the spread is measured from the data.
+They come from the Gaussian at the minimum (`l2l0ops.solvers.sampling`), in which the penalties have
+their own curvature across edges (`l2l0ops.solvers.loose_edges`). Two forces move each draw.
+
+The first stands for the prior's bias, which no held-out sample can show where the data see nothing.
+No one weight is right everywhere, so each penalty's weight is changed at random, from place to
+place and on every scale. This is the weighted Bayesian bootstrap (Newton, Polson and Xu, Canadian
+Journal of Statistics 49(2), 2021), to first order. Edges that the data hold hardly move.
+
+The second is the Gaussian's own noise. The penalty's weight was chosen for the least error and not
+for its probability, so one factor on that is measured from the data.
 
 Let r be a sample's residual over the noise's deviation, and r′ the same once the problem is solved
 without that sample. For a Gaussian model r = (1 − h) r′, where h is the variance of the sample's
@@ -19,17 +26,18 @@ serves for counts, outliers and whitened noise too.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice
-from typing import cast
 
 import numpy as np
+import scipy.fft
 from scipy import ndimage
 
-from l2l0ops.objective.term import Objective, Term
+from l2l0ops.functions.least_squares import LeastSquares
+from l2l0ops.objective.term import Objective, Term, as_objective
 from l2l0ops.objective.unknowns import Solution
-from l2l0ops.solvers.sampling import draws
+from l2l0ops.solvers.loose_edges import LooseEdges
+from l2l0ops.solvers.sampling import Gaussian
 from l2l0ops.tuning.held_out import Mask, folds
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen
@@ -41,6 +49,10 @@ from l2l0ops.tuning.stage_solver import StageSolver
 _ENOUGH_SAMPLES = 2000
 _MOST_FOLDS = 4
 _CALIBRATING_DRAWS = 2
+# The share of a draw's energy that may be left out. A tenth of it gives the same coverage.
+_ERROR = 1e-3
+# A search finds a weight to about a factor of two.
+_DOUBT = math.log(2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +62,19 @@ class ErrorBars:
     problem: Problem
     chosen: Chosen
     solution: Image
+    _found: dict[str, float] = field(default_factory=dict, init=False)
 
     def images(self, count: int) -> Iterator[Image]:
         """Draws as the recipe would deliver them. They are the same in every call."""
-        for draw in islice(self._draws(), count):
-            calibrated = self.solution + self.factor * (draw - self.solution)
-            yield self.problem.image(calibrated, self.chosen)
+        rng = np.random.default_rng(0)
+        gaussian, edges = self._gaussian(rng)
+        if "factor" not in self._found:
+            self._found["factor"] = self._factor(gaussian)
+        for _ in range(count):
+            force = self._found["factor"] * gaussian.noise(rng)
+            for each in edges:
+                force += each.pull(self._unevenness(each, rng))
+            yield self.problem.image(np.asarray(gaussian.moved_by(force)), self.chosen)
 
     def std(self, count: int) -> Image:
         """The root mean square distance of the draws from the image, with one held at a time."""
@@ -71,8 +90,7 @@ class ErrorBars:
         panels = self.problem.panels({"Result": image, "std": std}, self.solution, self.chosen)
         return panels.images["std"]
 
-    @cached_property
-    def factor(self) -> float:
+    def _factor(self, gaussian: Gaussian) -> float:
         """By how much the draws are too narrow; 1 if the held-out samples show no spread."""
         x = self.solution
         is_known = np.broadcast_to(self._fit.weight, self._model.y.shape) > 0
@@ -85,10 +103,11 @@ class ErrorBars:
         )
         fit = self._fit_on(np.any(parts, axis=0))
         slope = fit.gradient(x)
-        drawn = sum(
-            _dot(fit.gradient(draw), draw - x) - _dot(slope, draw - x)
-            for draw in islice(self._draws(), _CALIBRATING_DRAWS)
-        )
+        rng = np.random.default_rng(1)
+        drawn = 0.0
+        for _ in range(_CALIBRATING_DRAWS):
+            draw = np.asarray(gaussian.moved_by(gaussian.noise(rng)))
+            drawn += _dot(fit.gradient(draw), draw - x) - _dot(slope, draw - x)
         drawn /= _CALIBRATING_DRAWS
         return math.sqrt(measured / drawn) if measured > 0 and drawn > 0 else 1.0
 
@@ -104,10 +123,22 @@ class ErrorBars:
     def _fit_on(self, samples: Mask) -> Term:
         return replace(self._fit, weight=self._fit.weight * samples)
 
-    def _draws(self) -> Iterator[Image]:
+    def _gaussian(self, rng: np.random.Generator) -> tuple[Gaussian, list[LooseEdges]]:
         # The texture prior pulls towards a filtered copy of the data, which is no new evidence.
-        objective = self._model.objective(self.chosen.changed(texture_weight=0))
-        return cast(Iterator[Image], draws(objective, self.solution))
+        chosen = self.chosen.changed(texture_weight=0)
+        objective = self._model.objective(chosen)
+        fit = as_objective(self._model.data_term(chosen.noise, chosen.outlier_delta))
+        edges = [
+            LooseEdges(part, self.solution.ravel())
+            for part in objective._parts[len(fit._parts) :]
+            if not isinstance(part.losses[0].function, LeastSquares)
+        ]
+        error = _ERROR * self.solution.size
+        return Gaussian(objective, self.solution, rng, edges, error), edges
+
+    def _unevenness(self, edges: LooseEdges, rng: np.random.Generator) -> Image:
+        shape = edges.part.losses[0].dimsd[-len(self._model.spacing) :]
+        return _DOUBT * _scale_free(shape, rng)
 
     def _solved_without(self, held: Mask) -> Image:
         model = self._model
@@ -126,6 +157,14 @@ class ErrorBars:
         )
         solver.least_gain = last.least_gain
         return np.asarray(solver.solve(self.solution, niter=last.niter, tol=0, atol=last.atol).x)
+
+
+def _scale_free(shape: tuple[int, ...], rng: np.random.Generator) -> Image:
+    """Noise of variance 1, with as much of that in each octave."""
+    waves = np.ix_(*((np.arange(length) + 1) / length for length in shape))
+    gains = np.asarray(sum(each**2 for each in waves)) ** (-len(shape) / 4)
+    gains /= np.sqrt(np.mean(gains**2))
+    return np.asarray(scipy.fft.idctn(gains * rng.standard_normal(shape), norm="ortho"))
 
 
 def _dot(gradient: Solution, change: Image) -> float:

@@ -72,9 +72,18 @@ def coverage(truth, x, std, draws, judged):
     return is_covered[judged].mean(), is_covered[on_edges].mean(), of_blocks[judged].mean()
 
 
+def untouched_over_touched(truth, std, judged):
+    """The mean bar on level edges over that on upright ones, which a limited angle sees."""
+    slope = np.hypot(*np.gradient(truth))
+    on_edges = judged & (slope >= np.quantile(slope[judged], 0.9))
+    down, across = np.abs(np.gradient(ndimage.gaussian_filter(truth, 0.7)))
+    return std[on_edges & (down > 2 * across)].mean() / std[on_edges & (across > 2 * down)].mean()
+
+
 def main(size=64):
     print("| Problem | Object | Pixels | On edges | Blocks | Time of `std()` over the recipe's |")
     print("|---|---|---|---|---|---|")
+    ratios = []
     for task in TASKS:
         for kind in OBJECTS:
             truth, recipe, judged = simulated(task, kind, size)
@@ -87,6 +96,9 @@ def main(size=64):
             of_recipe, of_std = np.diff(times)
             cells = [task, kind, *(f"{share:.0%}" for share in shares), f"{of_std / of_recipe:.1f}"]
             print("|", " | ".join(cells), "|", flush=True)
+            if task == "limited angle":
+                ratios.append(f"{untouched_over_touched(truth, std, judged):.1f}")
+    print("\nBars on the edges that no ray touches, over those on others:", " and ".join(ratios))
 
 
 if __name__ == "__main__":

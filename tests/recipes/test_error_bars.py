@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import l2l0ops as lo
 from l2l0ops.cli import main
-from tests.benchmarks.coverage import coverage, simulated
+from tests.benchmarks.coverage import coverage, simulated, untouched_over_touched
 from tests.recipes.pictures import flat, noisy
 
 
@@ -29,6 +29,13 @@ def test_the_intervals_of_a_denoised_image_hold_the_truth():
     pixels, edges, blocks = coverage(truth, x, details.std(), details.sample(16), judged)
     assert 0.85 < pixels < 0.95
     assert min(edges, blocks) > 0.8
+
+
+def test_bars_are_wider_on_the_edges_that_no_ray_touches():
+    truth, recipe, judged = simulated("limited angle", "flat", 48)
+    x, details = recipe(priors=["tv"], full_output=True)
+    assert untouched_over_touched(truth, details.std(), judged) > 1.4
+    assert coverage(truth, x, details.std(), details.sample(2), judged)[1] > 0.7
 
 
 def test_errors_have_the_layout_the_labels_and_the_unit_of_the_image():

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import l2l0ops as lo
 from l2l0ops._arrays import to_host
+from l2l0ops.solvers.loose_edges import LooseEdges
+from tests.states import state_at
 
 LS = lo.LeastSquares()
 RNG = np.random.default_rng(0)
@@ -94,3 +96,15 @@ def test_an_infinite_error_is_refused():
         lo.sample(lo.Term(A * [1, 1, 0, 1], LS), X, 1)
     with pytest.raises(ValueError, match=r"count.*0"):
         lo.sample(lo.Term(A, LS), X, 0)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_loose_edges_give_the_hessian_with_its_root(dtype, rng):
+    D = lo.Differences((4, 5), dtype=dtype)
+    penalty = lo.Term(D, lo.Hyperbolic(1.0), weight=1e3, group_axis=0)
+    x, v = (rng.standard_normal(40).view(dtype)[:20] for _ in range(2))
+    edges = LooseEdges(penalty._parts[0], x)
+    hessian_v = (penalty.gradient(x + 1e-6 * v) - penalty.gradient(x - 1e-6 * v)) / 2e-6
+    np.testing.assert_allclose(state_at(penalty, x).bend(v) - edges.excess(v), hessian_v, atol=0.5)
+    squared = D.rmatvec(edges.root(edges.root(D.matvec(v))))
+    np.testing.assert_allclose(squared, hessian_v, atol=0.5)

@@ -101,7 +101,7 @@ class Probing(Preconditioner):
             stretch = state.backend.device.put(scaled, state.dtype)
             return padded(stretch, [unknown.span], (state.size,))
 
-        moves = conjugate_gradients(state, state.gradient, in_unknown)
+        moves = conjugate_gradients(state.backend, state.bend, state.gradient, in_unknown)
         return sum(move.gain for move in islice(moves, steps))
 
 
