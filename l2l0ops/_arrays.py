@@ -19,6 +19,10 @@ DType: TypeAlias = np.dtype[Any]
 _AT_HOME = (np.ndarray, float, np.generic, int, type(None))
 
 
+class Remote:
+    """A vector that other processes hold. It stays there: only its backend works on it."""
+
+
 def is_foreign(value: object) -> bool:
     """Whether ``value`` is an array of a library other than NumPy."""
     if isinstance(value, _AT_HOME):
@@ -63,9 +67,9 @@ def reshaped(array: Array, shape: tuple[int, ...]) -> Array:
 def to_host(array: Array) -> Array:
     """``array`` in NumPy, wherever it is held. Of a distributed one, this rank's part.
 
-    The two may share memory.
+    The two may share memory. A `Remote` one is returned as it is.
     """
-    if type(array) is np.ndarray:
+    if type(array) is np.ndarray or isinstance(array, Remote):
         return array
     if not is_foreign(array):
         return local_values(array) if is_distributed(array) else np.asarray(array)
@@ -104,6 +108,8 @@ class Device:
 
     def put(self, values: Array, dtype: DTypeLike | None = None) -> Array:
         """``values`` on this device, as ``dtype`` or the nearest that it has."""
+        if isinstance(values, Remote):
+            return values
         if self.xp is np:
             return np.asarray(to_host(values), dtype)
         if Device.of(values) != self:

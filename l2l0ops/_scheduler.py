@@ -5,6 +5,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from l2l0ops._memory import format_bytes, require_memory
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 
 #: Starts the name of a recipe's lazy result. The rest is a digest of its data and parameters.
 SOLVED_PREFIX = "l2l0ops-slabs-"
+#: Starts the key of the one task in such a result that solves all its slabs together.
+COUPLED_PREFIX = "coupled-"
 # What a worker holds before it has any data: Python, the libraries and the compiled kernels.
 _IDLE_BYTES = 300 * 2**20
 # A paused worker that can spill its data to the disk has done so by then.
@@ -55,6 +58,27 @@ def request_of(array: object) -> Request | None:
     """The request behind a Dask array, if that is a recipe's result as it was returned."""
     name = getattr(array, "name", None)
     return next((each for each in reversed(list(REQUESTS.values())) if each.name == name), None)
+
+
+def solved_here(array: "dask.array.Array", folder: Path | None = None) -> "dask.array.Array":
+    """``array``, once this process has run any solve in its graph that couples all slabs.
+
+    Left in the graph, such a solve is one task, which must hold the volume and cannot be stopped.
+    Run from here, its slabs stay on their workers, and it keeps a checkpoint in ``folder``.
+    """
+    import dask.array
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Alias
+
+    layers = dict(array.dask.layers)
+    for name, layer in array.dask.layers.items():
+        if str(name).startswith(SOLVED_PREFIX) and (COUPLED_PREFIX + name, 0) in layer:
+            (solve,) = layer[COUPLED_PREFIX + name, 0]
+            tasks, slabs = solve.tasks(folder)
+            keys = sorted(key for key in layer if key[0] == name)
+            layers[name] = tasks | {k: Alias(k, slab) for k, slab in zip(keys, slabs, strict=True)}
+    graph = HighLevelGraph(layers, array.dask.dependencies)
+    return dask.array.Array(graph, array.name, array.chunks, meta=array._meta)
 
 
 def worker_bytes(nbytes: float) -> float:
@@ -114,22 +138,32 @@ def run_tasks(tasks: Sequence[Any], on_done: Callable[[], None]) -> None:
         with Callback(posttask=lambda key, *_: on_done() if key in keys else None):
             dask.compute(*tasks, optimize_graph=False)
         return
-    import distributed
-
     futures = client.compute(list(tasks), optimize_graph=False)
     try:
-        for future in _as_completed(client, futures):
-            future.result()
+        for future in finishing(client, futures):
             future.release()  # Or Dask would compute it again if its worker died.
             on_done()
+    finally:
+        for future in futures:
+            future.release()
+
+
+def finishing(
+    client: "distributed.Client", futures: "Sequence[distributed.Future]"
+) -> "Iterator[distributed.Future]":
+    """Each future as it finishes. The error of one that fails is raised, but no value fetched."""
+    import distributed
+
+    try:
+        for future in _as_completed(client, futures):
+            if future.status != "finished":
+                future.result()
+            yield future
     except distributed.KilledWorker as error:
         raise MemoryError(
             f"workers died {error.allowed_failures + 1} times on the same slab, most likely for "
             "lack of memory; give them more, and run it again to go on"
         ) from error
-    finally:
-        for future in futures:
-            future.release()
 
 
 def _as_completed(

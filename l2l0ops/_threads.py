@@ -1,7 +1,9 @@
 """How many threads work outside the compiled kernels may take."""
 
+import contextlib
 import os
 import sys
+from collections.abc import Iterator
 
 # SciPy's threads sleep between transforms, so only a long one repays waking them.
 _LEAST_THREADED_TRANSFORM = 360_000
@@ -17,6 +19,19 @@ def fft_workers(size: int) -> int:
     if jit := sys.modules.get("l2l0ops._compile.jit"):
         return jit.thread_count(size)
     return int(os.environ.get("NUMBA_NUM_THREADS", 0)) or _usable_cores()
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """For a task: Dask runs one on each of its threads. It then also rounds alike everywhere."""
+    import numba
+
+    threads = numba.get_num_threads()  # The setting belongs to the calling thread.
+    numba.set_num_threads(1)
+    try:
+        yield
+    finally:
+        numba.set_num_threads(threads)
 
 
 def _usable_cores() -> int:

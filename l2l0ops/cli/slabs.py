@@ -50,6 +50,7 @@ class SlabRun:
     def solve(self, recipe: Callable[..., Any], shape: tuple[int, ...]) -> None:
         """Write what ``recipe`` gives, which has this ``shape`` without its channels."""
         from l2l0ops import io
+        from l2l0ops._scheduler import solved_here
 
         args = self._args
         if args.output.suffix.lower() != ".zarr":
@@ -58,7 +59,8 @@ class SlabRun:
         with keeping_slabs(args), workers_on_demand(args):
             image = recipe(parameters=self._parameters, show=sys.stderr.isatty())
             print_parameters(image, "for all slabs")
-            image = image if is_streamed(args.output) else image.compute()
+            if not is_streamed(args.output):
+                image = image.copy(data=solved_here(image.data).compute())
             io.write_image(args.output, image, force=args.force)
         self._draw(image)
 

@@ -14,7 +14,7 @@ import xarray as xr
 from l2l0ops import _migrations
 from l2l0ops._arrays import Array
 from l2l0ops._identity import digest
-from l2l0ops._scheduler import SOLVED_PREFIX, Request, request_of
+from l2l0ops._scheduler import SOLVED_PREFIX, Request, request_of, solved_here
 from l2l0ops.io._store import RECORD_KEY, Store, store_attrs
 from l2l0ops.io._store_files import has_other_files
 from l2l0ops.io._zarr import replacement_of
@@ -65,6 +65,7 @@ def as_begun(
             shutil.rmtree(place)  # It was stopped before it held anything.
         elif finished and (missing or not force):  # Force replaces a store that is whole.
             earlier = as_chosen_in(store)
+            earlier = earlier.copy(data=solved_here(earlier.data))  # Once, for check and rest.
             if _migrations.is_of_these_data(store, finished, partial(_slab_of, earlier)):
                 if missing:
                     _migrations.take_over(store, finished, job)

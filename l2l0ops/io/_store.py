@@ -19,6 +19,8 @@ from l2l0ops.io import _attributes, _ome_zarr
 from l2l0ops.io._errors import ContentError
 
 RECORD_KEY = "l2l0ops_store"
+#: The folder in an unfinished store where a solve of all slabs together keeps its checkpoint.
+CHECKPOINT = "l2l0ops_checkpoint"
 _VERSION = 1
 _CHUNK_SIZE = 2**22
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from l2l0ops.io._ome_zarr import VIEWERS_COPY
-from l2l0ops.io._store import is_store, store_attrs
+from l2l0ops.io._store import CHECKPOINT, is_store, store_attrs
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 _CHUNK = re.compile(r"(c|(c[./])?\d+([./]\d+)*)(\.\w+\.partial)?")
@@ -40,6 +40,8 @@ def _own_files(store: Path) -> Iterator[Path]:
         yield from _node_files(store)
         return
     yield store / "zarr.json"
+    if _is_folder(store / CHECKPOINT):
+        yield from _files(store / CHECKPOINT)
     for name in {"image", "finished", VIEWERS_COPY, *_coordinate_names(store)}:
         if (store / name).parent == store and is_store(store / name):
             yield from _node_files(store / name)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from l2l0ops._atomic import atomic_path
 from l2l0ops._memory import format_bytes, require_memory
+from l2l0ops._scheduler import solved_here
 from l2l0ops.io import _folder, _mrc, _netcdf, _picture, _resuming, _slices, _tiff, _zarr
 from l2l0ops.io._contents import IMAGE_DIMS
 from l2l0ops.io._errors import ContentError, PathLike, as_path
@@ -74,7 +75,7 @@ def write_image(
         return
     if not Path(path).suffix:
         with _naming(path):
-            _slices.write(as_path("path", path).resolve(), _regular(_as_dataset(image)))
+            _slices.write(as_path("path", path).resolve(), _regular(_as_dataset(_solved(image))))
         return
     image = _loaded(path, image)
     writers: dict[str, Callable[[Path, xr.Dataset], None]] = {
@@ -250,7 +251,12 @@ def _loaded(path: PathLike, image: Any) -> Any:
         return image
     what = f"Loading the image for {os.fspath(path)}"
     require_memory(2 * image.nbytes, what=what, advice="write .zarr instead")
-    return image.compute()
+    return _solved(image).compute()
+
+
+def _solved(image: Any) -> Any:
+    is_chunked = isinstance(image, xr.DataArray) and image.chunks is not None
+    return image.copy(data=solved_here(image.data)) if is_chunked else image
 
 
 @contextlib.contextmanager

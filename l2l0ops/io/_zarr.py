@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from l2l0ops._memory import format_bytes
-from l2l0ops._scheduler import require_task_memory, run_tasks
+from l2l0ops._scheduler import require_task_memory, run_tasks, solved_here
 from l2l0ops._validation import import_extra
-from l2l0ops.io._store import RECORD_KEY, Store, is_store, store_attrs
+from l2l0ops.io._store import CHECKPOINT, RECORD_KEY, Store, is_store, store_attrs
 from l2l0ops.io._store_files import has_other_files, remove_store
 
 _SLAB_SIZE = 2**24
@@ -62,7 +62,9 @@ def write(path: Path, image: xr.DataArray, job: str | None, *, force: bool) -> N
         store.create(image, thickness, resumable=job is not None)
     if missing:
         store.mark(complete=False)
+        slabs = solved_here(slabs, store.path / CHECKPOINT)
     _fill(path, store, slabs, missing)
+    shutil.rmtree(store.path / CHECKPOINT, ignore_errors=True)
     if "channel" in image.dims and path.name.lower().endswith(".ome.zarr"):
         store.add_viewers_copy(image)
     store.mark(complete=True)

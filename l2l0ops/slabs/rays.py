@@ -1,7 +1,7 @@
 """Which slices and rays each slab of a scan works on.
 
 In a stack, each detector row sees one slice. In a cone beam, the rays through a slab climb through
-other slices too, and the slab solves for all of those and keeps its own.
+other slices too. The search's few slices are solved with all of those; see `cone` for the volume.
 """
 
 import math
@@ -20,17 +20,13 @@ from l2l0ops.tomography.slabbing import Window, slices_of
 
 Geometry = dict[str, Any]
 
-# The slices that a cone's rays climb through are an overlap already, so it needs only a few more.
-_CONE_OVERLAP = 2
-
 
 @dataclass(frozen=True, eq=False)
 class Slab:
-    """It gives the slices ``core``, solves ``extent``, and its rays cross ``crossed``."""
+    """It gives the slices ``core``, and solves ``extent``."""
 
     core: range
     extent: range
-    crossed: range
     window: Window
 
     @property
@@ -75,10 +71,8 @@ class Rays:
             return Window.of_rows(slices, len(views))
         return Window.onto(grid, views, slices, corners=corners)
 
-    def slab(self, core: range, overlap: int | None = None) -> Slab:
+    def slab(self, core: range, overlap: int = OVERLAP) -> Slab:
         """It takes the rays of ``overlap`` more slices, and solves all that they cross."""
-        if overlap is None:
-            overlap = OVERLAP if self.is_stack else _CONE_OVERLAP
         length = self.shape[0]
         crossed = widened(core, overlap, length)
         window = self.window(crossed)
@@ -87,7 +81,7 @@ class Rays:
             climbed = crossed_slices(grid, window.cut(views), range(window.height))
             ends = min(climbed.start, crossed.start), max(climbed.stop, crossed.stop)
             crossed = widened(range(*ends), 0, length)
-        return Slab(core, crossed, crossed, window)
+        return Slab(core, crossed, window)
 
     def sizes(self, slices: range, window: Window) -> tuple[int, int]:
         """The numbers of voxels and of samples, in one channel."""

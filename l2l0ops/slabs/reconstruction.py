@@ -16,8 +16,10 @@ from numpy.typing import ArrayLike
 
 from l2l0ops._arrays import Array
 from l2l0ops._identity import Job
+from l2l0ops.slabs.cone import ConeSlabs, task_bytes
 from l2l0ops.slabs.layout import Layout
 from l2l0ops.slabs.laziness import crosses_slices, frames_of
+from l2l0ops.slabs.projection import Tiling
 from l2l0ops.slabs.rays import Geometry, Rays
 from l2l0ops.slabs.runner import require_slab_memory, run_in_slabs
 from l2l0ops.slabs.sampling import BUSY, Reader, busy_band, busy_rows, energies, levelled, upright
@@ -99,7 +101,8 @@ def reconstruct_in_slabs(
             warn_if_cropped(sample, problem.peak)
 
     whole = replace(whole, findings=problem.tomogram.scan.findings)
-    slabs = ScanSlabs(volume, reader, tiles, whole, rays.vol_geom, specimen, extension, survey.used)
+    shared = volume, reader, tiles, whole, rays.vol_geom, specimen, extension
+    slabs = ScanSlabs(*shared, survey.used) if rays.is_stack else ConeSlabs(*shared, problem.scales)
     return run_in_slabs(survey.job, given, problem, slabs.plan, show=show)
 
 
@@ -125,10 +128,13 @@ def _checked_bytes(volume: Volume, reader: Reader, field: Field | Geometry) -> i
     """Refuse slabs that cannot fit, before anything is read. Return what the whole would take."""
     blank = reader.blank()
     rays = Rays(grid_of(field, blank), blank.proj_geom, reader.rows)
-    slabs, _ = slabs_of(rays, blank, range(rays.shape[0]), volume.layout.thickness)
-    nbytes = max(slab_bytes(rays, blank, slab) for slab in slabs)
-    besides = "its overlap" if rays.is_stack else "all that the rays of a cone beam cross"
-    require_slab_memory(nbytes, volume.layout, besides)
+    layout = volume.layout
+    if rays.is_stack:
+        slabs = slabs_of(rays, range(rays.shape[0]), layout.thickness)
+        require_slab_memory(max(slab_bytes(rays, blank, slab) for slab in slabs), layout)
+    else:
+        nbytes = task_bytes(Tiling(blank, rays.vol_geom, rays.pair[1], layout.thickness))
+        require_slab_memory(nbytes, layout, "the rays of a cone beam that meet it")
     return peak_bytes(len(blank.values) * math.prod(rays.shape), volume.data.size)
 
 

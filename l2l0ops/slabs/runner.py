@@ -9,13 +9,13 @@ from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-import numba
 import numpy as np
 
 from l2l0ops._arrays import Array, DType
 from l2l0ops._identity import digest
 from l2l0ops._misfit import users_stacklevel, with_misfits
 from l2l0ops._scheduler import ON_SLABS, REQUESTS, SOLVED_PREFIX, Request, require_task_memory
+from l2l0ops._threads import one_thread
 from l2l0ops.slabs.layout import Layout
 from l2l0ops.tuning.choice import choose
 from l2l0ops.tuning.forecast import announce_slabs
@@ -130,13 +130,8 @@ def require_slab_memory(nbytes: float, layout: Layout, besides: str = "its overl
 
 
 def on_one_thread(solve: Callable[..., Array | None], *arguments: object) -> Array | None:
-    """Dask runs a slab on each of its threads. One for a slab also rounds alike everywhere."""
-    threads = numba.get_num_threads()  # The setting belongs to the calling thread.
-    numba.set_num_threads(1)
-    try:
+    with one_thread():
         values = solve(*arguments)
-    finally:
-        numba.set_num_threads(threads)
     if values is not None and values.size > _WORTH_COLLECTING:
         gc.collect()  # Operators and solvers hold their vectors in cycles.
     return values

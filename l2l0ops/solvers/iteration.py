@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from l2l0ops._arrays import Array, flat, is_complex, is_foreign, size_of
+from l2l0ops._arrays import Array, Remote, flat, is_complex, is_foreign, size_of
 from l2l0ops.objective.state import GRADIENT_SLOT, ObjectiveState
 from l2l0ops.solvers.bounds.projection import Projection
 from l2l0ops.solvers.directions import DirectionRule, Iterate
@@ -137,6 +137,8 @@ class Iteration:
         return self.projection.restricted(product(self.projection.restricted(vector)))
 
     def _vector(self, name: str, values: Array) -> Array:
+        if isinstance(values, Remote):
+            return values
         state = self.state
         is_as_kept = type(values) is type(state.x) is np.ndarray and values.flags.c_contiguous
         if is_as_kept and (values.dtype, values.shape) == (state.dtype, state.x.shape):

@@ -63,6 +63,23 @@ def measured_symbol(operator: LinearMap, dims: _Shape, lengths: _Shape) -> list[
     return [recalled(operator.Op, ("measured symbol", dims, lengths), find)]
 
 
+def slice_symbol(operator: LinearMap, lengths: _Shape) -> Array:
+    """The symbol within the middle slice, of one of our own operators on a volume."""
+    dims = operator.dims
+    middle = tuple(length // 2 for length in dims[:-2])
+
+    def forward(plane: Array) -> Array:
+        volume = np.zeros(dims, plane.dtype)
+        volume[middle] = plane.reshape(dims[-2:])
+        return operator.forward(volume.ravel())
+
+    known = _responses.setdefault(operator.Op, {})
+    if lengths not in known:
+        pair = Pair(forward, lambda z: operator.adjoint(z).reshape(dims)[middle].ravel())
+        known[lengths] = _of_response(pair, operator.dtype, dims[-2:], lengths)
+    return known[lengths]
+
+
 def _symbol(node: nodes.Node, whole: LinearMap, dims: _Shape, lengths: _Shape) -> list[Array]:
     if (of_stencils := _of_stencils(node, dims, lengths)) is not None:
         return of_stencils

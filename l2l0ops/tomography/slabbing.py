@@ -31,18 +31,7 @@ class Window:
         """The rays that meet these slices: anywhere, or only within the grid's inner circle."""
         if is_stack(grid, views):
             return cls.of_rows(slices, len(views))
-        half = np.abs(grid.step[1:]) * (np.array(grid.shape[1:]) + 1) / 2
-        if corners:
-            rim = half * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
-        else:
-            turn = np.linspace(0, 2 * np.pi, _POINTS_ON_THE_RIM, endpoint=False)
-            rim = half * np.stack([np.sin(turn), np.cos(turn)], axis=1)
-        heights = grid.first[0] + grid.step[0] * np.array([slices.start - 1, slices.stop])
-        points = [(z, *place, 1) for z in heights for place in rim + grid.middle()[1:]]
-        projected = views.matrices() @ np.transpose(points)
-        rows = projected[:, 0] / projected[:, -1]
-        low = np.floor(rows.min(axis=1)).astype(np.intp)
-        high = np.ceil(rows.max(axis=1)).astype(np.intp)
+        low, high = shadow_rows(grid, views, slices, corners=corners)
         last = views.cells[0] - 1
         # Back-projection continues the end rows, so it needs every view.
         chosen = np.flatnonzero((high >= 0) & (low <= last) | corners)
@@ -79,3 +68,22 @@ def slices_of(vol_geom: Geometry, slices: range) -> dict[str, Any]:
     """The grid of these slices, which may lie beyond the ends of ``vol_geom``."""
     count = read_grid(vol_geom).shape[0]
     return resized(vol_geom, (-slices.start, 0, 0), (slices.stop - count, 0, 0))
+
+
+def shadow_rows(
+    grid: Voxels, views: Views, slices: range, *, corners: bool
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """In each view, the first and the last row that meet these slices, on an endless detector."""
+    half = np.abs(grid.step[1:]) * (np.array(grid.shape[1:]) + 1) / 2
+    if corners:
+        rim = half * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+    else:
+        turn = np.linspace(0, 2 * np.pi, _POINTS_ON_THE_RIM, endpoint=False)
+        rim = half * np.stack([np.sin(turn), np.cos(turn)], axis=1)
+    heights = grid.first[0] + grid.step[0] * np.array([slices.start - 1, slices.stop])
+    points = [(z, *place, 1) for z in heights for place in rim + grid.middle()[1:]]
+    projected = views.matrices() @ np.transpose(points)
+    rows = projected[:, 0] / projected[:, -1]
+    low = np.floor(rows.min(axis=1)).astype(np.intp)
+    high = np.ceil(rows.max(axis=1)).astype(np.intp)
+    return low, high

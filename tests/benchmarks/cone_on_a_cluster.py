@@ -1,80 +1,97 @@
-"""Reconstruct a cone beam that needs three times the workers' memory, and kill a worker meanwhile.
+"""A wide cone on a real cluster, against one whole solve with the same parameters.
 
-Run it as ``python -m tests.benchmarks.cone_on_a_cluster``. The whole solve that it is compared
-with needs that memory on this machine.
+Run it as ``python -m tests.benchmarks.cone_on_a_cluster``. It gives the CPU time of all processes,
+the bytes that workers sent each other, and the distance between the images. With
+``--size 256 --views 120 --slab 16 --workers 2 --worker-memory 560 --kill``, the solve needs three
+times a worker's memory, and one is killed on the way.
 """
 
 import argparse
+import logging
 import os
-import signal
 import sys
 import tempfile
-import threading
 import time
 from pathlib import Path
 
 import distributed
 import h5py
+import psutil
 
 import l2l0ops as lo
 from l2l0ops.cli.cluster import cluster
+from l2l0ops.slabs import checkpoint
 from l2l0ops.tuning.memory import peak_bytes
 from tests.benchmarks.full_size import cone_scan
-from tests.benchmarks.measure import timed
-from tests.slabs.volumes import distance, finished, seam, stamps
+from tests.slabs.volumes import at_iteration, distance, seam
 
-SLAB = 32
-# An l2-l0 penalty has many near-equal minima, and slabs may settle on another.
-CONVEX = {"nonconvex_weight": 0, "hessian_weight": 0}
+# The search is the same work on both sides, and is left out.
+FIXED = {"convex_weight": 0.03, "sparsity_weight": 0.05, "resolution": 0.25, "nonnegative": False}
+FIXED |= {"nonconvex_weight": 0, "hessian_weight": 0}
+SOURCE = 1.5  # In widths of the volume from the axis: the steepest rays climb at 18 degrees.
 
 
-def kill_a_worker(client, store, record):
-    """Once a third of the slabs are done, note how they lie on the disk and kill one of ours."""
-    while not store.exists() or len(finished(store)) < record["slabs"] // 3:
-        time.sleep(0.5)
-    record["done"] = finished(store)
-    record["stamps"] = stamps(store, record["done"])
-    os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
+def usage(dask_worker):
+    spilled = getattr(dask_worker.data, "cumulative_metrics", {}).get(("disk-write", "bytes"), 0)
+    return time.process_time(), dask_worker.transfer_outgoing_bytes_total, spilled
+
+
+def spent(client):
+    """CPU seconds here, in the scheduler and in the workers; and the bytes sent and spilled."""
+    seconds, sent, spilled = map(sum, zip(*client.run(usage).values(), strict=True))
+    return time.process_time() + seconds, sent, spilled
+
+
+def opened(sinogram, path):
+    with h5py.File(path, "w") as file:
+        file["data"] = sinogram.transpose("angle", "row", "column").values
+    options = {"axes": "angle,row,column", "quantity": "line_integrals", **sinogram.attrs}
+    return lo.io.open_scan(path, angles="0:360", **options)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--columns", type=int, default=128)
-    parser.add_argument("--rows", type=int, default=3584)
-    parser.add_argument("--views", type=int, default=72)
-    parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--worker-memory", type=int, default=560, metavar="MB")
+    for name, default in {"size": 128, "views": 180, "slab": 32, "workers": 4}.items():
+        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--worker-memory", type=int, default=2000, metavar="MB")
+    parser.add_argument("--kill", action="store_true", help="kill a worker in the sixth iteration")
     args = parser.parse_args()
-    sinogram, _, _ = cone_scan(args.columns, args.views, args.rows)
-    limit = args.workers * args.worker_memory * 10**6
-    needed = sinogram.nbytes + peak_bytes(args.rows * sinogram.sizes["column"] ** 2, sinogram.size)
-    print(f"A whole solve needs {needed / limit:.2f} times the workers' memory")
-    flags = argparse.Namespace(
-        workers=args.workers, worker_memory=args.worker_memory * 10**6, scheduler=None
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        source, store = Path(folder, "scan.h5"), Path(folder, "volume.zarr")
-        with h5py.File(source, "w") as file:
-            file["data"] = sinogram.transpose("angle", "row", "column").values
-        options = {"axes": "angle,row,column", "quantity": "line_integrals", **sinogram.attrs}
-        scan = lo.io.open_scan(source, angles="0:360", **options)
-        record = {"slabs": -(-args.rows // SLAB)}
-        began = time.perf_counter()
-        with cluster(flags, slabs=record["slabs"], slab_bytes=0):
-            lazy = lo.reconstruct(scan.chunk(row=SLAB), parameters=CONVEX)
-            watching = distributed.get_client(), store, record
-            threading.Thread(target=kill_a_worker, args=watching, daemon=True).start()
-            lo.io.write_image(store, lazy)
-        print(f"Completed in {time.perf_counter() - began:.0f} s: {lazy.attrs['l2l0ops_slabs']}")
-        is_kept = stamps(store, record["done"]) == record["stamps"]
-        print(f"{len(record['done'])} slabs were done at the kill, and kept: {is_kept}", flush=True)
-        found = lo.io.read_image(store).values
-    timing = timed(lambda: lo.reconstruct(sinogram, parameters=lazy).values, 1, warm_up=False)
-    whole = timing.result
-    print(f"The whole took {timing.seconds:.0f} s, and {timing.peak / limit:.2f} times that memory")
-    errors = distance(found, whole), seam(found, whole, SLAB)
-    print("Distance from the whole solve: {:.2%}, and across the borders {:.2%}".format(*errors))
-    sys.exit(0 if is_kept and max(errors) < 0.01 else "the result is wrong")
+    logging.basicConfig(format="%(relativeCreated)8d ms  %(message)s")
+    sinogram, _, _ = cone_scan(args.size, args.views, source=SOURCE)
+    limit = args.worker_memory * 10**6
+    needed = sinogram.nbytes + peak_bytes(args.size**3, sinogram.size)
+    print(f"A whole solve needs {needed / limit:.2f} times a worker's memory")
+    flags = argparse.Namespace(workers=args.workers, worker_memory=limit, scheduler=None)
+    small = cone_scan(52, 26, source=SOURCE)[0]  # Large enough for the warm start.
+    checkpoint._PERIOD = 0 if args.kill else checkpoint._PERIOD
+
+    with tempfile.TemporaryDirectory() as folder, cluster(flags, slabs=args.workers, slab_bytes=0):
+        client = distributed.get_client()
+        warm_up = lo.reconstruct(small.chunk(row=13), parameters=FIXED | {"effort": 0.01})
+        lo.io.write_image(Path(folder, "small.zarr"), warm_up)  # Loads the libraries and kernels.
+        lo.reconstruct(small, parameters=warm_up)
+
+        scan = opened(sinogram, Path(folder, "scan.h5"))
+        lazy = lo.reconstruct(scan.chunk(row=args.slab), parameters=FIXED)
+        victim = psutil.Process(next(iter(client.run(os.getpid).values())))
+        before = spent(client)
+        with at_iteration("iteration 6", victim.kill if args.kill else lambda: None):
+            lo.io.write_image(Path(folder, "volume.zarr"), lazy)
+        seconds, sent, spilled = (a - b for a, b in zip(spent(client), before, strict=True))
+        found = lo.io.read_image(Path(folder, "volume.zarr")).values
+        if args.kill and victim.is_running():
+            sys.exit("the solve ended before a worker was killed")
+
+    began = time.process_time()
+    whole = lo.reconstruct(sinogram, parameters=lazy).values
+    alone = time.process_time() - began
+    if not args.kill:  # A worker's counts die with it.
+        print(f"CPU time: {seconds:.1f} s, against {alone:.1f} s: {seconds / alone:.2f} times")
+        print(f"Workers sent each other {sent / sinogram.nbytes:.0f} times the scan")
+    print(f"They spilled {max(spilled, 0) / 1e6:.0f} MB")
+    errors = distance(found, whole), seam(found, whole, args.slab)
+    print("Distance from the whole solve: {:.3%}, and across the borders {:.3%}".format(*errors))
+    sys.exit(0 if max(errors) < 1e-3 else "the images differ")
 
 
 if __name__ == "__main__":

@@ -126,12 +126,12 @@ def full_stack(quick):
     yield as_long(case, "Algotom's FBP", ours.per(rows), theirs, work)
 
 
-def cone_scan(size, views, slices=None):
+def cone_scan(size, views, source=4.0):
     """Exact line integrals of the head with noise, labelled; the geometry; and the image."""
-    grid = lo.Grid((slices or size, size, size))
-    distance = 4.0 * max(size, slices or size)
+    grid = lo.Grid((size,) * 3)
+    distance = source * size
     lengths = {"cell_width": 2.0, "source_origin": distance, "origin_detector": distance}
-    beam = lo.ConeBeam(angles(views, 1), columns=size, rows=slices or size, **lengths)
+    beam = lo.ConeBeam(angles(views, 1), columns=size, rows=size, **lengths)
     head = shepp_logan(grid)
     clean = head.sinogram(beam)
     scale = 2 / clean.max()

@@ -24,7 +24,9 @@ import l2l0ops as lo
 from l2l0ops import _scheduler
 from l2l0ops.cli import main
 from l2l0ops.cli.cluster import cluster
+from l2l0ops.slabs import checkpoint
 from tests.slabs import volumes
+from tests.slabs.test_cone import FIXED, circular
 from tests.slabs.volumes import CHEAP, distance, finished, seam, solved_slabs, stamps, watched
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -198,6 +200,20 @@ def test_a_killed_worker_loses_no_finished_slab(client, tmp_path):
     assert [solved.count(slab) for slab in done] == [1] * len(done)
     whole = lo.denoise(volumes.noisy_volume(), parameters=CHEAP)
     assert distance(lo.io.read_image(store), whole) < 0.005
+
+
+def test_a_cone_is_one_solve_that_survives_a_killed_worker(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_PERIOD", 0)
+    options = {"parameters": FIXED | {"effort": 0.01}, "align": False, "remove_rings": False}
+    sinogram, store = circular(16), tmp_path / "out.zarr"
+    lazy = lo.reconstruct(sinogram.chunk(row=12), **options)
+    in_a_task = lazy.values
+    assert distance(in_a_task, lo.reconstruct(sinogram, **options)) < 1e-3
+    worker = psutil.Process(next(iter(client.run(os.getpid).values())))
+    with volumes.at_iteration("2 of 2: iteration 2", worker.kill):
+        lo.io.write_image(store, lazy)
+    assert not worker.is_running()
+    np.testing.assert_array_equal(lo.io.read_image(store), in_a_task)
 
 
 def test_the_command_joins_a_scheduler_and_does_nothing_twice(client, tmp_path, capsys):

@@ -1,17 +1,23 @@
 """Cone beams in slabs, against the whole solve."""
 
-import json
+from functools import partial
 
+import dask
 import numpy as np
+import pylops
 import pytest
 import xarray as xr
 
 import l2l0ops as lo
-from l2l0ops.slabs import passes, reconstruction
+from l2l0ops.backends.dask import BlockTerms
+from l2l0ops.backends.halos import runs
+from l2l0ops.backends.scattered import Pool, Scattered, later
+from l2l0ops.objective.term import as_objective
+from l2l0ops.slabs import checkpoint, cone, reconstruction
+from l2l0ops.slabs.cone import ConeSlabs
 from l2l0ops.slabs.layout import Layout
 from l2l0ops.slabs.rays import Rays
 from l2l0ops.slabs.sampling import Reader
-from l2l0ops.slabs.scan_plan import ScanSlabs
 from l2l0ops.slabs.tiles import Tiles
 from l2l0ops.slabs.volume import Volume
 from l2l0ops.tomography.geometry import read_pair
@@ -19,11 +25,14 @@ from l2l0ops.tomography.iterative import warm_start
 from l2l0ops.tomography.phantom import random_phantom
 from l2l0ops.tomography.preprocessing.scan import Settings
 from l2l0ops.tomography.slabbing import Window, slices_of
-from tests.slabs.volumes import distance, finished, seam, stamps
+from tests.slabs.volumes import at_iteration, distance, finished, seam
 from tests.tomography.scans import moved, turn
 
 BEAM = {"cell_width": 2.0, "source_origin": 60.0, "origin_detector": 60.0}
-TV = lo.Parameters(nonconvex_weight=0, hessian_weight=0, resolution=0)
+# With no search.
+FIXED = {"convex_weight": 0.02, "sparsity_weight": 0.02, "hessian_weight": 0, "nonconvex_weight": 0}
+FIXED |= {"resolution": 0, "nonnegative": False}
+BRIEF = {"effort": 0.02}
 
 
 def scanned(proj_geom, vol_geom):
@@ -46,31 +55,73 @@ def helix():
     return moved(proj_geom, climb=40), lo.Grid((40, 24, 24))
 
 
-@pytest.fixture(scope="module")
-def solved():
-    """A circular scan that counts as dense, its whole solve, and that solve carried further."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(warm_start, "_LEAST_PIXELS", 0)
-        sinogram = circular()
-        whole = lo.reconstruct(sinogram, align=False, parameters=TV)
-        further = lo.reconstruct(sinogram, align=False, parameters={"effort": 3}, start=whole)
-    return sinogram, whole, further
-
-
-@pytest.mark.parametrize("count", [1, 3])
-def test_a_circular_scan_matches_the_whole_with_no_seam(solved, count, monkeypatch):
+def test_a_dense_scan_matches_the_whole_with_no_seam(monkeypatch):
     monkeypatch.setattr(warm_start, "_LEAST_PIXELS", 0)
-    monkeypatch.setattr(passes, "_LEAST_MARGIN", 99 if count == 1 else 4)
-    sinogram, whole, further = solved
-    lazy = lo.reconstruct(sinogram.chunk(row=8), align=False, parameters=whole)
-    assert json.loads(lazy.attrs["l2l0ops_slabs"])["passes"] == count
-    assert lazy.chunks[0] == (8,) * 6
+    sinogram = circular(32)
+    options = {"align": False, "remove_rings": False}
+    lazy = lo.reconstruct(sinogram.chunk(row=12), parameters=FIXED, **options)
+    whole = lo.reconstruct(sinogram, parameters=lazy, **options)
+    assert lazy.chunks[0] == (12, 12, 8)
     xr.testing.assert_allclose(lazy.coords.to_dataset(), whole.coords.to_dataset())
     found = lazy.values
-    assert seam(found, whole, 8) < 0.01
-    # Few rays see the end slices, so the whole solve too is stopped before they settle.
-    assert distance(found[4:-4], whole[4:-4]) < 0.01
-    assert distance(found, further) < max(distance(whole, further), 0.01)
+    assert distance(found, whole) < 0.01
+    assert seam(found, whole, 12) < 0.01
+
+
+def wider_than_the_detector():
+    proj_geom = lo.ConeBeam(turn(24), columns=20, rows=16, **BEAM)
+    return scanned(proj_geom, lo.Grid((30, 40, 40))), {"geometry": proj_geom}
+
+
+def coloured():
+    sinogram = circular(17)
+    return xr.concat([sinogram, sinogram**2], "energy"), {"channel_axis": "energy"}
+
+
+def in_a_short_grid():
+    return circular(32), {"grid": lo.Grid((9, 32, 32), offset=(5, 0, 0))}
+
+
+@pytest.mark.filterwarnings("ignore::l2l0ops.MisfitWarning")
+@pytest.mark.parametrize(
+    ("make", "given"),
+    [
+        (wider_than_the_detector, {"nonnegative": True, "resolution": 0.9}),
+        (coloured, {"hessian_weight": 0.01, "nonconvex_weight": 1, "resolution": 0.4}),
+        (in_a_short_grid, {"convex_weight": 0, "sparsity_weight": 0, "outlier_delta": np.inf}),
+    ],
+)
+def test_slabs_take_the_steps_of_the_whole(make, given):
+    """A few iterations, so that any other objective, start or step would show."""
+    sinogram, options = make()
+    options |= {"align": False, "remove_rings": False}
+    parameters = FIXED | BRIEF | given
+    lazy = lo.reconstruct(sinogram.chunk(row=8), parameters=parameters, **options)
+    assert distance(lazy, lo.reconstruct(sinogram, parameters=lazy, **options)) < 1e-3
+
+
+def test_a_penalty_of_any_reach_splits_exactly():
+    rng = np.random.default_rng(0)
+    kernel, (x, d) = rng.normal(size=7), rng.normal(size=(2, 21, 4, 4)).astype("f4")
+
+    def terms_on(shape):
+        Op = pylops.signalprocessing.Convolve1D(shape, kernel, offset=3, axis=0, dtype="f4")
+        return as_objective(lo.Term(Op, lo.Hyperbolic(0.5)))
+
+    pool, slabs = Pool(None), runs(21, 4)
+    point, column = (
+        Scattered(pool, (later(np.array, each[slab]) for slab in slabs), x.size) for each in (x, d)
+    )
+    terms = BlockTerms(terms_on, slabs=slabs, halo=6)
+    cost, gradient, _ = terms.gradient(point, point.like(()))
+    Op = terms_on(x.shape).terms[0].Op
+    z, change = Op @ x, Op @ d
+    root = np.sqrt(1 + (z / 0.5) ** 2)
+    assert cost == pytest.approx(np.sum(root - 1), rel=1e-5)
+    found = np.concatenate(pool.values(gradient.blocks))
+    assert distance(found, Op.H @ (4 * z / root)) < 1e-5
+    expected = [np.sum(4 * change**2 / root), np.sum(4 * z * change / root)]
+    assert terms.model(point, [column], False).ravel() == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(("length", "width"), [(14, 24), (70, 24), (70, 40)])
@@ -82,10 +133,10 @@ def test_a_few_rows_extend_the_grid_as_all_of_them_do(length, width, monkeypatch
     found = []
 
     def noted(*arguments):
-        found.append((slabs := ScanSlabs(*arguments)).extension)
+        found.append((slabs := ConeSlabs(*arguments)).extension)
         return slabs
 
-    monkeypatch.setattr(reconstruction, "ScanSlabs", noted)
+    monkeypatch.setattr(reconstruction, "ConeSlabs", noted)
     for limit in (np.inf, 0):
         monkeypatch.setattr(reconstruction, "_SAMPLE_BYTES", limit)
         lo.reconstruct(sinogram.chunk(row=8), parameters={"effort": 0.1})
@@ -93,25 +144,46 @@ def test_a_few_rows_extend_the_grid_as_all_of_them_do(length, width, monkeypatch
     assert [found[0].before[0] > 0, found[0].before[1] > 0] == [length > 32, width > 32]
 
 
-def test_a_helix_matches_the_whole_and_its_store_is_continued(tmp_path, monkeypatch):
-    monkeypatch.setattr(reconstruction, "_SAMPLE_BYTES", 0)
+def helix_job(**given):
     proj_geom, vol_geom = helix()
-    sinogram = scanned(proj_geom, vol_geom)
-    options = {"geometry": proj_geom, "grid": vol_geom}
-    lazy = lo.reconstruct(sinogram.chunk(row=8), parameters=TV, **options)
-    store = tmp_path / "out.zarr"
-    lo.io.write_image(store, lazy)
-    found = lo.io.read_image(store)
-    whole = lo.reconstruct(sinogram, parameters=lazy, **options)
-    assert distance(found.values, whole) < 0.01
-    assert seam(found.values, whole, 8) < 0.01
+    options = {"geometry": proj_geom, "grid": vol_geom, "parameters": FIXED | BRIEF | given}
+    return partial(lo.reconstruct, **options), scanned(proj_geom, vol_geom)
 
-    before = stamps(store, range(5))
-    (store / "finished" / "c" / "2").unlink()
-    lo.io.write_image(store, lo.reconstruct(sinogram.chunk(row=8), parameters=TV, **options))
-    assert len(finished(store)) == 5
-    assert [slab for slab in range(5) if stamps(store, [slab]) != [before[slab]]] == [2]
-    np.testing.assert_array_equal(lo.io.read_image(store), found)
+
+def test_a_stopped_helix_goes_on_from_its_checkpoint(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(checkpoint, "_PERIOD", 0)
+    monkeypatch.setattr(checkpoint, "_SHARE_OF_TIME", np.inf)
+    monkeypatch.setattr(reconstruction, "_SAMPLE_BYTES", 0)
+    reconstruct, sinogram = helix_job(nonnegative=True)
+    lazy, store = reconstruct(sinogram.chunk(row=16)), tmp_path / "out.zarr"
+
+    def stop():
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), at_iteration("2 of 2: iteration 3", stop):
+        lo.io.write_image(store, lazy)
+    assert finished(store) == []
+    caplog.clear()
+    with caplog.at_level("INFO", "l2l0ops"):
+        lo.io.write_image(store, reconstruct(sinogram.chunk(row=16)))
+    assert [line for line in caplog.messages if "iteration" in line][:2] == [
+        "Going on from the checkpoint after iteration 2",
+        "Stage 2 of 2: iteration 3",
+    ]
+    assert distance(lo.io.read_image(store), reconstruct(sinogram, parameters=lazy)) < 1e-3
+    assert not list(store.glob("*checkpoint*"))
+
+
+def test_without_a_cluster_vectors_that_do_not_fit_are_kept_in_files(tmp_path, monkeypatch):
+    reconstruct, sinogram = helix_job(effort=0.01)
+    lazy, files = reconstruct(sinogram.chunk(row=16)), []
+    monkeypatch.setattr(cone, "available_memory", lambda: 0)
+    looking = at_iteration("iteration 1", lambda: files.extend(tmp_path.iterdir()))
+    with dask.config.set({"temporary-directory": tmp_path}), looking:
+        found = lazy.values
+    assert distance(found, reconstruct(sinogram, parameters=lazy)) < 1e-3
+    assert files
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_blocks_of_rows_mask_the_spikes_that_the_whole_does():

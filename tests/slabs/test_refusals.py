@@ -68,7 +68,7 @@ def test_huge_files_are_refused_unread(tmp_path, capsys):
     command += [f"--{name.replace('_', '-')}={value}" for name, value in CONE.items()]
     assert main(command) == 1
     error = capsys.readouterr().err
-    assert "TiB of memory" in error
+    assert "GiB of memory" in error
     assert "cone beam" in error
     assert list(tmp_path.iterdir()) == [path]
 

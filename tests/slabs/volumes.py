@@ -1,5 +1,7 @@
 """Small volumes and scans, and what the tests do to the tasks that solve them."""
 
+import contextlib
+import logging
 import os
 import signal
 import time
@@ -90,6 +92,26 @@ def solved_slabs(store):
     for note in notes:
         note.unlink()
     return sorted(int(note.name.split("-")[1]) for note in notes)
+
+
+@contextlib.contextmanager
+def at_iteration(words, act):
+    """Call ``act`` when a coupled solve logs a line that ends in these words."""
+
+    def watch(record):
+        if record.getMessage().endswith(words):
+            act()
+        return True
+
+    logger = logging.getLogger("l2l0ops")
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addFilter(watch)
+    try:
+        yield
+    finally:
+        logger.removeFilter(watch)
+        logger.setLevel(level)
 
 
 def wait_for(condition, seconds=120):

@@ -20,7 +20,7 @@ from l2l0ops.objective.state import ObjectiveState
 from l2l0ops.solvers.cosine_filter import cosine_filter, transform_lengths
 from l2l0ops.solvers.diagonal import row_magnitudes, stencil_parts
 from l2l0ops.solvers.preconditioners.base import Preconditioner, is_time_to_rescale
-from l2l0ops.solvers.symbols import is_convolution, symbol_of
+from l2l0ops.solvers.symbols import is_convolution, slice_symbol, symbol_of
 
 # As in the cosine preconditioner, which gives the reasons.
 _SHARE_OF_PENALTIES = 0.5
@@ -93,9 +93,11 @@ def stiffness(state: ObjectiveState) -> Array:
 def _within_slices(part: Part, is_data: bool) -> Array:
     """The part's symbol, averaged over all axes but those of a slice."""
     dims = part.operator.dims
-    lengths = (*dims[:-3], dims[-3] if is_data else _DEPTH, *transform_lengths(dims[-2:]))
-    terms = symbol_of(part.operator, dims, lengths)
-    return sum((t.mean(axis=tuple(range(t.ndim - 2))) for t in terms), np.zeros(lengths[-2:]))
+    lengths = transform_lengths(dims[-2:])
+    if is_data:
+        return np.broadcast_to(slice_symbol(part.operator, lengths), lengths)
+    terms = symbol_of(part.operator, dims, (*dims[:-3], _DEPTH, *lengths))
+    return sum((t.mean(axis=tuple(range(t.ndim - 2))) for t in terms), np.zeros(lengths))
 
 
 def _scales(of_data: float, usual: float, of_penalties: Array) -> Array:

@@ -28,14 +28,20 @@ def read_pair(vol_geom: Geometry, proj_geom: Geometry) -> tuple[Voxels, Views]:
             "cell_width and the distances in one unit; the spacing is usually "
             "cell_width / magnification"
         )
-    low, high = shadow(grid, views)
-    if not ((high > 0) & (low < np.array(views.cells) - 1)).all(axis=1).any():
+    if not is_seen(grid, views):
+        low, high = shadow(grid, views)
         raise ValueError(
             f"no ray of proj_geom meets the grid: {_extent(grid)}, and in the first view it falls "
             f"between pixels {low[0].round(1).tolist()} and {high[0].round(1).tolist()} of a "
             f"detector of shape {views.cells}. Check the centre, the offset and the units"
         )
     return grid, views
+
+
+def is_seen(grid: Voxels, views: Views) -> bool:
+    """Whether any ray meets the grid."""
+    low, high = shadow(grid, views)
+    return bool(((high > 0) & (low < np.array(views.cells) - 1)).all(axis=1).any())
 
 
 def shadow(grid: Voxels, views: Views) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

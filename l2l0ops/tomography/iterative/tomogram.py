@@ -146,7 +146,7 @@ class Tomogram:
             columns_per_pixel=round(min(spacing[-2:]) / float(self.ray_spacing[-1]), 3),
             is_limited=self.is_limited,
             is_linear=self.is_linear,
-            is_truncated=self._is_truncated(),
+            is_truncated=self.is_truncated(),
             crosses_slices=self.is_3d and self.views.divergent,
         )
 
@@ -232,7 +232,8 @@ class Tomogram:
         support = None if self.support is None else resampled(self.support, self.vol_geom, vol_geom)
         return replace(self, scan=scan, vol_geom=vol_geom, support=support)
 
-    def _is_truncated(self) -> bool:
+    def is_truncated(self) -> bool:
+        """Whether anything but air lies at the detector's border."""
         scan = self.scan
         is_air = scan.values < FAINT * np.fmax.reduce(scan.values, axis=None)
         if scan.weights is not None:

@@ -45,8 +45,10 @@ from l2l0ops.tuning.noise import FALSE_ALARM
 
 # Fine pixels go out to this many radii of the field, where they take up the coarse ones' errors.
 _FINE = 1.15
-# The coarse problem: pixels in the field's radius, views, and detector rows that share a slice.
-_PIXELS, _VIEWS, _ROWS = 16, 60, 8
+#: So many detector rows share a slice of the coarse problem.
+COARSE_ROWS = 8
+# Its pixels in the field's radius, and its views.
+_PIXELS, _VIEWS = 16, 60
 _ITERATIONS = 40
 # The slope of its total variation, and the rounding of that, for a peak and a pixel of 1.
 _SLOPE, _CORNER = 0.16, 3e-4
@@ -318,4 +320,4 @@ def _continue(row: Image, model: Image, before: int, after: int) -> None:
 
 
 def _bands(rows: int) -> list[NDArray[np.intp]]:
-    return np.array_split(np.arange(rows), math.ceil(rows / _ROWS))
+    return np.array_split(np.arange(rows), math.ceil(rows / COARSE_ROWS))
