@@ -31,6 +31,8 @@ def breaks(old, new):
             yield f"moved {name}"
         elif default not in ("required", now[name][2]):
             yield f"changed the default of {name}"
+    if any(name.startswith("_") and default == "required" for name, _, default in old):
+        return  # Only the library could ever make this call.
     before = {name for name, _, _ in old}
     for name, kind, default in new:
         if name not in before and default == "required" and not kind.startswith("VAR_"):
@@ -54,6 +56,11 @@ def test_every_name_takes_its_arguments():
         [["x", "KEYWORD_ONLY", "required"], ["n", "KEYWORD_ONLY", "1"]],
         [["x", "POSITIONAL_OR_KEYWORD", "required"], ["n", "KEYWORD_ONLY", "2"]],
         [["y", "POSITIONAL_OR_KEYWORD", "required"], ["n", "KEYWORD_ONLY", "1"]],
+        [
+            ["x", "POSITIONAL_OR_KEYWORD", "required"],
+            ["n", "KEYWORD_ONLY", "1"],
+            ["_new", "KEYWORD_ONLY", "required"],
+        ],
     ],
 )
 def test_each_kind_of_break_is_seen(new):
