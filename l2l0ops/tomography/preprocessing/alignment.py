@@ -21,7 +21,7 @@ from l2l0ops._misfit import Misfit
 from l2l0ops.tomography.analytic.inversion import fbp
 from l2l0ops.tomography.projector import Projector
 
-from ._stack import Array, mean, median
+from ._stack import Array, mean, median, relief
 from .center import Center
 from .filling import filled, shifted_lines
 from .noise import threshold
@@ -236,7 +236,8 @@ def _find_shifts(scan: Scan) -> Array | None:
     is_taken = np.isfinite(sinogram).mean(axis=1) > 0.5
     if is_taken.sum() < _LEAST_VIEWS or not np.nanmax(sinogram) > 0:
         return None
-    sinogram = filled(sinogram[is_taken]) / np.nanmax(sinogram)
+    sinogram = _without_lone_spikes(filled(sinogram[is_taken]))
+    sinogram /= sinogram.max()
     coarse = plane.binned(factor)[is_taken]
     is_whole = bool(median(sinogram[:, [0, -1]]).max() < 0.03)
     size = int(2 * np.abs(coarse.offsets).max() / coarse.pixel * (1 if is_whole else 1.2)) + 2
@@ -255,6 +256,13 @@ def _find_shifts(scan: Scan) -> Array | None:
     elif is_whole and plane.arc < 0.95 * np.pi and Center.is_doubtful(scan):
         shifts += waves @ np.linalg.lstsq(waves, matcher.centroids() - shifts)[0]
     return factor * np.interp(np.arange(len(is_taken)), np.flatnonzero(is_taken), shifts)
+
+
+def _without_lone_spikes(sinogram: Array) -> Array:
+    """A spike that is taller than all of a typical view is no landmark, but would rule the fit."""
+    heights = relief(sinogram)
+    is_lone = np.abs(heights) > np.median(np.ptp(sinogram, axis=1))
+    return np.asarray(sinogram - heights * is_lone)
 
 
 def _matched(matcher: _Matcher, harmless: float) -> Array | None:

@@ -190,7 +190,7 @@ def zingers(
             echo = np.maximum(echo, np.min(np.max(np.sign(height)[:, None] * beside, 2), 0))
         is_alone = echo < _ECHO * np.abs(height)
         view, column, height = view[is_alone], column[is_alone], height[is_alone]
-        is_fault = ~_conserves_mass(lines, view, height)
+        is_fault = ~_conserves_mass(lines, heights, view, height)
         return np.stack([np.full(len(view), index), turn.order[view], column])[:, is_fault]
 
     indices = range(len(rows) * (rows.shape[2] >= _LEAST_COLUMNS))
@@ -259,7 +259,7 @@ def _echo_in_views(heights: Array, view: Array, column: Array, turn: Turn) -> Ar
     return np.nan_to_num(np.sort(echoes, axis=0)[middle, np.arange(len(view))])
 
 
-def _conserves_mass(lines: Array, view: Array, height: Array) -> Array:
+def _conserves_mass(lines: Array, heights: Array, view: Array, height: Array) -> Array:
     """For each spike, whether its view needs its spikes to sum to what the views around it do.
 
     A thin wall is a spike in the one view that sees it edge-on, but unlike a fault it adds nothing.
@@ -269,7 +269,8 @@ def _conserves_mass(lines: Array, view: Array, height: Array) -> Array:
     mass = lines.sum(axis=1, dtype=np.float64)
     extra = np.bincount(view, height, len(mass))
     excess = mass - ndimage.median_filter(mass - extra, 5, mode="mirror")
-    chance = 3 * deviation(np.diff(mass))
+    # Spikes in most views roughen the sums if they are faults, and what is left if they are not.
+    chance = 3 * min(deviation(np.diff(each)) for each in (mass, mass - heights.sum(axis=1)))
     # A zinger adds counts. A spike that takes them away is the object's unless the sum says not.
     is_needed = np.where(
         extra > 0, excess < np.maximum(extra / 2, chance), -extra > 2 * np.abs(excess) + chance
