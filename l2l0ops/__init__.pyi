@@ -30,6 +30,7 @@ from .operators.blur import Blur as Blur
 from .operators.checks import check_adjoint as check_adjoint
 from .operators.differences import Differences as Differences
 from .operators.differences import Hessian as Hessian
+from .operators.filter_bank import FilterBank as FilterBank
 from .operators.nonlinear import Nonlinear as Nonlinear
 from .operators.nonlocal_differences import NonlocalDifferences as NonlocalDifferences
 from .recipes.deblur import deblur as deblur

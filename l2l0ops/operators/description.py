@@ -18,6 +18,7 @@ from l2l0ops._arrays import Array, to_host
 from l2l0ops.operators import adapters, nodes
 from l2l0ops.operators.base import Products
 from l2l0ops.operators.blur import Blur
+from l2l0ops.operators.filter_bank import FilterBank
 from l2l0ops.operators.nodes import Node, adjoint_of
 from l2l0ops.operators.nonlinear import Nonlinear
 from l2l0ops.operators.stencil import StencilOperator, along
@@ -182,7 +183,7 @@ def _transposed(Op: pylops.LinearOperator, dims: _Shape, dimsd: _Shape) -> Node 
 
 def _is_surely_real(node: Node) -> bool:
     if isinstance(node, nodes.Opaque):
-        return isinstance(node, nodes.Filter) or is_projector(node)
+        return isinstance(node, nodes.Filter | nodes.Bank) or is_projector(node)
     return not (isinstance(node, nodes.Diagonal) and np.iscomplexobj(node.values))
 
 
@@ -264,6 +265,7 @@ _READERS: dict[type, _Reader] = {
     pylops.MatrixMult: _matrix,
     adapters.Matrix: lambda Op, dims, dimsd: nodes.Matrix(dims, dimsd, Op, Op.entries),
     Blur: lambda Op, dims, dimsd: nodes.Filter(dims, dimsd, Op, *Op._correlation),
+    FilterBank: lambda Op, dims, dimsd: nodes.Bank(dims, dimsd, Op, Op.filters),
     pylops.FirstDerivative: _derivative,
     pylops.SecondDerivative: _derivative,
 }

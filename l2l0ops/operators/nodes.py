@@ -80,6 +80,13 @@ class Convolution(Opaque):
 
 
 @dataclass(frozen=True, eq=False)
+class Bank(Opaque):
+    """Several small convolutions of the image, end to end. ``filters`` has all of its axes."""
+
+    filters: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Matrix(Opaque):
     """A dense or sparse matrix."""
 

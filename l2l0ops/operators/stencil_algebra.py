@@ -68,7 +68,8 @@ def require_stencil(node: nodes.Node) -> None:
 
 def is_stencil(node: nodes.Node) -> bool:
     """Whether each result depends on a few neighbouring pixels only."""
-    return not any(isinstance(each, nodes.Opaque) for each in node.walk())
+    opaque = (each for each in node.walk() if isinstance(each, nodes.Opaque))
+    return all(isinstance(each, nodes.Bank) for each in opaque)
 
 
 class StencilReader:

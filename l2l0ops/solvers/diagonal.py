@@ -80,7 +80,7 @@ def is_uneven(part: Part, operator: LinearMap) -> bool:
 def _is_shift_invariant(node: nodes.Node) -> bool:
     if isinstance(node, nodes.Stack | nodes.Chain):
         return all(map(_is_shift_invariant, node.members))
-    return isinstance(node, nodes.Diagonal | nodes.Stencils | nodes.Convolution)
+    return isinstance(node, nodes.Diagonal | nodes.Stencils | nodes.Bank | nodes.Convolution)
 
 
 def image_shape(unknown: Unknown, descriptions: Collection[nodes.Node]) -> tuple[int, ...]:

@@ -81,6 +81,8 @@ def slice_symbol(operator: LinearMap, lengths: _Shape) -> Array:
 
 
 def _symbol(node: nodes.Node, whole: LinearMap, dims: _Shape, lengths: _Shape) -> list[Array]:
+    if isinstance(node, nodes.Bank) and node.dims == dims:
+        return [_of_bank(node.filters, lengths)]
     if (of_stencils := _of_stencils(node, dims, lengths)) is not None:
         return of_stencils
     if isinstance(node, nodes.Stack | nodes.RealPart):
@@ -161,6 +163,18 @@ def _of_row(row: Row, gains: list[float], lengths: _Shape) -> Array:
             wave = math.prod(waves, start=gain * coefficient)
             responses[layer] = responses.get(layer, nothing) + wave
     return sum((each.real**2 + each.imag**2 for each in responses.values()), nothing)
+
+
+def _of_bank(filters: Array, lengths: _Shape) -> Array:
+    """The cosine series whose coefficients are the sum of the filters' autocorrelations."""
+    spans = [2 * span - 1 for span in filters.shape[1:]]
+    power = np.sum(np.abs(scipy.fft.fftn(filters, spans)) ** 2, axis=0)
+    symbol = scipy.fft.ifftn(power).real
+    for span, length in zip(spans, lengths, strict=True):
+        frequencies = np.pi * np.arange(length if span > 1 else 1) / length
+        waves = np.cos(np.outer(scipy.fft.fftfreq(span, 1 / span), frequencies))
+        symbol = np.tensordot(symbol, waves, (0, 0))
+    return np.maximum(symbol, 0)
 
 
 def _measured(node: nodes.Node, whole: LinearMap, dims: _Shape, lengths: _Shape) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from l2l0ops._arrays import Array, DType, to_host
 from l2l0ops.backends.arrays import ArrayBackend, recurrence_bytes
 from l2l0ops.backends.compiled import vectors
+from l2l0ops.backends.compiled.banks import FusedBank, WithBanks, is_fusable_bank
 from l2l0ops.backends.compiled.fusion import Batch, batches, pointwise_batch
 from l2l0ops.backends.compiled.spans import SweepsOnSpans
 from l2l0ops.backends.compiled.sweep import Sweep, sweep_bytes
@@ -56,14 +57,16 @@ class CompiledBackend(ArrayBackend):
         self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType
     ) -> Fusion | None:
         found = self._fusable(parts, unknowns, dtype)
-        if not found:
-            return None
         fused = [part for batch in found for part in batch.entries]
         sweeps = [(batch.span, Sweep(batch, dtype)) for batch in found]
         size = unknowns[-1].span.stop
-        if found[0].span == slice(0, size):
-            return Fusion(fused, sweeps[0][1])
-        return Fusion(fused, SweepsOnSpans(sweeps, size))
+        evaluator: Evaluator | None = None
+        if found:
+            is_whole = found[0].span == slice(0, size)
+            evaluator = sweeps[0][1] if is_whole else SweepsOnSpans(sweeps, size)
+        if banks := list(filter(is_fusable_bank, parts)):
+            evaluator = WithBanks(evaluator, [FusedBank(part, dtype) for part in banks])
+        return None if evaluator is None else Fusion(fused + banks, evaluator)
 
     def why_not_fused(self, part: Part) -> str:
         return self._refusals[part]
@@ -82,5 +85,6 @@ class CompiledBackend(ArrayBackend):
         self, parts: Sequence[Part], unknowns: Sequence[Unknown], dtype: DType
     ) -> list[Batch]:
         if self._batches is None:
-            self._batches, self._refusals = batches(parts, unknowns, dtype)
+            others = [part for part in parts if not is_fusable_bank(part)]
+            self._batches, self._refusals = batches(others, unknowns, dtype)
         return self._batches
