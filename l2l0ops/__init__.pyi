@@ -59,6 +59,7 @@ from .tomography import Projector as Projector
 from .tomography import fbp as fbp
 from .tomography import preprocessing as preprocessing
 from .tuning.continuation import continuation as continuation
+from .tuning.experts import field_of_experts as field_of_experts
 from .tuning.parameters import Parameters as Parameters
 from .tuning.tune import tune as tune
 from .tuning.tuned import Tuned as Tuned

@@ -31,7 +31,9 @@ def traced(cases: int) -> Callable[[_Function], _Function]:
                 with builder.if_then(builder.icmp_signed("==", wanted, wanted.type(case))):
                     pair = function(case, Lanes(builder, vector))
                     values = [each.value for each in pair if isinstance(each, Lanes)]
-                    builder.store(context.make_tuple(builder, signature.return_type, values), result)
+                    builder.store(
+                        context.make_tuple(builder, signature.return_type, values), result
+                    )
             return builder.load(result)
 
         type_callable(function)(lambda context: lambda case, vector: types.UniTuple(vector, 2))

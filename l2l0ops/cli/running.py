@@ -116,7 +116,7 @@ def add_recipe_options(parser: argparse.ArgumentParser) -> None:
         "--priors",
         type=lambda text: [name.strip() for name in text.split(",")],
         metavar="NAMES",
-        help="the only penalties to try, such as tv,hessian; also sparsity and l2l0",
+        help="the only penalties to try, such as tv,hessian; also sparsity, l2l0 and experts",
     )
     group.add_argument("--parameters", metavar="FILE", help="use those of an earlier output")
     group.add_argument(

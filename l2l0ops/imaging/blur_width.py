@@ -16,12 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from l2l0ops.imaging.candidates import USUAL_SLOPE
 from l2l0ops.imaging.forward import model_of
 from l2l0ops.imaging.measurement import Measurement
 from l2l0ops.imaging.psf import gaussian_psf, shrunk
 from l2l0ops.imaging.risk import ImageRisk
 from l2l0ops.operators.blur import Blur
+from l2l0ops.tuning.candidates import USUAL_SLOPE
 from l2l0ops.tuning.model import UNBOUNDED, Bounds, Image
 from l2l0ops.tuning.noise import ALIKE, SIGNIFICANT
 from l2l0ops.tuning.parameters import Chosen

@@ -5,12 +5,10 @@ from collections.abc import Iterator
 from l2l0ops.imaging.risk import ImageRisk
 from l2l0ops.imaging.softness import share_to_keep
 from l2l0ops.tuning.candidates import Mixture, Row, Scales, leading, mixtures, refinement, variation
+from l2l0ops.tuning.learned import learned_rows
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen, Parameters
 from l2l0ops.tuning.search import Candidate, Knob, Search
-
-#: The slope of total variation that is usually best, times the noise in a pixel.
-USUAL_SLOPE = 0.55
 
 _DENOISING = (
     Mixture("smooth", 0.65, 0.2),
@@ -25,7 +23,7 @@ _DEBLURRING = (
     Mixture("soft edges", 0.35, 0, 2.3, 0.55, evidence=0),
     Mixture("flat regions", 0.1, 0, 2.4, 0.32, isotropic=False, evidence=0),
 )
-_LOCAL_WEIGHTS = ("convex_weight", "hessian_weight", "nonconvex_weight")
+_LOCAL_WEIGHTS = ("convex_weight", "hessian_weight", "nonconvex_weight", "experts_weight")
 # The texture prior's weight, and what is left of the others. Each is nearer to those alone.
 _BLENDS = ((20, 1.0), (4, 0.8), (1.5, 0.6), (0.5, 0.8))
 # With fewer samples than this, patches have few likes and the score is mostly chance.
@@ -37,6 +35,7 @@ def denoising_candidates(
 ) -> Iterator[Row]:
     yield leading(given, scales)
     yield from mixtures(given, scales, _DENOISING)
+    yield from learned_rows(given, scales, search, suits_experts=not _is_flat(search))
     if _may_have_texture(given, search):
         yield _texture(search.best)
     if not search.best.texture_weight:
@@ -53,6 +52,7 @@ def deblurring_candidates(
     """The data hardly see how sharp an edge is, so fine steps would follow the estimate's noise."""
     yield leading(given, scales)
     yield from mixtures(given, scales, _DEBLURRING)
+    yield from learned_rows(given, scales, search, suits_experts=not _is_flat(search))
     yield refinement(given, ["nonconvex_weight", "nonconvex_delta"], 1.6)
 
 
@@ -67,12 +67,13 @@ def _may_have_texture(given: Parameters, search: Search[Chosen, Image]) -> bool:
     if any(getattr(given, name) is not None for name in (*_LOCAL_WEIGHTS, "texture_weight")):
         return False
     model = _model(search)
-    # Where hard edges halve the error of total variation, there is no texture to look for.
-    is_flat = not search.best.isotropic and 2 * search.score(search.best) < search.score(
-        search.base
-    )
     # In a volume, the patches that a slab finds would differ from those of the whole.
-    return model.y.size >= _FEWEST_TEXTURED and len(model.axes) <= 2 and not is_flat
+    return model.y.size >= _FEWEST_TEXTURED and len(model.axes) <= 2 and not _is_flat(search)
+
+
+def _is_flat(search: Search[Chosen, Image]) -> bool:
+    """Where hard edges halve the error of total variation, there is no texture to look for."""
+    return not search.best.isotropic and 2 * search.score(search.best) < search.score(search.base)
 
 
 def _fewer_edges(search: Search[Chosen, Image]) -> Iterator[Row]:

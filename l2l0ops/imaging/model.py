@@ -96,16 +96,18 @@ class ImageModel(Model):
         weights = self.weights * (deltas / noise) ** 2
         return Term(self.Op, Hyperbolic(deltas), y=self.y, weight=weights)
 
-    def penalty(self, prior: Prior, chosen: Chosen) -> Term:
+    def penalty(self, prior: Prior, chosen: Chosen) -> Term | Objective:
         if prior.weight != "texture_weight" or not isinstance(self.Op, pylops.Identity):
-            term = super().penalty(prior, chosen)
-            if not (self.poisson and chosen.brightness_power):
-                return term
-            return replace(term, weight=term.weight * self._leniency(term, chosen))
+            return super().penalty(prior, chosen)
         if chosen.noise not in self._guides:
             self._guides[chosen.noise] = self._guide(chosen.noise)
         guide, precision = self._guides[chosen.noise]
         return Term(self.Op, LeastSquares(), y=guide, weight=chosen.texture_weight * precision)
+
+    def adapted(self, term: Term, prior: Prior, chosen: Chosen) -> Term:
+        if not (self.poisson and chosen.brightness_power and prior.term):
+            return term
+        return replace(term, weight=term.weight * self._leniency(term, chosen))
 
     def with_its_light(self, x: Floats, *, locally: bool) -> Floats:
         """``x``, scaled so that each plane, or wide neighbourhood, predicts its counts.
@@ -129,8 +131,10 @@ class ImageModel(Model):
         """Bright counts weigh less, so an even penalty blurs them and leaves dark noise."""
         brightness = self.brightness.squeeze(tuple(self.channel_axes)) / chosen.noise**2
         factors = np.maximum(brightness, _DARKEST) ** -chosen.brightness_power
-        if term.group_axis is None and isinstance(term.Op, pylops.Identity):
-            return np.expand_dims(factors, tuple(self.channel_axes))
+        if term.group_axis is None:
+            factors = np.expand_dims(factors, tuple(self.channel_axes))
+        if isinstance(term.Op, pylops.Identity):
+            return factors
         is_by_axis = term.group_axis is None or 0 not in np.atleast_1d(term.group_axis)
         return factors[np.newaxis] if is_by_axis else factors
 

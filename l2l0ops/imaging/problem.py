@@ -14,7 +14,6 @@ from l2l0ops._validation import refuse_where
 from l2l0ops.imaging import diagnosis
 from l2l0ops.imaging.blur_width import Verdict, deviations, gaussian_widths, judged
 from l2l0ops.imaging.candidates import (
-    USUAL_SLOPE,
     deblurring_candidates,
     denoising_candidates,
     with_kept_blur,
@@ -32,7 +31,7 @@ from l2l0ops.imaging.model import ImageModel
 from l2l0ops.imaging.psf import gaussian_psf
 from l2l0ops.imaging.risk import ImageRisk
 from l2l0ops.imaging.softness import softened
-from l2l0ops.tuning.candidates import Row, Scales
+from l2l0ops.tuning.candidates import USUAL_SLOPE, Row, Scales
 from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.model import Bounds, Image, is_bounded

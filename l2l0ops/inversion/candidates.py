@@ -1,7 +1,8 @@
 """The table of candidates for an operator of which nothing is known.
 
 Total variation, sparsity and damping each try to lead, since x may be an image, a few spikes or
-neither. The others then try to join the leader. Last come the l2-l0 forms of the first two.
+neither. The others then try to join the leader. Last come the l2-l0 forms of the first two,
+and the learned priors.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,7 +10,8 @@ from functools import partial
 
 from l2l0ops.inversion.convex import DAMPING, HESSIAN, SPARSITY, TV, ConvexPenalties, convex_terms
 from l2l0ops.inversion.model import OperatorModel
-from l2l0ops.tuning.candidates import Row
+from l2l0ops.tuning.candidates import Row, Scales, is_learned, starts_from_variation
+from l2l0ops.tuning.learned import learned_rows
 from l2l0ops.tuning.model import Image
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.paths import Pace, convex_rows, nonconvex_rows
@@ -29,6 +31,7 @@ def candidates(
     search: Search[Chosen, Image],
     may_stretch: bool,
     pace: Pace,
+    scales: Scales,
 ) -> Iterator[Row]:
     fixed = convex.fixed
     coarse = Knob[Chosen](lambda chosen, steps: convex.heavier(chosen, 4**steps), REACH)
@@ -54,10 +57,13 @@ def candidates(
 
     base = search.base
     is_answer = priors_in(overlaid(base, fixed)) and not (
-        fixed.nonconvex_weight or fixed.support_weight
+        fixed.nonconvex_weight or fixed.support_weight or is_learned(fixed)
     )
     if is_answer:
         yield Candidate("convex", lambda _: overlaid(base, fixed))
+    if is_learned(fixed):
+        yield from learned_rows(fixed, scales, search)
+        return
     terms = convex_terms(model, base)
     for name, weight, delta in _nonconvex_forms(fixed, base):
         scale = convex.scales[name]
@@ -68,6 +74,9 @@ def candidates(
         evidence = pace.evidence if base.convex_weight else 0
         moved = partial(_moved, fixed, weight, delta)
         yield from nonconvex_rows(search, overlaid(guess, fixed), moved, evidence)
+    # Each trial costs products, so the experts get one only where x has shown that it is an image.
+    is_image = bool(base.convex_weight) and len(model.axes) > 1 and not search.best.nonconvex_weight
+    yield from learned_rows(fixed, scales, search, suits_experts=is_image)
 
 
 def _leading(
@@ -93,7 +102,7 @@ def _moved(
 
 def _leaders(fixed: Parameters) -> list[str]:
     """The priors that may stand alone. An l2-l0 penalty starts from total variation."""
-    shapes = TV if fixed.convex_weight != 0 or fixed.nonconvex_weight != 0 else HESSIAN
+    shapes = TV if fixed.convex_weight != 0 or starts_from_variation(fixed) else HESSIAN
     allowed = [name for name in (shapes, SPARSITY, DAMPING) if getattr(fixed, name) != 0]
     return [TV, *allowed] if shapes == TV and TV not in allowed else allowed or [shapes]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from l2l0ops.inversion.model import OperatorModel
 from l2l0ops.objective.term import Term
+from l2l0ops.tuning.candidates import starts_from_variation
 from l2l0ops.tuning.parameters import Chosen, Parameters, given_in
 from l2l0ops.tuning.priors import PRIORS, SPARSITY_DELTA
 from l2l0ops.tuning.survey import CORNER, Scale
@@ -16,14 +17,14 @@ CONVEX = TV, HESSIAN, SPARSITY, DAMPING = (
     "sparsity_weight",
     "anchor_weight",
 )
-_NONCONVEX = ("nonconvex_weight", "support_weight")
+_NONCONVEX = ("nonconvex_weight", "support_weight", "experts_weight", "denoiser_weight")
 _TREND_SHARE = 0.1
 _JOINING = 0.33
 
 
 def convex_terms(model: OperatorModel, chosen: Chosen) -> dict[str, Term]:
     """The term of each prior in `CONVEX`, whatever its weight."""
-    return {p.weight: model.penalty(p, chosen) for p in PRIORS if p.weight in CONVEX}
+    return {p.weight: model.penalties(p, chosen)[0] for p in PRIORS if p.weight in CONVEX}
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class ConvexPenalties:
 
     def _kept(self, chosen: Chosen) -> Chosen:
         values = {n: v for n, v in given_in(self.fixed).items() if n not in _NONCONVEX}
-        if self.fixed.nonconvex_weight != 0:
+        if starts_from_variation(self.fixed):
             values[TV] = self.fixed.start_weight or chosen.convex_weight
         chosen = chosen.changed(**values)
         return chosen.changed(start_weight=chosen.convex_weight)

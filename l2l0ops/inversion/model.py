@@ -102,18 +102,21 @@ class OperatorModel(Model):
             constraints=self.constraints,
         )
 
-    def penalty(self, prior: Prior, chosen: Chosen) -> Term:
+    def penalty(self, prior: Prior, chosen: Chosen) -> Term | Objective:
         if prior.weight == "anchor_weight":
             values = pylops.Identity(self.Op.dims, dtype=self.dtype)
-            term = Term(values, LeastSquares(), weight=chosen.anchor_weight)
-        elif prior.weight == "trend_weight":
+            return Term(values, LeastSquares(), weight=chosen.anchor_weight)
+        if prior.weight == "trend_weight":
             if self.x0 is None:
                 raise ValueError("trend_weight is a pull towards x0, so it needs one")
-            term = Term(self._trend, LeastSquares(), weight=chosen.trend_weight)
-        else:
-            assert prior.term is not None
-            sampling = self._stretched(chosen.stretch)
-            term = prior.term(self.pixels._replace(sampling=sampling), chosen)
+            return Term(self._trend, LeastSquares(), weight=chosen.trend_weight)
+        if prior.term is None:
+            return super().penalty(prior, chosen)
+        return prior.term(self.pixels._replace(sampling=self._stretched(chosen.stretch)), chosen)
+
+    def adapted(self, term: Term, prior: Prior, chosen: Chosen) -> Term:
+        if prior.weight == "denoiser_weight":
+            return term
         if chosen.by_sensitivity and prior.weight != "trend_weight":
             gains = np.broadcast_to(self.gains, term.Op.dimsd)
             term = replace(term, Op=pylops.Diagonal(gains, dtype=term.Op.dtype) @ term.Op)

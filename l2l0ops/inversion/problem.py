@@ -117,6 +117,7 @@ class Inversion(Problem):
             search,
             self.may_stretch,
             cast(_Criterion, search.criterion).judging.pace,
+            self.scales,
         )
 
     def effort(self, chosen: Chosen) -> Effort:

@@ -77,7 +77,7 @@ def rows_of(
         kernel[axis] // 2 * math.prod(dims[later] for later in others if later > axis)
         for axis in others
     )
-    taps = np.flip(filters, range(1, filters.ndim)).reshape(count, -1, span)
+    taps = filters.reshape(count, -1, span)[:, ::-1, ::-1]
     margin = _rounded_up(span - 1, LANES)
     return Rows(
         starts=np.ascontiguousarray(starts),

@@ -4,8 +4,19 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from l2l0ops._validation import one_of
-from l2l0ops.tuning.parameters import ATTRIBUTE, Parameters, as_parameters, given_in, overlaid
+from l2l0ops.tuning.parameters import (
+    ATTRIBUTE,
+    Denoiser,
+    Parameters,
+    as_parameters,
+    denoiser_in,
+    given_in,
+    overlaid,
+)
 from l2l0ops.tuning.priors import PRIORS
+
+#: The only penalties to try: names, and perhaps a denoiser.
+Priors = Iterable[str | Denoiser] | str | Denoiser
 
 _IMAGES = ("denoise", "deblur", "segment")
 #: The recipes that use each parameter. All use the others.
@@ -23,7 +34,7 @@ USED_BY = {
 
 
 def given_to(
-    recipe: str, parameters: object, start: object, priors: Iterable[str] | str | None = None
+    recipe: str, parameters: object, start: object, priors: Priors | None = None
 ) -> Parameters:
     """The user's parameters, over any that ``start`` records. Its effort is not carried on."""
     given = as_parameters(parameters)
@@ -35,16 +46,21 @@ def given_to(
                 f"{recipe} does not use the parameter {name}, which is for "
                 f"{' and '.join(USED_BY[name])}; leave it out"
             )
-    return given if priors is None else with_only(given, priors)
+    given = given if priors is None else with_only(given, priors)
+    if given.denoiser_weight and denoiser_in(given) is None:
+        raise ValueError("denoiser_weight is given, so priors must include the denoiser")
+    return given
 
 
-def with_only(given: Parameters, priors: Iterable[str] | str) -> Parameters:
+def with_only(given: Parameters, priors: Priors) -> Parameters:
     """``given``, with a weight of zero for every prior that is not named."""
     known = list(dict.fromkeys(prior.family for prior in PRIORS if prior.family))
-    names = [priors] if isinstance(priors, str) else list(priors)
+    names = [priors] if isinstance(priors, str) or callable(priors) else list(priors)
     if not names:
         raise ValueError(f"priors must name at least one of {known}, got {priors!r}")
-    wanted = {one_of("each of priors", name, known) for name in names}
+    wanted = {one_of("each of priors", name, known) for name in names if not callable(name)}
+    if (denoisers := sum(map(callable, names))) > 1:
+        raise ValueError(f"priors may hold one denoiser, got {denoisers}")
     zeros = {}
     for prior in PRIORS:
         if prior.family in wanted or not prior.is_searched:
@@ -53,4 +69,4 @@ def with_only(given: Parameters, priors: Iterable[str] | str) -> Parameters:
             zeros[prior.weight] = 0.0
         elif prior.family:
             raise ValueError(f"{prior.weight} is given, so priors must include {prior.family!r}")
-    return overlaid(given, as_parameters(zeros))
+    return replace(overlaid(given, as_parameters(zeros)), _priors=tuple(names))

@@ -1,7 +1,6 @@
 """Deblurring with no parameters."""
 
 import math
-from collections.abc import Iterable
 from os import PathLike
 from typing import TYPE_CHECKING, Any, cast
 
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 from l2l0ops.imaging.arguments import ImageCall
 from l2l0ops.imaging.image import FrameAxis
 from l2l0ops.imaging.measurement import Floats
-from l2l0ops.recipes.arguments import given_to
+from l2l0ops.recipes.arguments import Priors, given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
 from l2l0ops.slabs.laziness import PERIODIC_OBSTACLE, image_in_slabs, keyword_obstacle
@@ -33,7 +32,7 @@ def deblur(
     weights: ArrayLike | None = None,
     poisson: bool = False,
     bounds: Limits | None = None,
-    priors: Iterable[str] | None = None,
+    priors: Priors | None = None,
     parameters: Any = None,
     start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,

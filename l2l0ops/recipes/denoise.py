@@ -1,6 +1,5 @@
 """Denoising with no parameters."""
 
-from collections.abc import Iterable
 from os import PathLike
 from typing import TYPE_CHECKING, Any, cast
 
@@ -8,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from l2l0ops.imaging.arguments import ImageCall
 from l2l0ops.imaging.image import FrameAxis
-from l2l0ops.recipes.arguments import given_to
+from l2l0ops.recipes.arguments import Priors, given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
 from l2l0ops.slabs.laziness import image_in_slabs, keyword_obstacle
@@ -28,7 +27,7 @@ def denoise(
     weights: ArrayLike | None = None,
     poisson: bool = False,
     bounds: Limits | None = None,
-    priors: Iterable[str] | None = None,
+    priors: Priors | None = None,
     parameters: Any = None,
     start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -38,8 +37,8 @@ def denoise(
     """Remove noise from a signal, an image or a volume, and keep its edges.
 
     The noise is measured, and the penalty is the one with the lowest estimated error: total
-    variation, l2-l0, or a mixture, with or without the Hessian. Spikes that are sharper than
-    any optics allow are masked as outliers.
+    variation, l2-l0, the Hessian, a learned field of experts, or a mixture. Spikes that are
+    sharper than any optics allow are masked as outliers.
 
     Parameters
     ----------
@@ -64,9 +63,9 @@ def denoise(
     bounds : (lower, upper), optional
         Limits that the result keeps exactly. Each is a number, an array like ``image``, or None.
         Counts are kept non-negative unless ``lower`` is given.
-    priors : sequence of str, optional
-        The only penalties to try, of "tv", "hessian", "sparsity" and "l2l0". The default is all
-        that suit the data.
+    priors : sequence of str or callable, optional
+        The only penalties to try, of "tv", "hessian", "sparsity", "l2l0" and "experts". The default
+        is all that suit the data. One may be a function ``denoiser(x, sigma)`` of your own.
     parameters : Parameters, dict or xarray.DataArray, optional
         Values to keep as they are, or an earlier output whose values to use again.
     start : array_like or xarray.DataArray, optional

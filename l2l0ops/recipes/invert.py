@@ -1,6 +1,6 @@
 """Any linear inverse problem, with no parameters."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from os import PathLike
@@ -19,7 +19,7 @@ from l2l0ops.inversion.problem import inversion_problem
 from l2l0ops.objective.constraint import Constraints, checked_constraints
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.operators.reuse import reusing
-from l2l0ops.recipes.arguments import given_to
+from l2l0ops.recipes.arguments import Priors, given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
 from l2l0ops.solvers.bounds.limits import Limits
@@ -38,7 +38,7 @@ def invert(
     spacing: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     poisson: bool = False,
-    priors: Iterable[str] | None = None,
+    priors: Priors | None = None,
     parameters: Any = None,
     start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,

@@ -26,6 +26,8 @@ _PENALTIES = {
     "sparsity": "a smoothed l1 norm of the values",
     "l2-l0": "an l2-l0 penalty on the gradient [Geman and McClure 1985]",
     "support": "an l2-l0 penalty on the values [Geman and McClure 1985]",
+    "experts": "a field of experts [Roth and Black 2009], trained as in [Chen et al. 2014]",
+    "denoiser": "a plug-and-play denoiser [Venkatakrishnan et al. 2013]",
     "texture": "the distance from a collaborative-filtering estimate [Dabov et al. 2007]",
     "materials": "a penalty on values between a few discrete levels, after [van Aarle et al. 2012]",
     "damping": "Tikhonov damping",

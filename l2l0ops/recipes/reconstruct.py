@@ -1,13 +1,12 @@
 """Tomography with no parameters."""
 
 import math
-from collections.abc import Iterable
 from os import PathLike
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from l2l0ops.recipes.arguments import given_to
+from l2l0ops.recipes.arguments import Priors, given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
 from l2l0ops.slabs.laziness import is_chunked, keyword_obstacle, scan_in_slabs, scan_obstacle
@@ -42,7 +41,7 @@ def reconstruct(
     remove_rings: bool = True,
     align: bool = True,
     engine: str = "auto",
-    priors: Iterable[str] | None = None,
+    priors: Priors | None = None,
     parameters: Any = None,
     start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,

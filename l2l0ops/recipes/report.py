@@ -190,6 +190,8 @@ def _draw_search(axes: "Axes", trials: Sequence[Trial], chosen: Parameters) -> N
 def _family(parameters: Parameters) -> str:
     if parameters.levels:
         return "few materials"
+    if parameters.experts_weight or parameters.denoiser_weight:
+        return "experts" if parameters.experts_weight else "denoiser"
     name = "convex" if is_convex(parameters) else "l2-l0 on values"
     if parameters.nonconvex_weight:
         name = "l2-l0, isotropic" if parameters.isotropic else "l2-l0, by axis"

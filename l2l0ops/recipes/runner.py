@@ -1,8 +1,9 @@
 """What every recipe does with its problem: search, solve in stages, check, and survive a stop."""
 
+from dataclasses import replace
 from functools import partial
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +25,7 @@ from l2l0ops.tuning.forecast import JobBar, announce
 from l2l0ops.tuning.misfits import misfits_of
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen, Parameters, as_parameters, given_in
+from l2l0ops.tuning.plug_and_play import last_round
 from l2l0ops.tuning.problem import Labels, ModelCriterion, Problem
 from l2l0ops.tuning.schedule import Stage, is_convex, stages
 from l2l0ops.tuning.search import Losses
@@ -73,6 +75,8 @@ def run(
         with deferred_interrupt():
             choice = runner.choose()
             chosen = choice.strengthened()
+            if chosen.denoiser_weight:
+                problem = runner.with_guide(chosen)
             result = runner.solve(chosen, keep_convex=full_output, earlier=earlier)
             runner.bar.close(is_done=True)
             misfits = misfits_of(problem, chosen, result.x) + runner.doubts(result)
@@ -148,6 +152,16 @@ class _Runner:
         self.progress.notes["chosen"] = given_in(chosen)
         self.progress.notes["criterion"] = None if criterion is None else criterion.name
         return chosen
+
+    def with_guide(self, chosen: Chosen) -> Problem:
+        """Run the rounds of a user's denoiser, and go on with the problem of the last one."""
+        problem = self._problem
+        arrays = self.progress.arrays
+        if "guide" not in arrays:
+            model, arrays["start"] = last_round(problem, chosen)
+            arrays["guide"] = cast(Image, model.guide)
+        self._problem = replace(problem, model=replace(problem.model, guide=arrays["guide"]))
+        return self._problem
 
     def solve(self, chosen: Chosen, *, keep_convex: bool, earlier: Image | None = None) -> Result:
         problem = self._problem

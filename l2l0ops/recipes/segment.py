@@ -1,7 +1,6 @@
 """Segmentation with no parameters."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -16,7 +15,7 @@ from l2l0ops.imaging.image import FrameAxis
 from l2l0ops.imaging.measurement import Floats, rounding_noise
 from l2l0ops.imaging.problem import Restoration
 from l2l0ops.imaging.regions import borders, label_regions
-from l2l0ops.recipes.arguments import given_to
+from l2l0ops.recipes.arguments import Priors, given_to
 from l2l0ops.recipes.resuming import job_of
 from l2l0ops.recipes.runner import run
 from l2l0ops.slabs.laziness import SEGMENT_OBSTACLE, image_in_slabs
@@ -45,7 +44,7 @@ def segment(
     weights: ArrayLike | None = None,
     poisson: bool = False,
     bounds: Limits | None = None,
-    priors: Iterable[str] | None = None,
+    priors: Priors | None = None,
     parameters: Any = None,
     start: ArrayLike | None = None,
     checkpoint: str | PathLike[str] | None = None,

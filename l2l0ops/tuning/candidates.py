@@ -9,11 +9,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from l2l0ops.tuning.parameters import Chosen, Parameters, given_in, overlaid
-from l2l0ops.tuning.priors import SPARSITY_DELTA, priors_in
+from l2l0ops.tuning.parameters import Chosen, Parameters, denoiser_in, given_in, overlaid
+from l2l0ops.tuning.priors import SPARSITY_DELTA, may_be_learned, may_try_experts, priors_in
 from l2l0ops.tuning.search import REACH, Candidate, Knob, Search
 
 Row = Candidate[Chosen]
+
+#: The slope of total variation that is usually best for an image, times the noise in a pixel.
+USUAL_SLOPE = 0.55
 
 
 class Scales(NamedTuple):
@@ -64,9 +67,23 @@ def is_complete(given: Parameters) -> bool:
     needed = {"convex_weight", "hessian_weight", "nonconvex_weight"}
     if given.nonconvex_weight:
         needed |= {"nonconvex_delta", "isotropic", "start_weight"}
+    if may_try_experts(given):
+        needed |= {"experts_weight", "experts_delta", "start_weight"}
+    if denoiser_in(given):
+        needed |= {"denoiser_weight", "denoiser_sigma", "start_weight"}
     if not priors_in(given):
         needed.add("sparsity_weight")
     return needed <= given_in(given).keys()
+
+
+def starts_from_variation(given: Parameters) -> bool:
+    """Whether the penalty may be one that needs a solution with total variation as its start."""
+    return given.nonconvex_weight != 0 or may_be_learned(given)
+
+
+def is_learned(given: Parameters) -> bool:
+    """Whether the user has settled on a learned prior, which leaves only its own row."""
+    return bool(given.experts_weight or given.denoiser_weight)
 
 
 def first_guess(given: Parameters, scales: Scales) -> Chosen:
@@ -84,7 +101,7 @@ def convex_guess(given: Parameters, scales: Scales) -> Chosen:
     guess = guess.changed(sparsity_weight=scales.sparsity * SPARSITY_DELTA * usual)
     if given.support_weight:
         guess = guess.changed(support_delta=support_delta(scales))
-    guess = overlaid(guess, given).changed(nonconvex_weight=0)
+    guess = overlaid(guess, given).changed(nonconvex_weight=0, experts_weight=0, denoiser_weight=0)
     if leader := _leader(given):
         return guess.changed(**dict.fromkeys(leader, scales.strength * usual))
     weight = given.convex_weight if given.start_weight is None else given.start_weight
@@ -137,10 +154,10 @@ def slope_of(base: Chosen, scales: Scales) -> float:
 
 
 def _leader(given: Parameters) -> tuple[str, ...]:
-    """The weights that the leading row moves. An l2-l0 penalty starts from total variation."""
+    """The weights that the leading row moves."""
     if given.start_weight is not None:
         return ()
-    if given.convex_weight is None or given.nonconvex_weight != 0:
+    if given.convex_weight is None or starts_from_variation(given):
         return "convex_weight", "start_weight"
     if given.convex_weight:
         return ()
@@ -149,12 +166,14 @@ def _leader(given: Parameters) -> tuple[str, ...]:
 
 def _as_given(given: Parameters, search: Search) -> Chosen | None:
     chosen: Chosen = overlaid(search.base, given)
-    return None if given.nonconvex_weight or not priors_in(chosen) else chosen
+    return None if given.nonconvex_weight or is_learned(given) or not priors_in(chosen) else chosen
 
 
 def _mixed(given: Parameters, scales: Scales, mixture: Mixture, search: Search) -> Chosen | None:
     base: Chosen = search.base
     if given.nonconvex_weight is not None and bool(given.nonconvex_weight) != bool(mixture.height):
+        return None
+    if is_learned(given):
         return None
     if not mixture.height and (given.hessian_weight == 0 or not base.start_weight):
         return None

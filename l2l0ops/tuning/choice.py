@@ -1,6 +1,7 @@
 """From a problem to its parameters and its solution: the search, and then the stages."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from l2l0ops._misfit import Misfit, warn_of
@@ -8,7 +9,8 @@ from l2l0ops.tuning.candidates import is_complete
 from l2l0ops.tuning.forecast import JobBar
 from l2l0ops.tuning.misfits import misfits_of
 from l2l0ops.tuning.model import Image
-from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
+from l2l0ops.tuning.parameters import Chosen, Parameters, denoiser_in, overlaid
+from l2l0ops.tuning.plug_and_play import denoiser_trials, last_round
 from l2l0ops.tuning.problem import ModelCriterion, Problem
 from l2l0ops.tuning.schedule import stages
 from l2l0ops.tuning.search import Search
@@ -33,7 +35,13 @@ def search_for(
     problem: Problem, criterion: ModelCriterion, on_trial: Callable[[], object]
 ) -> Search[Chosen, Image]:
     """The search for a problem's parameters, which `searched` runs."""
-    search: Search[Chosen, Image] = Search(criterion, lambda p: problem.trials(search, p), on_trial)
+
+    def trials(chosen: Chosen) -> Iterator[list[Image]]:
+        if chosen.denoiser_weight:
+            return denoiser_trials(problem, criterion, chosen)
+        return problem.trials(search, chosen)
+
+    search: Search[Chosen, Image] = Search(criterion, trials, on_trial)
     return search
 
 
@@ -46,7 +54,9 @@ def searched(problem: Problem, search: Search[Chosen, Image]) -> Chosen:
 
 def stated(chosen: Chosen, problem: Problem) -> Parameters:
     """A choice in the form that users see and store."""
-    return overlaid(problem.given, chosen)
+    denoiser = denoiser_in(problem.given)
+    priors = (denoiser,) if denoiser and chosen.denoiser_weight else ()
+    return replace(overlaid(problem.given, chosen), _priors=priors)
 
 
 def choose(problem: Problem, *, show: bool) -> Choice:
@@ -73,8 +83,11 @@ def choose(problem: Problem, *, show: bool) -> Choice:
 def solve_as_given(problem: Problem) -> Image:
     """The image, with no search and no check: for one slab of a volume."""
     chosen = problem.guess.strengthened()
-    model = problem.model.under(chosen)
-    x = problem.start_for(chosen)
+    if chosen.denoiser_weight:
+        model, x = last_round(problem, chosen)
+    else:
+        model, x = problem.model, problem.start_for(chosen)
+    model = model.under(chosen)
     for stage in stages(chosen, problem.effort(chosen)):
         solver = stage.solver(model)
         solver.setup(x, niter=stage.niter, tol=0, atol=stage.atol)

@@ -42,6 +42,8 @@ class Model:
         On the image. An array must broadcast to ``Op.dims``.
     has_frames
         Whether the first axis holds frames, which no prior ties together.
+    guide
+        With a user's denoiser, the image that it pulls towards.
     """
 
     Op: pylops.LinearOperator
@@ -51,6 +53,7 @@ class Model:
     poisson: bool = False
     bounds: Bounds = UNBOUNDED
     has_frames: bool = False
+    guide: Image | None = None
 
     def __post_init__(self) -> None:
         # The terms of every stage then share these arrays, where each would keep a copy.
@@ -114,18 +117,30 @@ class Model:
             return Term(self.Op, Hyperbolic(outlier_delta), y=self.y, weight=factor * weights)
         return Term(self.Op, LeastSquares(), y=self.y, weight=weights / noise**2)
 
-    def penalty(self, prior: Prior, chosen: Chosen) -> Term:
-        """A row's term on the image. A subclass adds the rows that the table cannot build."""
+    def penalty(self, prior: Prior, chosen: Chosen) -> Term | Objective:
+        """A row's terms on the image. A subclass adds the rows that the table cannot build."""
+        if prior.weight == "denoiser_weight":
+            values = pylops.Identity(self.Op.dims, dtype=self.dtype)
+            weight = chosen.denoiser_weight / chosen.denoiser_sigma**2
+            return Term(values, LeastSquares(), y=self.guide, weight=weight)
         if prior.term is None:
             raise ValueError(
                 f"this recipe has no {prior.name} prior, so {prior.weight} must be 0 or left out"
             )
         return prior.term(self.pixels, chosen)
 
+    def adapted(self, term: Term, prior: Prior, chosen: Chosen) -> Term:
+        """One of a row's terms, for a subclass that weighs pixels unevenly or shifts them."""
+        return term
+
+    def penalties(self, prior: Prior, chosen: Chosen) -> list[Term]:
+        terms = as_objective(self.penalty(prior, chosen)).terms
+        return [self.adapted(term, prior, chosen) for term in terms]
+
     def objective(self, chosen: Chosen) -> Objective:
         """The objective that `Parameters` describes. Terms of zero weight are left out."""
         data = as_objective(self.data_term(chosen.noise, chosen.outlier_delta))
-        penalties = [self.penalty(prior, chosen) for prior in priors_in(chosen)]
+        penalties = [term for prior in priors_in(chosen) for term in self.penalties(prior, chosen)]
         return Objective([*data.terms, *penalties])
 
     def bounds_with(self, chosen: Chosen) -> Bounds:

@@ -2,9 +2,9 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,9 @@ _ALWAYS_STATED = frozenset(
 _FLAGS = ("isotropic", "nonnegative", "relative_to_x0", "by_sensitivity")
 _SERIES = ("noise_scales", "noise_growth", "noise_spectrum", "psf_width", "levels", "stretch")
 
+#: Takes a noisy image and the deviation of its noise, and returns a clean image.
+Denoiser: TypeAlias = Callable[[Any, float], Any]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Parameters:
@@ -33,6 +36,7 @@ class Parameters:
           + sparsity_weight  · Σ h_δ(x)          δ = 5 convex_delta
           + nonconvex_weight · Σ g_δ(‖∇x‖)       δ = nonconvex_delta
           + support_weight   · Σ g_δ(x)          δ = support_delta
+          + experts_weight   · field_of_experts(dims, experts_delta)
 
     The weights have no unit. Differences are taken over the shortest side of a pixel.
 
@@ -56,8 +60,12 @@ class Parameters:
     support_weight, support_delta
         In tomography, the cost of each pixel that is not air. It draws the haze that missing
         views leave back into the object. None means no such term.
+    experts_weight, experts_delta
+        The learned penalty, for texture and soft edges. None means no such term.
+    denoiser_weight, denoiser_sigma
+        For a denoiser in ``priors``: its pull, over 1/σ², and the σ that it is called with.
     start_weight
-        The ``convex_weight`` of the solution from which the l2-l0 stages start.
+        The ``convex_weight`` of the solution from which any penalty that is not convex starts.
     nonnegative
         Whether to keep the image at or above zero, where ``bounds`` gives no lower bound.
     texture_weight
@@ -111,6 +119,10 @@ class Parameters:
     isotropic: bool | None = None
     support_weight: float | None = None
     support_delta: float | None = None
+    experts_weight: float | None = None
+    experts_delta: float | None = None
+    denoiser_weight: float | None = None
+    denoiser_sigma: float | None = None
     start_weight: float | None = None
     nonnegative: bool | None = None
     texture_weight: float | None = None
@@ -133,6 +145,8 @@ class Parameters:
     start_sparsity_weight: float | None = None
     strength: float | None = None
     effort: float | None = None
+    # A recipe's ``priors``. They travel with the parameters, and are not stored.
+    _priors: tuple[str | Denoiser, ...] = field(default=(), compare=False, repr=False)
 
     def __post_init__(self) -> None:
         for name, value in given_in(self).items():
@@ -170,6 +184,10 @@ class Chosen(Parameters):
     isotropic: bool = True
     support_weight: float = 0.0
     support_delta: float = 0.0
+    experts_weight: float = 0.0
+    experts_delta: float = 0.0
+    denoiser_weight: float = 0.0
+    denoiser_sigma: float = 0.0
     start_weight: float = 0.0
     nonnegative: bool = False
     texture_weight: float = 0.0
@@ -194,9 +212,9 @@ class Chosen(Parameters):
     effort: float = 0.0
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            if getattr(self, field.name) is None:
-                object.__setattr__(self, field.name, field.default)
+        for each in fields(self):
+            if getattr(self, each.name) is None:
+                object.__setattr__(self, each.name, each.default)
         super().__post_init__()
 
     @classmethod
@@ -209,7 +227,7 @@ class Chosen(Parameters):
 
     def strengthened(self) -> Self:
         """What is solved: a copy with ``strength`` in its weights."""
-        weights = [field.name for field in fields(self) if field.name.endswith("_weight")]
+        weights = [name for name in _NAMES if name.endswith("_weight")]
         return self.scaled(weights, self.strength or 1).changed(strength=0)
 
     def scaled(self, names: Iterable[str], factor: float) -> Self:
@@ -217,12 +235,13 @@ class Chosen(Parameters):
         return self.changed(**{name: factor * getattr(self, name) for name in names})
 
 
+_NAMES = [each.name for each in fields(Parameters) if not each.name.startswith("_")]
 _Kind = TypeVar("_Kind", bound=Parameters)
 
 
 def given_in(parameters: Parameters) -> dict[str, Any]:
     """The fields that are set. Of a choice, those that it takes to repeat it."""
-    values = {name: value for name, value in asdict(parameters).items() if value is not None}
+    values = {name: value for name in _NAMES if (value := getattr(parameters, name)) is not None}
     if isinstance(parameters, Chosen):
         return {name: value for name, value in values.items() if value or name in _ALWAYS_STATED}
     return values
@@ -239,7 +258,12 @@ def as_text(value: bool | float | tuple[float, ...], digits: int = 4) -> str:
 
 def overlaid(base: _Kind, given: Parameters) -> _Kind:
     """``base``, with every field that is set in ``given`` taken from there."""
-    return replace(base, **given_in(given))
+    priors = () if isinstance(base, Chosen) else given._priors or base._priors
+    return replace(base, **given_in(given), _priors=priors)
+
+
+def denoiser_in(parameters: Parameters) -> Denoiser | None:
+    return next((each for each in parameters._priors if not isinstance(each, str)), None)
 
 
 def as_parameters(source: Any) -> Parameters:
@@ -256,8 +280,7 @@ def as_parameters(source: Any) -> Parameters:
         raise TypeError(
             f"parameters must be Parameters, a dictionary or an earlier output, got {source!r}"
         )
-    names = [field.name for field in fields(Parameters)]
-    return Parameters(**{one_of("each parameter", name, names): source[name] for name in source})
+    return Parameters(**{one_of("each parameter", name, _NAMES): source[name] for name in source})
 
 
 def as_record(parameters: Parameters) -> str:

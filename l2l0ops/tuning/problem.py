@@ -14,6 +14,7 @@ from l2l0ops._misfit import Misfit
 from l2l0ops.solvers.result import Result
 from l2l0ops.tuning.candidates import Row, Scales, first_guess
 from l2l0ops.tuning.fit_check import UNFINISHED, Limits, Symptom
+from l2l0ops.tuning.learned import with_learned
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.panels import Panels
 from l2l0ops.tuning.parameters import Chosen, Parameters
@@ -95,7 +96,7 @@ class Problem(ABC):
     @property
     def guess(self) -> Chosen:
         """The choice without a search."""
-        return first_guess(self.given, self.scales)
+        return with_learned(self.given, self.scales, first_guess(self.given, self.scales))
 
     @abstractmethod
     def start(self) -> Image:

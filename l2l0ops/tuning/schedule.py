@@ -66,7 +66,7 @@ def stages(chosen: Chosen, effort: Effort) -> list[Stage]:
     """A convex solution, and then continuation down to the wanted δ of any l2-l0 terms."""
     effort = effort.times(chosen.effort or 1)
     atol = effort.tolerance * _slope(chosen)
-    start = chosen if is_convex(chosen) else _convex_start(chosen)
+    start = chosen if is_convex(chosen) else convex_start(chosen)
     plan = [Stage(_softened(start), effort.soft, 2 * atol)]
     if not is_convex(chosen):
         plan.append(Stage(start, effort.start, 2 * atol))
@@ -93,7 +93,7 @@ def lead_in(chosen: Chosen, slope: float) -> list[Stage]:
 
     A light penalty takes very long to fill in what the data do not see, and a heavy one does not.
     """
-    start = chosen if is_convex(chosen) else _convex_start(chosen)
+    start = chosen if is_convex(chosen) else convex_start(chosen)
     own = _slope(start)
     count = int(math.log(slope / own, _HEAVIER)) if 0 < own < slope else 0
     weights = [prior.weight for prior in priors_in(start)]
@@ -113,7 +113,8 @@ def _slope(chosen: Chosen) -> float:
     return sparsity / chosen.convex_delta + chosen.anchor_weight * chosen.convex_delta
 
 
-def _convex_start(chosen: Chosen) -> Chosen:
+def convex_start(chosen: Chosen) -> Chosen:
+    """The penalty whose solution ``chosen`` starts from."""
     dropped = {prior.weight for prior in PRIORS if not (prior.is_convex and prior.is_on_values)}
     return chosen.scaled(dropped, 0).changed(
         convex_weight=chosen.start_weight,

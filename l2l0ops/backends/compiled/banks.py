@@ -100,7 +100,7 @@ class FusedBank:
         )
 
     def _as_real(self, vector: Array) -> Floats:
-        return np.require(vector, requirements="CW").view(self._real)
+        return np.require(vector, requirements=("C", "W")).view(self._real)
 
 
 class WithBanks:
@@ -145,6 +145,7 @@ def _by_rows(weight: float | Array, shape: tuple[int, ...]) -> Floats:
     """(filter, row, column), with one filter or one row if all are alike, and whole vectors."""
     weights = np.broadcast_to(weight, shape)
     count = shape[0] if weights.strides[0] else 1
-    first_row = (0,) * (len(shape) - 2) if not any(weights.strides[1:-1]) else ()
-    weights = weights[:count, *first_row].reshape(count, -1, shape[-1])
+    if not any(weights.strides[1:-1]):
+        weights = weights[(slice(None),) + (0,) * (len(shape) - 2)]
+    weights = weights[:count].reshape(count, -1, shape[-1])
     return np.pad(weights, [(0, 0), (0, 0), (0, -shape[-1] % LANES)])

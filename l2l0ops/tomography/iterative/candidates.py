@@ -25,6 +25,7 @@ from l2l0ops.tuning.candidates import (
     support_delta,
     variation,
 )
+from l2l0ops.tuning.learned import learned_rows
 from l2l0ops.tuning.model import Image
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
 from l2l0ops.tuning.schedule import Effort, Efforts
@@ -70,6 +71,9 @@ def scan_candidates(
         yield leading(given, scales)
         yield blurred._replace(leads=True)
         yield from _shapes(search, given, scales)
+        # Many views leave a prior little to decide, and the filters would be most of the work.
+        suits_experts = not is_dense or (given.effort or 1) > 1
+        yield from learned_rows(given, scales, search, suits_experts=suits_experts)
         if given.nonnegative is None:
             # Attenuation is seldom negative, so half the usual evidence will do.
             yield variation("non-negative", lambda best: best.changed(nonnegative=True), 0.5)

@@ -75,12 +75,11 @@ class ScanModel(Model):
         lengths = self.Op.rmatvec(is_measured.astype(self.dtype).ravel()).clip(0)
         return frozen(np.reshape(lengths / (lengths.max() or 1), self.Op.dims))
 
-    def penalty(self, prior: Prior, chosen: Chosen) -> Term:
+    def adapted(self, term: Term, prior: Prior, chosen: Chosen) -> Term:
         """A penalty on values would move a truncated object's mass to where fewer rays see it.
 
         Weighted by `coverage`, the sum of the values is that of the data, wherever they lie.
         """
-        term = super().penalty(prior, chosen)
         if not (prior.is_on_values and self.is_truncated):
             return term
         return replace(term, weight=term.weight * self.coverage)

@@ -1,0 +1,72 @@
+"""The rows of the search for the field of experts and for a user's denoiser.
+
+Either starts from the solution with total variation, and is first tried with the same pull. It has
+two numbers: a weight, and the level of noise that it takes the image to have.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from l2l0ops.tuning.candidates import USUAL_SLOPE, Row, Scales, is_learned, scaling, slope_of
+from l2l0ops.tuning.model import Image
+from l2l0ops.tuning.parameters import Chosen, Parameters, denoiser_in, overlaid
+from l2l0ops.tuning.priors import may_try_experts, priors_in
+from l2l0ops.tuning.search import Candidate, Search
+
+_STEP = 1.5
+
+
+class _Learned(NamedTuple):
+    """A learned prior, by its fields in `Chosen`."""
+
+    name: str
+    weight: str
+    level: str
+
+    def guess(self, given: Parameters, scales: Scales, base: Chosen) -> Chosen:
+        """This prior in place of the total variation of ``base``."""
+        level = getattr(given, self.level) or scales.doubt or scales.unit
+        values = {self.weight: slope_of(base, scales) * level / USUAL_SLOPE, self.level: level}
+        if given.nonconvex_weight:
+            values["nonconvex_delta"] = scales.unit
+        return overlaid(base.changed(convex_weight=0, hessian_weight=0, **values), given)
+
+    def rows(
+        self, given: Parameters, scales: Scales, search: Search[Chosen, Image]
+    ) -> Iterator[Row]:
+        """One trial, and more if it has beaten total variation or nothing else is allowed."""
+        guess = self.guess(given, scales, search.base)
+        yield Candidate(self.name, lambda _: guess)
+        has_won = search.best == guess
+        if has_won or search.gain(guess, search.base) > 0:
+            turned = [self.weight], [self.weight, self.level]
+            knobs = [
+                scaling(names, _STEP, reach=4)
+                for names in turned
+                if all(getattr(given, name) is None for name in names)
+            ]
+            yield Candidate(self.name, lambda _: guess, knobs, evidence=float(not has_won))
+
+
+_EXPERTS = _Learned("experts", "experts_weight", "experts_delta")
+_DENOISER = _Learned("denoiser", "denoiser_weight", "denoiser_sigma")
+
+
+def learned_rows(
+    given: Parameters, scales: Scales, search: Search[Chosen, Image], *, suits_experts: bool = True
+) -> Iterator[Row]:
+    """Unless the problem ``suits_experts``, they are tried only if the user asks for them."""
+    is_asked = bool(given.experts_weight) or "experts" in given._priors
+    if may_try_experts(given) and (suits_experts or is_asked) and not given.denoiser_weight:
+        yield from _EXPERTS.rows(given, scales, search)
+    if denoiser_in(given) and given.denoiser_weight != 0:
+        yield from _DENOISER.rows(given, scales, search)
+
+
+def with_learned(given: Parameters, scales: Scales, guess: Chosen) -> Chosen:
+    """``guess``, with the learned prior that the user has fixed, or left as the only one."""
+    if priors_in(guess) and not is_learned(given):
+        return guess
+    if denoiser_in(given) and not given.experts_weight:
+        return _DENOISER.guess(given, scales, guess)
+    return _EXPERTS.guess(given, scales, guess) if may_try_experts(given) else guess
