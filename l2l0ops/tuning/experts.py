@@ -49,6 +49,11 @@ def field_of_experts(
     dtype
         The floating-point type.
 
+    Returns
+    -------
+    Objective
+        A :class:`Term` of a :class:`FilterBank` for each plane.
+
     Examples
     --------
     >>> import numpy as np, pylops
