@@ -160,6 +160,7 @@ class _Runner:
         if "guide" not in arrays:
             model, arrays["start"] = last_round(problem, chosen)
             arrays["guide"] = cast(Image, model.guide)
+            self.progress.save()
         self._problem = replace(problem, model=replace(problem.model, guide=arrays["guide"]))
         return self._problem
 

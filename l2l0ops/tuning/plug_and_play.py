@@ -62,12 +62,13 @@ def _rounds(problem: Problem, model: Model, chosen: Chosen, x: Image) -> Iterato
     pull = model.under(chosen).data_term(chosen.noise, chosen.outlier_delta).gradient(x)
     u = np.asarray(pull) * (-(sigma**2) / chosen.denoiser_weight)
     noisy = np.full_like(x, np.inf)
-    for _ in range(math.ceil(_JUDGED[-1] * (chosen.effort or 1))):
-        if np.linalg.norm((x + u - noisy) / sigma) > _UNMOVED * math.sqrt(x.size):
+    effort = chosen.effort or 1
+    for _ in range(math.ceil(_JUDGED[-1] * effort)):
+        if np.linalg.norm((x + u - noisy) / sigma) > _UNMOVED / effort**2 * x.size**0.5:
             noisy = x + u
             z = _denoised(denoiser, noisy, sigma, model)
         guided = replace(model, guide=z - u)
-        x = guided.under(chosen).solver(chosen).solve(x, niter=_ITERATIONS, tol=1e-3).x
+        x = guided.under(chosen).solver(chosen).solve(x, niter=_ITERATIONS, tol=1e-5).x
         u = u + x - z
         yield Round(guided, x)
 

@@ -36,10 +36,11 @@ def test_a_proximal_step_gives_the_minimiser_of_its_penalty():
 
 
 def test_non_local_means_beat_total_variation_on_a_repeated_pattern():
-    x, details = lo.deblur(BLURRED, PSF, priors=["tv", non_local_means], full_output=True)
+    y = spoiled("brick", TRUTH, 15)
+    x, details = lo.denoise(y, priors=["tv", non_local_means], full_output=True)
     assert details.parameters.denoiser_weight
-    assert psnr(x, TRUTH) > psnr(lo.deblur(BLURRED, PSF, priors="tv"), TRUTH) + 0.3
-    np.testing.assert_array_equal(lo.deblur(BLURRED, PSF, parameters=details.parameters), x)
+    assert psnr(x, TRUTH) > psnr(lo.denoise(y, priors="tv"), TRUTH) + 0.3
+    np.testing.assert_array_equal(lo.denoise(y, parameters=details.parameters), x)
 
 
 def test_a_bad_denoiser_loses_to_a_named_prior():
