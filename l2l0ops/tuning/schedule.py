@@ -12,6 +12,8 @@ from l2l0ops.tuning.stage_solver import StageSolver
 _SOFTER = 8
 _HEAVIER = 4.0
 _MOST_LEAD_IN = 10
+# The majorant of the experts lies far above them, so longer steps save a third of the iterations.
+_RELAXATION = 1.6
 
 
 class Effort(NamedTuple):
@@ -51,10 +53,16 @@ class Stage(NamedTuple):
     niter: int
     atol: float
     least_gain: float = 0.0
+    least_gain_per_pixel: float = 0.0
+
+    def least_gain_for(self, pixels: int) -> float:
+        return max(self.least_gain, self.least_gain_per_pixel * pixels)
 
     def solver(self, model: Model) -> StageSolver:
         solver = model.solver(self.parameters)
-        solver.least_gain = self.least_gain
+        solver.least_gain = self.least_gain_for(math.prod(model.Op.dims))
+        if self.parameters.experts_weight:
+            solver.relaxation = _RELAXATION
         return solver
 
 
@@ -75,7 +83,9 @@ def stages(chosen: Chosen, effort: Effort) -> list[Stage]:
     deltas = {prior.delta for prior in leaders if prior.delta and not prior.is_convex}
     if deltas:
         plan += [Stage(chosen.scaled(deltas, wider), effort.early, atol) for wider in FACTORS[:-1]]
-    plan.append(Stage(chosen, effort.last, atol))
+    # The gradient of the experts stays large long after the image has stopped changing.
+    per_pixel = chosen.experts_weight * (2 * effort.tolerance) ** 2
+    plan.append(Stage(chosen, effort.last, atol, least_gain_per_pixel=per_pixel))
     least_gain = effort.settled * _slope(chosen)
     return [stage._replace(least_gain=least_gain) for stage in plan if stage.niter]
 

@@ -9,6 +9,7 @@ from l2l0ops.objective.state import ObjectiveState
 from l2l0ops.operators.adapters import Operator
 from l2l0ops.operators.distributed import DistributedMap
 from l2l0ops.operators.joint import Unknown
+from l2l0ops.operators.nodes import Bank
 from l2l0ops.operators.stencil_algebra import is_stencil
 from l2l0ops.solvers.diagonal import is_uneven, operators_on
 from l2l0ops.solvers.preconditioners.base import Preconditioner
@@ -65,7 +66,7 @@ def _automatic(
     if any(isinstance(operator, DistributedMap) for operator in operators.values()):
         return None
     descriptions = [operator.describe() for operator in operators.values()]
-    if any(map(is_convolution, descriptions)):
+    if any(is_convolution(each) or isinstance(each, Bank) for each in descriptions):
         return CosinePreconditioner
     if not all(map(is_stencil, descriptions)):
         return Probing
