@@ -31,7 +31,7 @@ from l2l0ops.imaging.model import ImageModel
 from l2l0ops.imaging.psf import gaussian_psf
 from l2l0ops.imaging.risk import ImageRisk
 from l2l0ops.imaging.softness import softened
-from l2l0ops.tuning.candidates import USUAL_SLOPE, Row, Scales
+from l2l0ops.tuning.candidates import USUAL_SLOPE, Row, Scales, no_lighter
 from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.model import Bounds, Image, is_bounded
@@ -81,9 +81,6 @@ class Restoration(Problem):
 
     def criterion(self) -> ImageRisk | None:
         whole = self.measurement
-        # The estimate trusts the PSF. If that is a little wide, ringing fits the data best.
-        if self.needs_caution:
-            return None
         if whole.is_clean or np.count_nonzero(whole.known) < _FEWEST_SEARCHED:
             return None
         size = math.prod(whole.values.shape[-len(whole.spacing) :])
@@ -96,7 +93,9 @@ class Restoration(Problem):
 
     def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
         table = denoising_candidates if self.psf is None else deblurring_candidates
-        return table(self.given, self.scales, search)
+        rows = table(self.given, self.scales, search)
+        # The estimate trusts the PSF. If that is a little wide, ringing fits the data best.
+        return map(no_lighter, rows) if self.needs_caution else rows
 
     def concluded(self, search: Search[Chosen, Image]) -> Chosen:
         is_open = self.given.psf_width and self.given.kept_blur is None

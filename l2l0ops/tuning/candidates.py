@@ -143,6 +143,15 @@ def scaling(names: Sequence[str], factor: float = 2.0, reach: int = 3) -> Knob[C
     return Knob(lambda chosen, steps: chosen.scaled(names, factor**steps), reach)
 
 
+def no_lighter(row: Row) -> Row:
+    """The same row, with knobs that only turn towards more smoothing."""
+
+    def upwards(knob: Knob[Chosen]) -> Knob[Chosen]:
+        return knob._replace(turned=lambda chosen, steps: knob.turned(chosen, max(steps, 0)))
+
+    return row._replace(knobs=[upwards(knob) for knob in row.knobs])
+
+
 def variation(name: str, change: Callable[[Chosen], Chosen | None], evidence: float = 1.0) -> Row:
     """The row that makes one change to the best so far."""
     return Candidate(name, lambda search: change(search.best), evidence=evidence)

@@ -155,7 +155,7 @@ class ErrorBars:
             constraints=usual.constraints,
             preconditioner=usual.preconditioner,
         )
-        solver.least_gain = last.least_gain
+        solver.least_gain = usual.least_gain
         return np.asarray(solver.solve(self.solution, niter=last.niter, tol=0, atol=last.atol).x)
 
 
