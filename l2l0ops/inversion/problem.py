@@ -247,7 +247,10 @@ def _require_memory(model: OperatorModel, rough: Chosen, fixed: Parameters) -> i
     """Return the bytes that it checked for, which allow for every prior that may be tried."""
     searched = fixed.noise is None or not is_complete(fixed)
     weights = dict.fromkeys([*CONVEX, "nonconvex_weight"] if searched else [], 1.0)
-    widest = rough.changed(nonconvex_delta=1, support_delta=1, **weights)
+    widths = dict.fromkeys(
+        ["nonconvex_delta", "support_delta", "experts_delta", "denoiser_sigma"], 1
+    )
+    widest = rough.changed(**widths, **weights)
     solving = model.solver(overlaid(widest, fixed)).memory_usage()
     samples, unknowns = model.Op.shape
     nbytes = peak_bytes(unknowns, samples, model.dtype.itemsize, solver_bytes=solving)

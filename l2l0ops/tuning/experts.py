@@ -84,8 +84,9 @@ def expert_terms(
     """A term for each plane. ``spacing`` has the spatial axes, with 1 for the finest."""
     own_weight, filters = _trained()
     axes = sorted(axis for axis in spacing if dims[axis] > 1) or [max(spacing)]
-    if len(axes) == 1:
-        filters = filters.sum(axis=1)
+    if len(axes) == 1:  # The signal stands for the mean of the rows under a filter.
+        filters = filters.sum(axis=1) / math.sqrt(SIDE)
+        weight *= SIDE
     planes = list(itertools.combinations(axes, filters.ndim - 1))
     # Neighbours that are far apart say less of each other.
     shares = np.array([1 / np.prod([spacing[axis] for axis in plane]) for plane in planes])

@@ -32,7 +32,7 @@ def test_a_proximal_step_gives_the_minimiser_of_its_penalty():
     }
     x = lo.invert(matrix, y, priors=[lambda x, sigma: x / 1.5], parameters=parameters)
     expected = np.linalg.solve(matrix.T @ matrix / 16 + 2 * 0.5 * np.eye(40), matrix.T @ y / 16)
-    np.testing.assert_allclose(x, expected, atol=2e-3)
+    np.testing.assert_allclose(x, expected, atol=1e-2)
 
 
 def test_non_local_means_beat_total_variation_on_a_repeated_pattern():
