@@ -1,11 +1,14 @@
 """The rows of the search for the field of experts and for a user's denoiser.
 
 Either starts from the solution with total variation, and is first tried with the same pull. It has
-two numbers: a weight, and the level of noise that it takes the image to have.
+two numbers: a weight, and a level, below which it takes what varies in the image for noise.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from l2l0ops.tuning.candidates import USUAL_SLOPE, Row, Scales, is_learned, scaling, slope_of
 from l2l0ops.tuning.model import Image
@@ -17,16 +20,30 @@ _STEP = 1.5
 
 
 class _Learned(NamedTuple):
-    """A learned prior, by its fields in `Chosen`."""
+    """A learned prior, by its fields in `Chosen`.
+
+    Attributes
+    ----------
+    share
+        Of the pull of total variation, that which usually suits it.
+    of_texture
+        How many times the image's median step adds to its level. Under a narrow potential, dense
+        texture would be torn into patches.
+    """
 
     name: str
     weight: str
     level: str
+    share: float = 1.0
+    of_texture: float = 0.0
 
-    def guess(self, given: Parameters, scales: Scales, base: Chosen) -> Chosen:
+    def guess(self, given: Parameters, scales: Scales, base: Chosen, step: float = 0.0) -> Chosen:
         """This prior in place of the total variation of ``base``."""
-        level = getattr(given, self.level) or scales.doubt or scales.unit
-        values = {self.weight: slope_of(base, scales) * level / USUAL_SLOPE, self.level: level}
+        noise = scales.doubt or scales.unit
+        values = {
+            self.weight: self.share * slope_of(base, scales) * noise / USUAL_SLOPE,
+            self.level: math.hypot(noise, self.of_texture * step),
+        }
         if given.nonconvex_weight:
             values["nonconvex_delta"] = scales.unit
         return overlaid(base.changed(convex_weight=0, hessian_weight=0, **values), given)
@@ -35,20 +52,22 @@ class _Learned(NamedTuple):
         self, given: Parameters, scales: Scales, search: Search[Chosen, Image]
     ) -> Iterator[Row]:
         """One trial, and more if it has beaten total variation or nothing else is allowed."""
-        guess = self.guess(given, scales, search.base)
-        yield Candidate(self.name, lambda _: guess)
-        has_won = search.best == guess
-        if has_won or search.gain(guess, search.base) > 0:
+        guess = self.guess(given, scales, search.base, _median_step(search.criterion.starts[0]))
+        # A score hardly sees how sharp the edges of flat regions are, so those win a tie.
+        evidence = float(not search.best.isotropic)
+        yield Candidate(self.name, lambda _: guess, evidence=evidence)
+        if search.best == guess or search.gain(guess, search.base) > 0:
             turned = [self.weight], [self.weight, self.level]
             knobs = [
                 scaling(names, _STEP, reach=4)
                 for names in turned
                 if all(getattr(given, name) is None for name in names)
             ]
-            yield Candidate(self.name, lambda _: guess, knobs, evidence=float(not has_won))
+            evidence = float(not search.best.isotropic)
+            yield Candidate(self.name, lambda _: guess, knobs, evidence=evidence)
 
 
-_EXPERTS = _Learned("experts", "experts_weight", "experts_delta")
+_EXPERTS = _Learned("experts", "experts_weight", "experts_delta", share=0.85, of_texture=3.5)
 _DENOISER = _Learned("denoiser", "denoiser_weight", "denoiser_sigma")
 
 
@@ -70,3 +89,9 @@ def with_learned(given: Parameters, scales: Scales, guess: Chosen) -> Chosen:
     if denoiser_in(given) and not given.experts_weight:
         return _DENOISER.guess(given, scales, guess)
     return _EXPERTS.guess(given, scales, guess) if may_try_experts(given) else guess
+
+
+def _median_step(x: Image) -> float:
+    """Between neighbours in a row, to two digits, so that rounding does not alter the choice."""
+    steps = np.abs(np.diff(x, append=x[..., -1:]))
+    return float(f"{np.median(steps):.1e}")

@@ -129,7 +129,7 @@ def test_every_recipe_can_be_held_to_a_learned_prior(recipe, prior, weight):
     x, details = recipes[recipe](priors=[prior], full_output=True)
     chosen = details.parameters
     assert getattr(chosen, weight)
-    assert not (chosen.convex_weight or chosen.hessian_weight or chosen.nonconvex_weight)
+    assert chosen.convex_weight == chosen.hessian_weight == chosen.nonconvex_weight == 0
     assert np.std(x - truth) < 15
 
 
