@@ -22,6 +22,7 @@ from l2l0ops.tomography.preprocessing.reading import read_measurement
 from l2l0ops.tomography.preprocessing.scan import Settings, warn_of_doubts
 from l2l0ops.tomography.preprocessing.tilt_series import whole_views_obstacle
 from l2l0ops.tomography.projector import checked_engine
+from l2l0ops.tuning.parameters import denoiser_in
 from l2l0ops.tuning.samples import is_labelled
 
 
@@ -128,7 +129,8 @@ def reconstruct(
     sinogram, level = with_open_beam(sinogram, checked_open_beam(open_beam))
     settings = Settings(level, remove_rings, align, outliers=given.outlier_delta != math.inf)
     has_materials = bool(materials or given.levels or given.hardening)
-    obstacle = scan_obstacle(sinogram, geometry, field, support, has_materials=has_materials)
+    needs = {"has_materials": has_materials, "has_denoiser": denoiser_in(given) is not None}
+    obstacle = scan_obstacle(sinogram, geometry, field, support, **needs)
     obstacle = "its bounds are arrays" if specimen.has_array_bounds else obstacle
     if align and geometry is None and is_chunked(sinogram):
         obstacle = obstacle or whole_views_obstacle(sinogram, angles, center)

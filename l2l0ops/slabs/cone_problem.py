@@ -215,7 +215,7 @@ def _penalties(
         is_truncated=coverage is not None,
         given_coverage=coverage,
     )
-    return Objective([slab.penalty(prior, chosen) for prior in priors_in(chosen)])
+    return Objective(term for prior in priors_in(chosen) for term in slab.penalties(prior, chosen))
 
 
 def _reach(model: ScanModel, chosen: Chosen) -> int:

@@ -119,7 +119,7 @@ class _Run:
         if count >= stage.niter:
             return False
         cost = state.measure()
-        if has_settled([*self.costs, cost], stage.least_gain):
+        if has_settled([*self.costs, cost], stage.least_gain_for(state.size)):
             return False
         norm = self._norm()
         if not math.isfinite(cost + norm):

@@ -59,6 +59,7 @@ def scan_obstacle(
     support: object = None,
     *,
     has_materials: bool = False,
+    has_denoiser: bool = False,
 ) -> str | None:
     """Why a scan, or these arguments of `reconstruct`, rule out slabs, if they do."""
     if not is_labelled(scan) or frames_of(scan) is None:
@@ -73,6 +74,8 @@ def scan_obstacle(
         return "its support is a volume"
     if is_cone and (has_materials or support is not None):
         return "slabs of a cone beam take no materials and no support"
+    if is_cone and has_denoiser:
+        return "a denoiser needs a cone beam's whole volume"
     return None
 
 

@@ -67,7 +67,7 @@ class _Learned(NamedTuple):
             yield Candidate(self.name, lambda _: guess, knobs, evidence=evidence)
 
 
-_EXPERTS = _Learned("experts", "experts_weight", "experts_delta", share=0.85, of_texture=3.5)
+_EXPERTS = _Learned("experts", "experts_weight", "experts_delta", share=0.85, of_texture=6.0)
 _DENOISER = _Learned("denoiser", "denoiser_weight", "denoiser_sigma")
 
 
