@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from PIL import Image
 from scipy import ndimage
+from skimage import data
 
 import l2l0ops as lo
 from l2l0ops.cli import main
@@ -98,6 +99,18 @@ def denoise(rng):
 def deblur(rng):
     blurred = rng.normal(ndimage.gaussian_filter(scene(), 2), 0.01)
     return side_by_side({"Blurred": blurred, "deblur": lo.deblur(blurred, gaussian(2))})
+
+
+@picture
+def experts(rng):
+    blurred = rng.normal(
+        ndimage.gaussian_filter(data.chelsea()[70:198, 120:248, 1] / 200, 1.2), 0.02
+    )
+    images = {
+        f'priors=["{name}"]': lo.deblur(blurred, gaussian(1.2), priors=[name])
+        for name in ("tv", "experts")
+    }
+    return side_by_side({"Blurred": blurred} | images, window=(0, 1))
 
 
 @picture

@@ -1,6 +1,7 @@
 """The stored notebooks are always checked. ``pytest -m tutorials`` also executes them afresh."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -78,6 +79,8 @@ def test_every_picture_is_followed_by_prose(path):
 @pytest.mark.tutorials
 @each_notebook
 def test_notebook_runs_alone_and_leaves_no_files(path, tmp_path):
+    if "L2L0OPS_DATA" in path.read_text(encoding="utf-8") and "L2L0OPS_DATA" not in os.environ:
+        pytest.skip("L2L0OPS_DATA does not name the folder of the measured scans")
     copy = Path(shutil.copy(path, tmp_path))
     subprocess.run([sys.executable, FOLDER / "run.py", copy], check=True)
     assert faults(copy) == []

@@ -29,9 +29,10 @@ def test_a_photograph_comes_out_as_well_as_by_tuned_total_variation():
 
 def test_a_smooth_image_gets_the_hessian():
     truth = 100 * np.outer(*[np.sin(np.linspace(0, 7, 48))] * 2)
-    image, details = lo.denoise(noisy(truth), full_output=True)
+    image, details = lo.denoise(noisy(truth), parameters={"experts_weight": 0}, full_output=True)
     assert details.parameters.hessian_weight > 0
     assert rms(image, truth) < 0.8 * tuned_tv(noisy(truth), truth)
+    assert rms(lo.denoise(noisy(truth)), truth) <= rms(image, truth)
 
 
 @pytest.mark.parametrize("shape", [(400,), (1, 400), (10, 24, 24)])

@@ -14,7 +14,7 @@ def test_regular_texture_survives():
     truth = data.brick()[:192:2, :192:2].astype(float)
     image = noisy(truth, 15)
     clean, details = lo.denoise(image, full_output=True)
-    local = lo.denoise(image, parameters={"texture_weight": 0})
+    local = lo.denoise(image, parameters={"texture_weight": 0, "experts_weight": 0})
     assert rms(clean, truth) < 10 ** (-1 / 20) * rms(local, truth)
     assert np.array_equal(lo.denoise(image, parameters=details.parameters), clean)
 
