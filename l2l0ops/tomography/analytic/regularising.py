@@ -6,7 +6,7 @@ data say. So the image nearly minimises
     ½ xᵀC x − xᵀB f + slope · Σ ‖∇x‖ + sparsity · Σ |x|,   B = c/|ν|,  C = B · sinc⁴(0.9 ν),
 
 where the sinc is the blur of a pixel. The cosine transform diagonalises B, C and ∇ᵀ∇, so ADMM
-takes two transforms and two passes for an iteration: a fifth of an iteration on the data.
+takes two transforms and one pass for an iteration: a sixth of an iteration on the data.
 """
 
 from typing import Any, NamedTuple
@@ -17,11 +17,19 @@ from numba import prange
 from numpy.typing import NDArray
 
 from l2l0ops._compile.jit import Kernel, helper
+from l2l0ops._compile.simd import LANES, full_like, load, maximum, minimum, sqrt, store
 from l2l0ops._threads import fft_workers
+from l2l0ops.tomography.native.layout import aligned_zeros, whole_vectors
 
 Array = NDArray[np.float32]
+_Three = tuple[Array, Array, Array]
+_Numbers = tuple[np.float32, ...]
 
-_ITERATIONS = 16
+_SINGLE = np.dtype(np.float32)
+_STRIP = 16  # Rows.
+# ADMM's penalty in each iteration, over slope^¾. A low one finds the edges soon, and a high one
+# flattens what lies between them. Fitted to the quickest convergence, from 500 to 100,000 photons.
+_PENALTIES = np.geomspace(1, 12, 12)
 _RELAXATION = np.float32(1.7)
 # ADMM's penalty on the values, over that on the differences.
 _VALUES_SHARE = np.float32(0.3)
@@ -57,48 +65,57 @@ class Surrogate(NamedTuple):
 def regularised(ramp_fbp: NDArray[Any], problem: Surrogate) -> Array:
     """The solution for an image or a volume that has square pixels."""
     volume = ramp_fbp.reshape(-1, *ramp_fbp.shape[-2:])
-    padding = [(0, scipy.fft.next_fast_len(n, real=True) - n) for n in volume.shape]
-    x = np.pad(volume, padding, mode="symmetric").astype(np.float32, copy=False)
+    shape = tuple(scipy.fft.next_fast_len(n, real=True) for n in volume.shape)
+    slices, height, width = shape
+    # Rows and planes that lie a power of two apart would compete for the same places in the cache.
+    room = slices, height + 1 | 1, whole_vectors(width + 1) | LANES
+    padded = aligned_zeros(room, _SINGLE)
+    x = padded[:, :height, :width]
+    padding = [(0, fast - n) for fast, n in zip(shape, volume.shape, strict=True)]
+    x[...] = volume if shape == volume.shape else np.pad(volume, padding, mode="symmetric")
     x /= problem.contrast  # Keeps squares within single precision.
     slope = problem.slope / problem.contrast
-    # Fitted to the quickest convergence, from 500 to 100,000 photons.
-    penalty = 4 * slope**0.75
+    sparsity = problem.sparsity / problem.contrast
+    penalties = _PENALTIES * slope**0.75
 
-    axes = (0, 1, 2) if len(x) > 1 else (1, 2)
-    transform = {"axes": axes, "overwrite_x": True, "workers": fft_workers(x.size)}
-    ramp, in_plane, along_z = _symbols(x.shape, problem, penalty)
-    data = scipy.fft.dctn(x, **transform)
-    for plane, least in zip(data, along_z[0], strict=True):
-        plane *= ramp * (in_plane[0] >= least)
-    differences = np.zeros((len(axes), *x.shape), np.float32)
-    values = np.zeros_like(data)
-    factors = np.empty_like(data)
-    x = np.zeros_like(data)
-    limit = np.float32(slope / penalty)
-    values_limit = np.float32(problem.sparsity / problem.contrast / _VALUES_SHARE / penalty)
-    z_step = np.float32(1 / problem.thickness)
-    for iteration in range(_ITERATIONS):
+    axes = (0, 1, 2) if slices > 1 else (1, 2)
+    options = {"axes": axes, "overwrite_x": True, "workers": fft_workers(x.size)}
+    ramp, in_plane, along_z = _symbols(shape, problem)
+    _in_place(scipy.fft.dctn(x, **options), x)
+    data = np.empty(shape, np.float32)
+    for plane, spectrum, least in zip(data, x, along_z[0], strict=True):
+        np.multiply(spectrum, ramp * (in_plane[0] >= least), out=plane)
+    x[...] = 0
+    splits = aligned_zeros((*room[:2], 1 + len(axes), room[2]), _SINGLE)
+    for iteration, penalty in enumerate(penalties):
         if iteration:
-            _advance(x, differences, values, factors, limit, values_limit, z_step, work=x.size)
-            _gather(x, differences, values, factors, values_limit, z_step, work=x.size)
-            x = scipy.fft.dctn(x, **transform)
-        _divide(x, data, in_plane, along_z, work=x.size)
-        x = scipy.fft.idctn(x, **transform)
-    x *= problem.contrast
-    return x[tuple(map(slice, volume.shape))].reshape(ramp_fbp.shape)
+            before = penalties[iteration - 1]
+            limits = slope / before, sparsity / _VALUES_SHARE / before
+            numbers = tuple(map(np.float32, (*limits, before / penalty, 1 / problem.thickness)))
+            padded[..., width:] = padded[..., width - 1 : width]
+            _advance(padded, height, splits, numbers, work=x.size)
+            _in_place(scipy.fft.dctn(x, **options), x)
+        _divide(padded, data, in_plane, along_z, np.float32(1 / penalty), work=x.size)
+        _in_place(scipy.fft.idctn(x, **options), x)
+    del data, splits
+    return np.reshape(x[tuple(map(slice, volume.shape))] * problem.contrast, ramp_fbp.shape)
 
 
-def _symbols(
-    shape: tuple[int, ...], problem: Surrogate, penalty: float
-) -> tuple[Array, Array, Array]:
-    """Over the penalty: B, and the linear system's factors in a slice and along z.
+def _in_place(result: Array, x: Array) -> None:
+    """SciPy overwrites what it may, but another backend for its transforms need not."""
+    if not np.may_share_memory(result, x):
+        x[...] = result
+
+
+def _symbols(shape: tuple[int, ...], problem: Surrogate) -> tuple[Array, Array, Array]:
+    """B, and the linear system's factors in a slice and along z.
 
     The factors are (|ν|, C, ∇ᵀ∇) in a slice, and (the least |ν| that is seen, C, ∇ᵀ∇) along z.
     """
     z, y, x = (np.arange(length, dtype=np.float32) / (2 * length) for length in shape)
     radius = np.hypot(y[:, None], x)
     radius[0, 0] = 1 / (4 * max(shape[1:]))
-    ramp = (radius < problem.cutoff) / (penalty * radius)
+    ramp = (radius < problem.cutoff) / radius
     laplacian = 4 * np.sin(np.pi * y[:, None]) ** 2 + 4 * np.sin(np.pi * x) ** 2
     is_cone = problem.cone is not None
     pixel = _folded_blur(radius, 0.9) if is_cone else np.sinc(0.9 * radius) ** 4
@@ -119,102 +136,110 @@ def _folded_blur(frequency: NDArray[np.floating], width: float) -> NDArray[np.fl
 
 
 @Kernel
-def _divide(spectrum: Array, data: Array, in_plane: Array, along_z: Array) -> None:
-    slices, height, width = spectrum.shape
+def _divide(
+    spectrum: Array, data: Array, in_plane: Array, along_z: Array, weight: np.float32
+) -> None:
+    slices, height, width = data.shape
     for n in prange(slices * height):
         z, y = divmod(np.int64(n), height)
         least = along_z[0, z]
-        blur = along_z[1, z]
+        blur = weight * along_z[1, z]
         z_laplacian = along_z[2, z]
         for k in range(width):
             seen = in_plane[1, y, k] * blur if in_plane[0, y, k] >= least else np.float32(0)
             system = seen + in_plane[2, y, k] + z_laplacian
-            spectrum[z, y, k] = (spectrum[z, y, k] + data[z, y, k]) / system
+            spectrum[z, y, k] = (spectrum[z, y, k] + weight * data[z, y, k]) / system
 
 
 @Kernel
-def _advance(
-    x: Array,
-    differences: Array,
-    values: Array,
-    factors: Array,
-    limit: np.float32,
-    values_limit: np.float32,
-    z_step: np.float32,
-) -> None:
-    """ADMM's step in the Douglas-Rachford form, which keeps v, the split variable plus its dual.
+def _advance(x: Array, height: int, splits: Array, numbers: _Numbers) -> None:
+    """Take ADMM's step in the ``splits``, and replace x by their side of the linear system.
 
-    The dual is v clipped to the limit, so v += α (∇x − v + clip v). ``factors`` gets the ratio of
-    v − 2 clip v to v, for `_gather`.
+    It is one pass through memory, a strip of rows at a time. What a line hands on to the next row
+    and the next slice waits in the cache. Strips meet only before and after, so threads share them.
     """
-    slices, height, _ = x.shape
-    for n in prange(slices * height):
-        z, y = divmod(np.int64(n), height)
-        line = x[z, y]
-        factor = factors[z, y]
-        _clip_factors(differences, z, y, limit, factor)
-        _relax(differences[0, z, y], factor, line[1:], line, np.float32(1))
-        _relax(differences[1, z, y], factor, x[z, min(y + 1, height - 1)], line, np.float32(1))
-        if slices > 1:
-            _relax(differences[2, z, y], factor, x[min(z + 1, slices - 1), y], line, z_step)
-        _clip_factors(differences, z, y, limit, factor)
-        value = values[z, y]
-        for k in range(len(line)):
-            factor[k] = np.float32(1) - np.float32(2) * factor[k]
-        for k in range(len(line)):
-            value[k] += _RELAXATION * (line[k] - value[k] + _clip(value[k], values_limit))
+    slices, _, pitch = x.shape
+    strips = -(-height // _STRIP)
+    below = np.empty((strips, slices, pitch), np.float32)
+    to_row = np.zeros((strips, slices, pitch), np.float32)
+    for strip in range(strips):
+        for z in range(slices):
+            _copy(x[z, min((strip + 1) * _STRIP, height - 1)], below[strip, z])
+    for n in prange(strips):
+        first = np.int64(n) * _STRIP
+        stop = min(first + _STRIP, height)
+        to_column = np.zeros(pitch + 1, np.float32)
+        to_slice = np.zeros((_STRIP, pitch), np.float32)
+        for z in range(slices):
+            for y in range(first, stop):
+                lines = (
+                    x[z, y],
+                    x[z, y + 1] if y + 1 < stop else below[n, z],
+                    x[min(z + 1, slices - 1), y],
+                )
+                handed = to_column, to_row[n, z], to_slice[y - first]
+                _advance_line(lines, splits[z, y], handed, numbers)
+    for strip in range(1, strips):
+        for z in range(slices):
+            for k in range(pitch):
+                x[z, strip * _STRIP, k] += to_row[strip - 1, z, k]
 
 
 @helper
-def _clip_factors(differences: Array, z: int, y: int, limit: np.float32, factor: Array) -> None:
-    factor[:] = 0
-    for axis in range(len(differences)):
-        line = differences[axis, z, y]
-        for k in range(len(line)):
-            factor[k] += line[k] * line[k]
-    for k in range(len(factor)):
-        factor[k] = limit / max(np.sqrt(factor[k]), limit)
+def _copy(source: Array, target: Array) -> None:
+    for k in range(len(source)):
+        target[k] = source[k]
 
 
 @helper
-def _relax(state: Array, factor: Array, ahead: Array, here: Array, step: np.float32) -> None:
-    for k in range(len(ahead)):
-        state[k] += _RELAXATION * (step * (ahead[k] - here[k]) - state[k] + factor[k] * state[k])
+def _advance_line(lines: _Three, splits: Array, handed: _Three, numbers: _Numbers) -> None:
+    """The Douglas-Rachford form keeps v, the split variable plus its dual, which is v clipped.
+
+    So v += α (∇x − v + clip v), and the linear system gets ∇ᵀ(v − 2 clip v). The values go the
+    same way. ``splits`` holds v for them, and for the differences along x, y and any z. The dual
+    shrinks by ``ratio`` as the penalty grows.
+    """
+    here, next_row, next_slice = lines
+    to_column, to_row, to_slice = handed
+    limit, values_limit, ratio, z_step = numbers
+    pitch = len(here)
+    has_z = len(splits) == 4
+    for k in range(0, pitch, LANES):
+        pixels = load(here, k)
+        value = load(splits, k)
+        value += _RELAXATION * (pixels - value + _clip(value, values_limit))
+        dual = _clip(value, values_limit)
+        store(splits, k, value - (1 - ratio) * dual)
+
+        across, down = load(splits, pitch + k), load(splits, 2 * pitch + k)
+        deep = load(splits, 3 * pitch + k) if has_z else full_like(here, 0)
+        kept = 1 - _RELAXATION * (1 - _clipped_share(across, down, deep, limit))
+        across = kept * across + _RELAXATION * (load(here, k + 1) - pixels)
+        down = kept * down + _RELAXATION * (load(next_row, k) - pixels)
+        deep = kept * deep + _RELAXATION * z_step * (load(next_slice, k) - pixels)
+        share = _clipped_share(across, down, deep, limit)
+        rescaled = 1 - (1 - ratio) * share
+        store(splits, pitch + k, rescaled * across)
+        store(splits, 2 * pitch + k, rescaled * down)
+        if has_z:
+            store(splits, 3 * pitch + k, rescaled * deep)
+
+        reflected = 1 - (1 + ratio) * share
+        across, down, deep = reflected * across, reflected * down, reflected * z_step * deep
+        total = _VALUES_SHARE * (value - (1 + ratio) * dual) - across - down - deep
+        store(here, k, total + load(to_row, k) + load(to_slice, k))
+        store(to_column, k + 1, across)
+        store(to_row, k, down)
+        store(to_slice, k, deep)
+    for k in range(0, pitch, LANES):
+        store(here, k, load(here, k) + load(to_column, k))
 
 
 @helper
-def _clip(value: np.float32, limit: np.float32) -> np.float32:
-    return min(max(value, -limit), limit)
-
-
-@Kernel
-def _gather(
-    out: Array,
-    differences: Array,
-    values: Array,
-    factors: Array,
-    limit: np.float32,
-    z_step: np.float32,
-) -> None:
-    """The penalties' side of the linear system: ∇ᵀ(v − 2 clip v), and the same for the values."""
-    slices, height, _ = out.shape
-    one = np.float32(1)
-    for n in prange(slices * height):
-        z, y = divmod(np.int64(n), height)
-        line = out[z, y]
-        value = values[z, y]
-        for k in range(len(line)):
-            line[k] = _VALUES_SHARE * (value[k] - np.float32(2) * _clip(value[k], limit))
-        for axis in range(len(differences)):
-            _add(line, differences[axis, z, y], factors[z, y], -z_step if axis == 2 else -one)
-        _add(line[1:], differences[0, z, y], factors[z, y], one)
-        if y > 0:
-            _add(line, differences[1, z, y - 1], factors[z, y - 1], one)
-        if z > 0:
-            _add(line, differences[2, z - 1, y], factors[z - 1, y], z_step)
+def _clipped_share(across: Any, down: Any, deep: Any, limit: np.float32) -> Any:
+    return limit / maximum(sqrt(across * across + down * down + deep * deep), limit)
 
 
 @helper
-def _add(line: Array, state: Array, factor: Array, scale: np.float32) -> None:
-    for k in range(len(line)):
-        line[k] += scale * state[k] * factor[k]
+def _clip(value: Any, limit: np.float32) -> Any:
+    return minimum(maximum(value, -limit), limit)

@@ -84,12 +84,12 @@ class Fourier:
         self._counts = (np.where(frequency % 0.5 == 0, 1, 2) / period).astype(dtype)
 
     def forward(self, image: NDArray[Any]) -> NDArray[Any]:
-        sinogram = np.empty(self._sinogram_shape, self.dtype)
+        sinogram = np.zeros(self._sinogram_shape, self.dtype)
         self._for_each_slice(self._project, image, sinogram)
         return sinogram
 
     def adjoint(self, sinogram: NDArray[Any]) -> NDArray[Any]:
-        image = np.empty(self._image_shape, self.dtype)
+        image = np.zeros(self._image_shape, self.dtype)
         self._for_each_slice(self._back_project, sinogram, image)
         return image
 
@@ -99,9 +99,13 @@ class Fourier:
         operand: NDArray[Any],
         result: NDArray[Any],
     ) -> None:
-        """Threads take whole slices while there are enough, and share each of the rest."""
+        """Threads take whole slices while there are enough, and share each of the rest.
+
+        Empty slices are skipped. The preconditioner's probe has only one that is not.
+        """
         threads = fft_workers(operand.size + result.size)
         pairs = list(zip(operand, result, strict=True)) if result.ndim == 3 else [(operand, result)]
+        pairs = [(source, target) for source, target in pairs if source.any()]
         whole = len(pairs) - len(pairs) % threads
         in_threads(lambda pair: product(pair[0], pair[1], 1), pairs[:whole], threads)
         for source, target in pairs[whole:]:

@@ -30,8 +30,12 @@ _TRACKS, _TRACK = 2**10, 40  # With fewer views than in one, the object turns to
 
 def peak_of(values: Samples) -> float:
     """The largest line integral that is not a spike."""
-    profiles = np.abs(np.nan_to_num(values)).reshape(-1, values.shape[-1])
-    return float(ndimage.minimum_filter1d(profiles, 3).max() or profiles.max())
+    peak = spike = 0.0
+    for row in np.ndindex(values.shape[:-2]):  # One at a time, to hold no copy of a volume.
+        profiles = np.fmax(np.abs(values[row]), 0)
+        peak = max(peak, ndimage.minimum_filter1d(profiles, 3).max())
+        spike = max(spike, profiles.max())
+    return float(peak or spike)
 
 
 def noise_of(scan: Scan, given: Parameters, peak: float) -> Noise:

@@ -112,8 +112,8 @@ def find_extension(scan: Scan, vol_geom: dict[str, Any], noise: float, peak: flo
         return extension
 
     below, above = slices_beyond(read_grid(extension.grid(vol_geom)), views)
-    below *= absorbs(values * _rays_beyond(grid, views, 0))
-    above *= absorbs(values * _rays_beyond(grid, views, -1))
+    below *= bool(below) and absorbs(values * _rays_beyond(grid, views, 0))
+    above *= bool(above) and absorbs(values * _rays_beyond(grid, views, -1))
     rod = extension._replace(
         before=(below, *extension.before[1:]), after=(above, *extension.after[1:])
     )

@@ -78,7 +78,10 @@ def median(values: Array, axis: int = 0) -> Array:
 
 def mean(values: Array, axis: int | tuple[int, ...] = 0) -> Array:
     """The mean of the samples that are not NaN, and NaN without a warning where all are."""
-    count = np.count_nonzero(~np.isnan(values), axis=axis)
+    is_missing = np.isnan(values)
+    if values.size and not is_missing.any():
+        return np.asarray(values.mean(axis=axis, dtype=np.float64))
+    count = np.count_nonzero(~is_missing, axis=axis)
     total = np.nansum(values, axis=axis, dtype=np.float64)
     return np.where(count > 0, total / np.maximum(count, 1), np.nan)
 

@@ -6,7 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from l2l0ops.tomography.threads import blocks
+
 from ._stack import Array, as_stack, like
+
+_SAMPLES_AT_ONCE = 2**15  # Their working copies stay in the cache.
 
 
 def fill_missing(sinogram: ArrayLike) -> Any:
@@ -44,6 +48,8 @@ def filled(stack: Array) -> Array:
     for axis in reversed(range(stack.ndim)):
         lines = np.moveaxis(stack, axis, -1)
         missing = np.isnan(lines)
+        if not missing.any():
+            break
         for index in np.argwhere(missing.any(axis=-1) & ~missing.all(axis=-1)):
             line, holes = lines[tuple(index)], missing[tuple(index)]
             line[holes] = np.interp(np.flatnonzero(holes), np.flatnonzero(~holes), line[~holes])
@@ -62,23 +68,31 @@ def in_groups(row: Array, order: Array, count: int) -> Array:
 def shifted_lines(stack: Array, shifts: Array) -> Array:
     """``stack[:, k]`` read at ``shifts[k]`` further along the last axis, with its ends repeated."""
     result = np.empty_like(stack)
-    length = stack.shape[2]
-    for index, shift in enumerate(shifts):
-        lines = stack[:, index]
-        spline = ndimage.spline_filter1d(np.nan_to_num(filled(lines)), 3, mode="reflect")
-        spline = np.pad(spline, ((0, 0), (2, 2)), mode="symmetric")
-        position = np.clip(np.arange(length) + shift, 0, length - 1)
-        below = np.floor(position).astype(int)
-        past = position - below
-        taps = (
-            (1 - past) ** 3,
-            4 - 6 * past**2 + 3 * past**3,
-            4 - 6 * (1 - past) ** 2 + 3 * (1 - past) ** 3,
-            past**3,
-        )
-        moved = sum(tap / 6 * spline[:, below + k + 1] for k, tap in enumerate(taps))
-        is_missing = np.isnan(lines)
-        doubt = is_missing[:, below] * (1 - past)
-        doubt += is_missing[:, np.minimum(below + 1, length - 1)] * past
-        result[:, index] = np.where(doubt > 0.25, np.nan, moved)
+    shifts = np.asarray(shifts)
+    for some in blocks(len(shifts), max(_SAMPLES_AT_ONCE // stack[:, 0].size, 1)):
+        result[:, some] = _shifted(stack[:, some], shifts[some])
     return result
+
+
+def _shifted(stack: Array, shifts: Array) -> Array:
+    _, count, length = stack.shape
+    is_missing = np.isnan(stack)
+    whole = stack.copy()
+    for index in np.flatnonzero(~np.isfinite(stack).all(axis=(0, 2))):
+        whole[:, index] = np.nan_to_num(filled(stack[:, index]))
+    spline = ndimage.spline_filter1d(whole, 3, mode="reflect")
+    spline = np.pad(spline, ((0, 0), (0, 0), (2, 2)), mode="symmetric")
+    position = np.clip(np.arange(length) + shifts[:, None], 0, length - 1)
+    line = np.arange(count)[:, None]
+    below = np.floor(position).astype(int)
+    past = position - below
+    taps = (
+        (1 - past) ** 3,
+        4 - 6 * past**2 + 3 * past**3,
+        4 - 6 * (1 - past) ** 2 + 3 * (1 - past) ** 3,
+        past**3,
+    )
+    moved = sum(tap / 6 * spline[:, line, below + k + 1] for k, tap in enumerate(taps))
+    doubt = is_missing[:, line, below] * (1 - past)
+    doubt += is_missing[:, line, np.minimum(below + 1, length - 1)] * past
+    return np.where(doubt > 0.25, np.nan, moved)

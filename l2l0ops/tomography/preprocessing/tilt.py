@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ._stack import Array, noise_level
 from .center import estimate_center
@@ -218,6 +219,9 @@ def _slanted_row(panel: Panel, row: int, climb: float) -> Array:
     above = np.ceil(heights).astype(int)
     first = int(below.min())
     band = panel.read(slice(first, int(above.max()) + 1))
-    past = heights - below
-    lower = band[:, below - first, columns]
-    return np.asarray(lower + past * (band[:, above - first, columns] - lower))
+    past = (heights - below).astype(band.dtype)
+    line = np.empty_like(band[:, 0])
+    for (run,) in filter(None, ndimage.find_objects(below + above - 2 * first + 1)):
+        lower, upper = (band[:, each[run.start] - first, run] for each in (below, above))
+        line[:, run] = lower + past[run] * (upper - lower)
+    return line
