@@ -1,5 +1,6 @@
 """A scan of a sharp object, by a detector that is not sharp and a beam that hardens."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,7 @@ from l2l0ops.tuning.priors import Prior
 from l2l0ops.tuning.stage_solver import StageSolver
 
 _WELL_WIDTH = 0.3  # Of the least gap between levels.
+_PROBED_PIXELS = 2**20  # They give the gain to well within 1%.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,8 @@ class ScanModel(Model):
         Whether ``y`` has had any correction for hardening already.
     is_truncated
         Whether anything but air lies at the detector's border.
+    is_stack
+        Whether every slice has the same rays, and no others.
     crosses_slices
         Whether rays are interpolated between slices, as a cone's are.
     """
@@ -48,6 +52,7 @@ class ScanModel(Model):
     is_limited: bool = False
     is_linear: bool = False
     is_truncated: bool = False
+    is_stack: bool = False
     crosses_slices: bool = False
     # Each trial would otherwise measure the preconditioner of a new operator.
     _blurred: dict[float, pylops.LinearOperator] = field(default_factory=dict, init=False)
@@ -67,6 +72,20 @@ class ScanModel(Model):
     def blur_of(self, chosen: Chosen) -> float:
         """The variance, in columns², by which `under` blurs the views."""
         return modelled_variance(chosen.resolution) * self.columns_per_pixel**2
+
+    @cached_property
+    def gain(self) -> float:
+        """Of a large stack, a few slices are probed, under the mean weights of all."""
+        pixels = math.prod(self.Op.dims[-2:])
+        probed = pixels * math.ceil(_PROBED_PIXELS / pixels)
+        if not self.is_stack or self.Op.shape[1] <= probed:
+            return super().gain
+        signs = np.zeros(self.Op.shape[1], self.dtype)
+        signs[:probed] = np.random.default_rng(0).integers(0, 2, probed, np.int8) * 2 - 1
+        rows = (-1, *self.y.shape[-2:])
+        seen = self.predicted(signs).reshape(rows)[: probed // pixels] ** 2
+        weights = 1 if self.weights is None else self.weights.reshape(rows).mean(axis=0)
+        return math.sqrt(np.sum(seen * weights, dtype=float) / probed)
 
     @cached_property
     def coverage(self) -> Image:

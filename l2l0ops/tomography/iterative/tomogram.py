@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from l2l0ops.tomography.geometry.pairing import cell_size_at
 from l2l0ops.tomography.geometry.views import as_proj_geom
 from l2l0ops.tomography.iterative.hardening import linearised
 from l2l0ops.tomography.iterative.model import ScanModel, confined
+from l2l0ops.tomography.native.stack import is_stack
 from l2l0ops.tomography.preprocessing.filling import fill_missing
 from l2l0ops.tomography.preprocessing.plane import binned_columns, with_columns
 from l2l0ops.tomography.preprocessing.scan import Scan
@@ -66,6 +67,11 @@ class Tomogram:
     def is_3d(self) -> bool:
         """Whether the geometry is. A stack of rows that share a 2D one is not."""
         return len(self.grid.shape) == 3
+
+    @cached_property
+    def is_stack(self) -> bool:
+        """Whether each row sees one slice alone, and all along the same rays."""
+        return not self.is_3d or is_stack(self.grid, self.views)
 
     @property
     def leading(self) -> tuple[int, ...]:
@@ -147,22 +153,27 @@ class Tomogram:
             is_limited=self.is_limited,
             is_linear=self.is_linear,
             is_truncated=self.is_truncated(),
+            is_stack=self.is_stack,
             crosses_slices=self.is_3d and self.views.divergent,
         )
 
     def back_projection(self, window: str = "hann") -> Image:
         """FBP or FDK. Orbits that have no such formula give zero."""
-        image = np.zeros(self.shape, np.float32)
-        filled = [fill_missing(each.swapaxes(0, 1)) for each in self.scan.values]
-        sinograms = np.swapaxes(filled, 1, 2).reshape(-1, *self.views.shape)
-        invert = partial(fbp, filter=window, engine=self.engine)
+        values = self.scan.values
+        if not np.isfinite(values).all():
+            values = np.swapaxes([fill_missing(each.swapaxes(0, 1)) for each in values], 1, 2)
+        geometry = self.vol_geom, self.scan.proj_geom
         try:
-            for each, sinogram in zip(image.reshape(-1, *self.grid.shape), sinograms, strict=True):
-                each[...] = invert(sinogram, self.vol_geom, self.scan.proj_geom)
+            images = [
+                fbp(sinogram, *geometry, filter=window, engine=self.engine)
+                for sinogram in values.reshape(-1, *self.views.shape)
+            ]
         except ValueError:
             if not self.is_3d:
                 raise
-        return image
+            return np.zeros(self.shape, np.float32)
+        # One alone may be a whole volume, and is not copied.
+        return np.reshape(images if len(images) > 1 else images[0], self.shape)
 
     def start(self, model: ScanModel, noise: float) -> Image:
         """The back-projection, cleared wherever a ray met only air.
@@ -238,7 +249,7 @@ class Tomogram:
         is_air = scan.values < FAINT * np.fmax.reduce(scan.values, axis=None)
         if scan.weights is not None:
             is_air &= scan.weights > 0
-        return not all(is_air.take([0, -1], axis).all() for axis in (3, 1)[: 1 + self.is_3d])
+        return not all(is_air.take([0, -1], axis).all() for axis in (3, 1)[: 2 - self.is_stack])
 
     def _with_rays(self, index: tuple[Any, ...], proj_geom: dict[str, Any]) -> "Tomogram":
         scan = self.scan
