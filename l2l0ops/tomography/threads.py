@@ -4,6 +4,10 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+import numpy as np
+
+from l2l0ops._arrays import Array
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -16,6 +20,13 @@ def in_threads(
         return [task(item) for item in items]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(task, items))
+
+
+def in_place(transform: Callable[..., Array], values: Array, **options: object) -> None:
+    """Apply one of SciPy's transforms. Its own backend overwrites ``values``; others may not."""
+    result = transform(values, overwrite_x=True, **options)
+    if not np.may_share_memory(result, values):
+        values[...] = result
 
 
 def blocks(length: int, size: int) -> list[slice]:

@@ -20,6 +20,7 @@ from l2l0ops._compile.jit import Kernel, helper
 from l2l0ops._compile.simd import LANES, full_like, load, maximum, minimum, sqrt, store
 from l2l0ops._threads import fft_workers
 from l2l0ops.tomography.native.layout import aligned_zeros, whole_vectors
+from l2l0ops.tomography.threads import in_place
 
 Array = NDArray[np.float32]
 _Three = tuple[Array, Array, Array]
@@ -79,9 +80,9 @@ def regularised(ramp_fbp: NDArray[Any], problem: Surrogate) -> Array:
     penalties = _PENALTIES * slope**0.75
 
     axes = (0, 1, 2) if slices > 1 else (1, 2)
-    options = {"axes": axes, "overwrite_x": True, "workers": fft_workers(x.size)}
+    options = {"axes": axes, "workers": fft_workers(x.size)}
     ramp, in_plane, along_z = _symbols(shape, problem)
-    _in_place(scipy.fft.dctn(x, **options), x)
+    in_place(scipy.fft.dctn, x, **options)
     data = np.empty(shape, np.float32)
     for plane, spectrum, least in zip(data, x, along_z[0], strict=True):
         np.multiply(spectrum, ramp * (in_plane[0] >= least), out=plane)
@@ -94,17 +95,11 @@ def regularised(ramp_fbp: NDArray[Any], problem: Surrogate) -> Array:
             numbers = tuple(map(np.float32, (*limits, before / penalty, 1 / problem.thickness)))
             padded[..., width:] = padded[..., width - 1 : width]
             _advance(padded, height, splits, numbers, work=x.size)
-            _in_place(scipy.fft.dctn(x, **options), x)
+            in_place(scipy.fft.dctn, x, **options)
         _divide(padded, data, in_plane, along_z, np.float32(1 / penalty), work=x.size)
-        _in_place(scipy.fft.idctn(x, **options), x)
+        in_place(scipy.fft.idctn, x, **options)
     del data, splits
     return np.reshape(x[tuple(map(slice, volume.shape))] * problem.contrast, ramp_fbp.shape)
-
-
-def _in_place(result: Array, x: Array) -> None:
-    """SciPy overwrites what it may, but another backend for its transforms need not."""
-    if not np.may_share_memory(result, x):
-        x[...] = result
 
 
 def _symbols(shape: tuple[int, ...], problem: Surrogate) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ from l2l0ops.tomography.fourier.gridding import (
     attenuation,
     blank,
 )
-from l2l0ops.tomography.threads import blocks, in_threads
+from l2l0ops.tomography.threads import blocks, in_place, in_threads
 
 _ROWS_AT_ONCE = 32
 
@@ -68,7 +68,7 @@ class Spectrum:
             core[self._padded_rows[rows]] = scipy.fft.rfft(padded)
 
         in_threads(transform, blocks(len(image), _ROWS_AT_ONCE), threads)
-        core[...] = scipy.fft.fft(core, axis=0, overwrite_x=True, workers=threads)
+        in_place(scipy.fft.fft, core, axis=0, workers=threads)
         spectrum[self._sides[0]] = spectrum[self._sides[1]].conj()
         spectrum[self._ends[0]] = spectrum[self._ends[1]]
         return spectrum
