@@ -1,5 +1,6 @@
 """The tasks that reconstruct a stack's slabs, once its sample has been examined."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from l2l0ops._arrays import Array
+from l2l0ops.slabs.layout import OVERLAP
 from l2l0ops.slabs.rays import Geometry, Rays, Slab
 from l2l0ops.slabs.runner import Attrs, Graph, Plan, on_one_thread
 from l2l0ops.slabs.sampling import Reader
@@ -16,10 +18,15 @@ from l2l0ops.tomography.iterative.field import ScanLabels
 from l2l0ops.tomography.iterative.problem import Reconstruction, reconstruction_problem
 from l2l0ops.tomography.iterative.specimen import Specimen
 from l2l0ops.tomography.iterative.truncation import Extension
+from l2l0ops.tomography.iterative.warm_start import is_dense_geometry
 from l2l0ops.tomography.preprocessing.scan import Scan
 from l2l0ops.tuning.choice import solve_as_given
 from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.parameters import Parameters
+
+# Many views hold each slice in place, so the pull of a cut halves with each slice. After three it
+# is under a tenth of the image's own error, down to 300 photons.
+_DENSE_OVERLAP = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +97,10 @@ class ScanSlabs:
 
 def slabs_of(rays: Rays, slices: range, thickness: int) -> list[Slab]:
     """The slabs that it takes to give these ``slices``."""
-    return [rays.slab(slices[first:][:thickness]) for first in range(0, len(slices), thickness)]
+    is_dense = is_dense_geometry(*rays.pair, thickness * math.prod(rays.shape[1:]))
+    overlap = _DENSE_OVERLAP if is_dense else OVERLAP
+    firsts = range(0, len(slices), thickness)
+    return [rays.slab(slices[first:][:thickness], overlap) for first in firsts]
 
 
 def slab_bytes(rays: Rays, whole: Scan, slab: Slab) -> int:

@@ -25,16 +25,19 @@ _LEAST_PIXELS = 2**17
 # With fewer views than this for each column, streaks make RᵀR too unlike a convolution.
 _LEAST_DENSITY = 0.25
 # An iteration that gains less than the penalty's slope times this share of the image's sum changes
-# the error by a few hundredths of a decibel.
-_SETTLED = 6e-5
+# the error by about a twentieth of a decibel.
+_SETTLED = 2.4e-4
 
 
 def is_dense(tomogram: Tomogram) -> bool:
     """Whether the scan is large, and its FBP holds all that its data say."""
-    grid, views = tomogram.grid, tomogram.views
+    return is_dense_geometry(tomogram.grid, tomogram.views, math.prod(tomogram.shape))
+
+
+def is_dense_geometry(grid: Voxels, views: Views, unknowns: int) -> bool:
     height, width = np.abs(grid.step[-2:])
     return (
-        math.prod(tomogram.shape) >= _LEAST_PIXELS
+        unknowns >= _LEAST_PIXELS
         and math.isclose(height, width, rel_tol=1e-3)
         and is_complete(views, _LEAST_DENSITY * min(views.cells[-1], max(grid.shape[-2:])))
     )
