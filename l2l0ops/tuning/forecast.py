@@ -27,7 +27,7 @@ _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 def core_seconds(problem: Problem) -> float:
     """The time of the final solve on one core, from a product that is timed here and now."""
     model = problem.model
-    image = np.zeros(model.Op.shape[1], model.dtype)
+    image = np.ones(model.Op.shape[1], model.dtype)  # A projector may skip zeros.
     began = time.perf_counter()
     model.Op.matvec(image)
     product = (time.perf_counter() - began) * fft_workers(image.size)

@@ -1,9 +1,10 @@
-"""Scans of the size that beamlines and laboratories take, beside Algotom's FBP and RTK's FDK."""
+"""Scans of the size that beamlines and laboratories take, beside gridrec and RTK's FDK."""
 
 import contextlib
+import os
 import sys
 import tempfile
-import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -22,18 +23,30 @@ from tests.benchmarks.scans import angles, distance
 from tests.benchmarks.table import as_large, as_long, faster, skipped
 
 _PHOTONS = 5000
+_OFF_CENTER = 2.3
+_GRIDREC = "midas-tomo's gridrec"
+
+
+def stack_scan(size, rows):
+    """Photon counts, their angles, and the slices of a textured head with a peak of 2."""
+    grid = lo.Grid((size, size))
+    texture = 1 + 0.3 * (skimage.transform.resize(skimage.data.gravel(), (size, size)) - 0.5)
+    head = shepp_logan(grid).image(grid)
+    slices = np.float32([head * np.roll(texture, 2 * row, axis=1) for row in range(rows)])
+    turn = angles(size * 1500 // 2048)
+    R = lo.Projector(grid, _beam(size, turn), engine="fastest")
+    clean = np.stack([R @ image for image in slices])
+    scale = 2 / clean.max()
+    return _PHOTONS * np.exp(-scale * clean), turn, scale * slices
 
 
 def slice_scan(size):
-    """Photon counts, their angles and the image, of a textured head with a peak of 2."""
-    grid = lo.Grid((size, size))
-    texture = 1 + 0.3 * (skimage.transform.resize(skimage.data.gravel(), (size, size)) - 0.5)
-    image = (shepp_logan(grid).image(grid) * texture).astype(np.float32)
-    turn = angles(size * 1500 // 2048)
-    beam = lo.ParallelBeam(turn, columns=size, center=size / 2 + 2.3)
-    clean = lo.Projector(grid, beam, engine="fastest") @ image
-    scale = 2 / clean.max()
-    return _PHOTONS * np.exp(-scale * clean), turn, scale * image
+    counts, turn, slices = stack_scan(size, 1)
+    return counts[0], turn, slices[0]
+
+
+def _beam(size, turn, rows=None):
+    return lo.ParallelBeam(turn, columns=size, rows=rows, center=size / 2 + _OFF_CENTER)
 
 
 def noisy(counts):
@@ -42,44 +55,48 @@ def noisy(counts):
 
 def once(task):
     """One run of a task that has been compiled, and a note of its time on all cores together."""
-    began = time.process_time()
+    began = sum(os.times()[:4])  # With any child processes.
     timing = timed(task, 1, warm_up=False)
-    return timing, time.process_time() - began
+    return timing, sum(os.times()[:4]) - began
 
 
 def snr(image, truth):
     return f"{-20 * np.log10(distance(image, truth)):.1f} dB"
 
 
-def algotom(sinogram, turn):
-    from algotom.rec.reconstruction import fbp_reconstruction
+def gridrec(sinograms, turn):
+    """midas-tomo's, padded as beamlines run it. It goes through files, and prints from C."""
+    from midas_tomo import run_tomo_from_sinos
 
-    peer = partial(fbp_reconstruction, gpu=False, apply_log=False)
-    peer(sinogram[:8, :32], 16, angles=turn[:8])
-    return once(partial(peer, sinogram, sinogram.shape[1] / 2 + 2.3, angles=turn))
+    options = {"shifts": -_OFF_CENTER, "extra_pad": True, "n_cpus": numba.get_num_threads()}
+    table = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            timing, cpu = once(
+                partial(run_tomo_from_sinos, sinograms, folder, np.rad2deg(turn), **options)
+            )
+    finally:
+        os.dup2(table, 1)
+        os.close(table)
+    return replace(timing, result=None), cpu
 
 
-def _warm_up(quick):
-    counts, turn, _ = slice_scan(48 if quick else 640)
-    lo.reconstruct(noisy(counts), turn)
+def _warm_up(quick, rows=1):
+    counts, turn, _ = stack_scan(48 if quick else 640, rows)
+    sinogram = xr.DataArray(noisy(counts), {"angle": turn}, ("row", "angle", "column"))
+    lo.reconstruct(sinogram)
 
 
 def full_slice(quick):
     size = 64 if quick else 2048
     counts, turn, truth = slice_scan(size)
-    name = f"{size}², {len(turn)} views"
-    if is_missing("algotom"):
-        yield skipped(name, "Algotom's FBP")
-        return
     sinogram = noisy(counts)
     _warm_up(quick)
-    theirs, their_cpu = algotom(sinogram, turn)
-    geometry = lo.Grid((size, size)), lo.ParallelBeam(turn, columns=size, center=size / 2 + 2.3)
-    ours = timed(partial(lo.fbp, sinogram, *geometry, filter="hann"), 3)
-    yield faster(f"FBP, {name}", "Algotom's FBP", ours, theirs, snr(ours.result, truth))
+    plain = timed(partial(lo.fbp, sinogram, lo.Grid((size, size)), _beam(size, turn)), 3)
     ours, cpu = once(partial(lo.reconstruct, sinogram, turn))
-    work = f"{snr(ours.result, truth)}; {cpu:.1f} / {their_cpu:.1f} core seconds"
-    yield as_long(f"`reconstruct`, {name}", "Algotom's FBP", ours, theirs, work)
+    work = f"{snr(ours.result, truth)}; {cpu:.1f} core seconds"
+    yield as_long(f"`reconstruct`, {size}², {len(turn)} views", "our FBP", ours, plain, work)
 
 
 def wide_slice(quick):
@@ -95,35 +112,45 @@ def wide_slice(quick):
     yield as_large(f"{case}: memory", f"{size // 2}²", large.peak, small.peak)
 
 
-def _write_stack(path, counts, turn, rows):
-    """A Data Exchange file whose rows differ only in their noise."""
-    rng = np.random.default_rng(0)
-    frame = (rows, counts.shape[1])
+def _write_stack(path, counts, turn):
+    """A Data Exchange file of (row, view, column) ``counts``, with their noise."""
+    rows, _, columns = counts.shape
     with h5py.File(path, "w") as file:
-        frames = file.create_dataset("exchange/data", (len(turn), *frame), "u2")
-        for view, profile in enumerate(counts):
-            frames[view] = rng.poisson(profile, frame)
-        file["exchange/data_white"] = np.full((1, *frame), _PHOTONS, "u2")
-        file["exchange/data_dark"] = np.zeros((1, *frame), "u2")
+        frames = np.random.default_rng(0).poisson(counts.swapaxes(0, 1))
+        file["exchange/data"] = frames.astype("u2")
+        file["exchange/data_white"] = np.full((1, rows, columns), _PHOTONS, "u2")
+        file["exchange/data_dark"] = np.zeros((1, rows, columns), "u2")
         file["exchange/theta"] = np.rad2deg(turn)
 
 
 def full_stack(quick):
-    size, rows = (48, 4) if quick else (2048, 32)
-    counts, turn, truth = slice_scan(size)
-    case = f"Each of {rows} slices of {size}², from file to file"
-    if is_missing("algotom"):
-        yield skipped(case, "Algotom's FBP")
-        return
-    with tempfile.TemporaryDirectory() as folder:
+    size, rows = (48, 4) if quick else (2048, 16)
+    counts, turn, truth = stack_scan(size, rows)
+    _warm_up(quick, rows=4)
+    geometry = lo.Grid(truth.shape), _beam(size, turn, rows)
+    sinograms = noisy(counts)
+    lo.fbp(sinograms[0], lo.Grid((size, size)), _beam(size, turn))  # Compiles the kernels.
+    plain, plain_cpu = once(partial(lo.fbp, sinograms, *geometry, filter="hann"))
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
         scan, output = Path(folder, "scan.h5"), Path(folder, "volume.nc")
-        _write_stack(scan, counts, turn, rows)
-        theirs, their_cpu = algotom(noisy(counts), turn)
-        with contextlib.redirect_stdout(sys.stderr):
-            ours, cpu = once(partial(main, ["reconstruct", str(scan), "-o", str(output)]))
-        quality = snr(lo.io.open_image(output)[rows // 2], truth)
-    work = f"{quality}; {cpu / rows:.1f} / {their_cpu:.1f} core seconds"
-    yield as_long(case, "Algotom's FBP", ours.per(rows), theirs, work)
+        _write_stack(scan, counts, turn)
+        ours, cpu = once(partial(main, ["reconstruct", str(scan), "-o", str(output)]))
+        quality = snr(lo.io.read_image(output), truth)
+
+    def work(own, other):
+        return f"{own / rows:.2f} / {other / rows:.2f} core seconds"
+
+    each = f"each of {rows} slices of {size}²"
+    case = f"`reconstruct` from file to file, {each}"
+    note = f"{quality}; {work(cpu, plain_cpu)}"
+    yield as_long(case, "our FBP", ours.per(rows), plain.per(rows), note)
+    if is_missing("midas_tomo"):
+        yield skipped(case, _GRIDREC)
+        return
+    theirs, their_cpu = gridrec(sinograms, turn)
+    yield as_long(case, _GRIDREC, ours.per(rows), theirs.per(rows), work(cpu, their_cpu))
+    note = work(plain_cpu, their_cpu)
+    yield faster(f"FBP, {each}", _GRIDREC, plain.per(rows), theirs.per(rows), note)
 
 
 def cone_scan(size, views, source=4.0):
@@ -205,7 +232,7 @@ def slab_workers(quick):
     counts, turn, _ = slice_scan(size)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):
         scan = Path(folder, "scan.h5")
-        _write_stack(scan, counts, turn, rows)
+        _write_stack(scan, np.broadcast_to(counts, (rows, *counts.shape)), turn)
 
         def command(name, *flags):
             output = f"{folder}/{name}.zarr"

@@ -161,7 +161,7 @@ def _advance(x: Array, height: int, splits: Array, numbers: _Numbers) -> None:
         for z in range(slices):
             _copy(x[z, min((strip + 1) * _STRIP, height - 1)], below[strip, z])
     for n in prange(strips):
-        first = np.int64(n) * _STRIP
+        first = int(np.int64(n)) * _STRIP
         stop = min(first + _STRIP, height)
         to_column = np.zeros(pitch + 1, np.float32)
         to_slice = np.zeros((_STRIP, pitch), np.float32)
