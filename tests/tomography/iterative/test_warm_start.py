@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import l2l0ops as lo
+from l2l0ops.tomography.analytic.regularising import Surrogate, regularised
 from l2l0ops.tomography.analytic.weights import is_complete
 from l2l0ops.tomography.geometry import read_views
 from l2l0ops.tomography.iterative.problem import reconstruction_problem
@@ -50,6 +51,23 @@ def test_the_warm_start_is_near_the_solution(proj_geom, vol_geom, weight):
     start = warm_start(problem.tomogram, guess, problem.scales.contrast)
     solution = problem.model.solver(guess).solve(start, niter=40, tol=0).x
     assert error(start, solution) < 0.4 * error(problem.start(), solution)
+
+
+def test_the_strips_of_the_warm_start_leave_no_trace(rng):
+    """Rows go in strips and columns in vectors, but the problem treats the two alike."""
+    volume = (rng.uniform(size=(3, 40, 50)) > 0.8) + rng.normal(0, 0.3, (3, 40, 50))
+    problem = Surrogate(slope=0.5, sparsity=0.1, contrast=1, cutoff=0.5, thickness=1.5)
+    turned = regularised(volume.swapaxes(1, 2), problem).swapaxes(1, 2)
+    assert error(turned, regularised(volume, problem)) < 1e-5
+
+
+def test_a_few_slices_give_the_gain_of_a_stack(monkeypatch):
+    geometry = lo.ParallelBeam(turn(30, 180), columns=64, rows=12), lo.Grid((12, 64, 64))
+    sinogram, _ = simulated(*geometry)
+    weights = np.broadcast_to(np.arange(1.0, 13)[:, None, None] ** 2, sinogram.shape)
+    whole = posed(sinogram, *geometry, weights)[0].model.gain
+    monkeypatch.setattr("l2l0ops.tomography.iterative.model._PROBED_PIXELS", 3 * 64**2)
+    assert 0 < abs(posed(sinogram, *geometry, weights)[0].model.gain / whole - 1) < 0.05
 
 
 def test_stopping_early_costs_no_quality():
