@@ -42,7 +42,8 @@ def candidates(
     if fixed.relative_to_x0 is None and model.x0 is not None:
         yield _leading("relative to x0", partial(_changed, relative_to_x0=True), coarse)
     for name in rivals:
-        yield _leading(name, partial(convex.alone, name), coarse)
+        # Sparsity gains far more from its sharper forms, which come later, so any gain will do.
+        yield _leading(name, partial(convex.alone, name), coarse, evidence=float(name != SPARSITY))
     if may_stretch and fixed.stretch is None and search.base.convex_weight and len(model.axes) > 1:
         for axis in model.axes:
             stretch = tuple(_STRETCH ** (other == axis) for other in model.axes)
@@ -53,6 +54,9 @@ def candidates(
             yield _leading(name, partial(convex.joined, name), evidence=float(name != HESSIAN))
             if getattr(search.base, name):
                 yield _leading(name, _changed, _share_of(convex, name))
+    is_open = fixed.hessian_weight is None and fixed.convex_weight is None
+    if is_open and search.base.convex_weight and search.base.hessian_weight:
+        yield _leading("Hessian alone", partial(convex.alone, HESSIAN), evidence=0)
     yield from convex_rows(search, convex.heavier, convex.rounder)
 
     base = search.base

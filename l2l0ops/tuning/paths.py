@@ -19,6 +19,7 @@ _MOST_ITERATIONS = 512  # For all of a trial's problems together.
 # While a round lowers the cost by this share, the score may rest on a plateau, and says little.
 _FALLING = 0.01
 _EARLY_ITERATIONS = 6
+_MOST_SHARPENINGS = 4  # δ is then near the rounding of single precision.
 # Near l0, what is flat is so stiff that the rest takes longer to move.
 _FIRST_ROUND_NEAR_L0 = 16
 
@@ -92,7 +93,18 @@ def convex_rows(
     fine = Knob[Point](lambda point, steps: heavier(point, 2**steps), REACH)
     yield Candidate("weight", lambda _: search.base, [fine], leads=True, evidence=0)
     if not is_round:  # A sharp penalty is too stiff for a short trial to show its weight.
+        yield from _sharper_rows(search, rounder)
+
+
+def _sharper_rows(
+    search: Search[Point, X], rounder: Callable[[Point, float], Point]
+) -> Iterator[Candidate[Point]]:
+    """A smaller δ, and again while that halves the score, as it does on data with little noise."""
+    for _ in range(_MOST_SHARPENINGS):
+        before = search.score(search.base)
         yield Candidate("δ", lambda _: rounder(search.base, 1 / 8), leads=True, evidence=-1)
+        if before - search.score(search.base) <= abs(before) / 2:
+            return
 
 
 def _doubling(solver: MMSubspace, x: Any, first: int, most: int, atol: float) -> Iterator[Any]:
