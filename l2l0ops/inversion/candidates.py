@@ -42,8 +42,8 @@ def candidates(
     if fixed.relative_to_x0 is None and model.x0 is not None:
         yield _leading("relative to x0", partial(_changed, relative_to_x0=True), coarse)
     for name in rivals:
-        # Sparsity gains far more from its sharper forms, which come later, so any gain will do.
-        yield _leading(name, partial(convex.alone, name), coarse, evidence=float(name != SPARSITY))
+        yield _leading(name, partial(convex.alone, name), coarse)
+    sparsest = search.reached.get(SPARSITY) if search.base.convex_weight else None
     if may_stretch and fixed.stretch is None and search.base.convex_weight and len(model.axes) > 1:
         for axis in model.axes:
             stretch = tuple(_STRETCH ** (other == axis) for other in model.axes)
@@ -57,6 +57,8 @@ def candidates(
     is_open = fixed.hessian_weight is None and fixed.convex_weight is None
     if is_open and search.base.convex_weight and search.base.hessian_weight:
         yield _leading("Hessian alone", partial(convex.alone, HESSIAN), evidence=0)
+    # Sparsity gains the most from its sharper forms, so it leads unless a mixture has done better.
+    yield Candidate("sparsity alone", lambda _: sparsest, leads=True, evidence=0)
     yield from convex_rows(search, convex.heavier, convex.rounder)
 
     base = search.base

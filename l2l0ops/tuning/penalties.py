@@ -91,7 +91,7 @@ def _nonconvex_form(penalty: Term, edges: Edges) -> Term:
     width = float(edges.delta * _ARGUMENTS[model.argmax()] / _ARGUMENTS[own.argmax()])
     weight = float(edges.cost * model.max() / edges.delta * width / own.max())
     if _has_delta(function):
-        steepest = float(_pulls(replace(function, delta=width)).max())
+        steepest = float(_pulls(replace(function, delta=width), width).max())
         weight = edges.cost * float(model.max()) / edges.delta / steepest
         return with_function(penalty, _with_delta(function, width), weight)
     # With no δ to set, the argument is scaled instead.
@@ -101,9 +101,9 @@ def _nonconvex_form(penalty: Term, edges: Edges) -> Term:
     return with_function(replace(penalty, Op=scaled, y=y), function, weight)
 
 
-def _pulls(potential: Potential) -> np.ndarray:
+def _pulls(potential: Potential, unit: float = 1.0) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return np.nan_to_num(potential.derivative(_ARGUMENTS))
+        return np.nan_to_num(potential.derivative(unit * _ARGUMENTS))
 
 
 def _has_delta(function: object) -> bool:

@@ -110,6 +110,8 @@ class Search(Generic[Point, X]):
         The pooled losses of each point, in the order of trial.
     kept
         The solutions at the few points that the search may still go on from.
+    reached
+        The point at which each row ended, by name, whether it won or not.
     base, best
         The winner among the rows that lead, and among all.
     is_unfinished
@@ -128,6 +130,7 @@ class Search(Generic[Point, X]):
         self.criterion = criterion
         self.trials: dict[Point, Losses] = {}
         self.kept: dict[Point, list[X]] = {}
+        self.reached: dict[str, Point] = {}
         self.is_unfinished = False
         self._solve = solve
         self._on_trial = on_trial
@@ -146,6 +149,7 @@ class Search(Generic[Point, X]):
             if rival is None or not (row.leads and self._is_hopeless(point, rival)):
                 for knob in row.knobs:
                     point = self._walked(point, knob, row)
+            self.reached[row.name] = point
             if rival is None or self.gain(point, rival) > row.evidence:
                 self._winners[row.leads] = self.best = point
             self.base = self._winners.get(True, self.best)

@@ -25,6 +25,12 @@ def measured(rows, truth=STEPS, noise=0.5):
     return matrix, rng.normal(matrix @ truth.ravel(), noise)
 
 
+def test_data_without_noise_get_a_penalty_sharp_enough_to_be_exact():
+    rng = np.random.default_rng(0)
+    truth, matrix = np.repeat(rng.normal(size=8), 25), rng.normal(size=(100, 200))
+    np.testing.assert_allclose(lo.invert(matrix, matrix @ truth, priors=["tv"]), truth, atol=3e-4)
+
+
 def test_an_overdetermined_problem_beats_least_squares_and_reports_its_noise():
     matrix, y = measured(500)
     x, details = lo.invert(matrix, y, full_output=True)
