@@ -6,6 +6,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import l2l0ops as lo
+from l2l0ops.tomography.phantom import porous_phantom
 
 RULES = [
     lo.MemoryGradient(0),
@@ -185,3 +186,23 @@ def test_bad_bounds_are_named(bounds, error, message):
 def test_a_complex_unknown_has_no_bounds():
     with pytest.raises(TypeError, match="real unknown"):
         lo.MMSubspace(lo.Term(1j * np.eye(3), lo.LeastSquares()), bounds=(0, None))
+
+
+def test_a_sharp_penalty_under_bounds_reaches_scipys_minimum(rng):
+    """Its true curvature is far below its majorant's, which once shrank the steps to nothing."""
+    grid = lo.Grid((48, 48))
+    beam = lo.ParallelBeam(np.linspace(0, np.pi, 6, endpoint=False), columns=48)
+    y = porous_phantom(grid).sinogram(beam) + rng.normal(0, 0.05, (6, 48))
+    F = lo.Term(lo.Projector(grid, beam, dtype="float64"), lo.LeastSquares(), y=y)
+    F += lo.Term(lo.Differences((48, 48)), lo.Hyperbolic(0.002), weight=5e-4, group_axis=0)
+    F += lo.Term(pylops.Identity((48, 48)), lo.Hyperbolic(0.01), weight=6e-3)
+    result = lo.MMSubspace(F, bounds=(0, None), preconditioner="auto").solve(niter=400, tol=0)
+    polished = scipy.optimize.minimize(
+        F.value,
+        result.x.ravel(),
+        jac=lambda x: F.gradient(x).ravel(),
+        bounds=scipy.optimize.Bounds(0, np.inf),
+        method="L-BFGS-B",
+        options={"maxiter": 200, "ftol": 0},
+    )
+    assert result.cost[-1] - polished.fun < 1e-3

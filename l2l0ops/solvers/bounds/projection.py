@@ -42,11 +42,14 @@ class _Memory:
         The factor that the last proposed direction should have had.
     was_clipped
         Whether the last step met a bound.
+    curvature
+        The majorant's, along the last step that did.
     """
 
     stiffness: float = 0.0
     size: float = 0.0
     was_clipped: float = False
+    curvature: float = 0.0
 
 
 class _Trial(NamedTuple):
@@ -126,6 +129,7 @@ class Projection:
         step = self._towards_trial(subspace.proposed[0])
         self._learn(trial, step.matrix[0][0])
         self._correct_size(step, trial)
+        memory.curvature = step.curvature
         self._end = Mixture.at(step.sizes)
         return step
 
@@ -183,7 +187,10 @@ class Projection:
         if not (curvature > 0 and slope):
             return None
         new = -size * (slope - coupling * last_slope / curvature) / abs(slope)
-        return [*subspace.proposed, last], [new, -(last_slope + coupling * new) / curvature]
+        # The trial is judged by the majorant. If it went further along the last step than that
+        # allows, the proposal would take the blame, and shrink at every iteration.
+        onward = -last_slope / max(curvature, self._memory.curvature)
+        return [*subspace.proposed, last], [new, onward - coupling * new / curvature]
 
     def _try(self, slots: list[int], sizes: list[float]) -> _Trial:
         """Put the trial point in place of :attr:`gradient`, which has served."""
