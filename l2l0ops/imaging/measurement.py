@@ -279,8 +279,14 @@ def _units(noise: Noise, values: Floats) -> Floats | float:
 
 
 def _divided(bounds: Bounds, units: Floats | float, shape: tuple[int, ...]) -> Bounds:
+    """Rounded outwards, so that a value on one of them is clipped exactly onto the user's."""
     every = np.broadcast_to(units, shape)
-    lower, upper = (side if side is None or not np.any(side) else side / every for side in bounds)
+    lower, upper = (
+        side
+        if side is None or not np.any(side)
+        else np.nextafter(side / every, np.where(side, outwards, 0).astype(every.dtype))
+        for side, outwards in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
     return lower, upper
 
 
