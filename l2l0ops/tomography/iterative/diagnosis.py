@@ -17,7 +17,7 @@ from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.objective.term import Term
 from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.tomography import FanBeam, Grid, ParallelBeam, Projector
-from l2l0ops.tomography.preprocessing.alignment import middle_rows
+from l2l0ops.tomography.preprocessing.alignment import WORTH_A_WARNING, middle_rows
 from l2l0ops.tomography.preprocessing.center import estimate_center
 from l2l0ops.tomography.preprocessing.filling import fill_missing
 from l2l0ops.tomography.preprocessing.plane import Plane, binned_columns
@@ -34,6 +34,10 @@ _BETTER = 0.7
 _GROSS = 4.0
 _ARC_FACTORS = (0.5, 2.0, 0.75, 1.33, 0.9, 1.1)
 _DISTANCE_FACTORS = (0.5, 2.0)
+_CENTER = Misfit(
+    "the views agree far better about a centre near column {column:.1f}",
+    "correct center or --center, or leave it out",
+)
 
 
 class _Guess(NamedTuple):
@@ -90,19 +94,16 @@ def _better_geometry(scan: Scan) -> Misfit | None:
             # A later, less usual fault must do clearly better still.
             least = 0.9 * residual
             column, _ = in_file(scan.attrs, factor * found + (factor - 1) / 2, 0)
-            best = misfit._replace(cause=misfit.cause.format(column=column))
+            is_as_stated = misfit is _CENTER and factor * abs(found - center) < WORTH_A_WARNING
+            best = (
+                None if is_as_stated else Misfit(misfit.cause.format(column=column), misfit.remedy)
+            )
     return best
 
 
 def _alternatives(stated: _Guess, arc: float) -> Iterator[tuple[_Guess, Misfit]]:
     free = stated._replace(center=None)
-    yield (
-        free,
-        Misfit(
-            "the views agree far better about a centre near column {column:.0f}",
-            "correct center or --center, or leave it out",
-        ),
-    )
+    yield free, _CENTER
     is_divergent = math.isfinite(stated.distance)
     if is_divergent:
         yield (

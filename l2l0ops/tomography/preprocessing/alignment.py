@@ -39,7 +39,7 @@ _HARMLESS = 0.1  # In pixels, as a root mean square.
 _LEFT = 0.6
 # Shifts are those of a wrong centre if their mean is this many times their spread.
 _TIMES_THE_SPREAD = 8
-_WORTH_A_WARNING = 0.4  # Columns, by which a given centre is wrong.
+WORTH_A_WARNING = 0.4  # Columns, by which a given centre is wrong.
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +130,7 @@ class Shifts(Finding):
         return text if self.is_center_given else None
 
     def misfit(self, attrs: Attrs) -> Misfit | None:
-        is_wrong = _is_offset(self.columns) and abs(self.columns.mean()) > _WORTH_A_WARNING
+        is_wrong = _is_offset(self.columns) and abs(self.columns.mean()) > WORTH_A_WARNING
         if not (is_wrong and self.is_center_given):
             return None
         remedy = "correct center or --center, or leave it out; align=False or --no-align keeps it"
