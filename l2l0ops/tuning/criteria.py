@@ -18,7 +18,7 @@ from l2l0ops.objective.term import Objective, Term
 from l2l0ops.operators.linear_map import LinearMap
 from l2l0ops.solvers.mm_subspace import MMSubspace
 from l2l0ops.tuning.data_term import DataTerm, Samples
-from l2l0ops.tuning.held_out import HeldOut, fold_count, folds
+from l2l0ops.tuning.held_out import HeldOut, Mask, fold_count, folds
 from l2l0ops.tuning.noise import estimate_noise
 from l2l0ops.tuning.paths import Pace
 from l2l0ops.tuning.risk import PERTURBATION, SteinRisk, probe_signs
@@ -85,13 +85,14 @@ def judging(
         ]
         for each in data
     ]
+    kept = [each.known & ~each.replaceable for each in data]
     # Of several terms, one with a great weight would decide alone. So each counts by its own size.
     sizes = [float(each.summands(smooth).mean()) if len(data) > 1 else 1.0 for each in data]
 
     def loss(_: object, x: Unknowns, fold: int) -> NDArray[np.floating]:
-        rows = zip(data, held, sizes, strict=True)
+        rows = zip(data, held, kept, sizes, strict=True)
         return np.concatenate(
-            [d.summands(x)[masks[fold]] / size for d, masks, size in rows if size]
+            [_losses(d, x, masks[fold], own) / size for d, masks, own, size in rows if size]
         )
 
     fits = [
@@ -99,6 +100,15 @@ def judging(
         for fold in range(fold_count(count))
     ]
     return Judging(HeldOut(loss, [x0] * len(fits)), fits, bool(traces))
+
+
+def _losses(data: DataTerm, x: Unknowns, held: Mask, kept: Mask) -> NDArray[np.floating]:
+    """On the ``held`` samples, each with its share of the loss on those that no fold holds out.
+
+    Otherwise a penalty could shrink the middle of k-space at no charge.
+    """
+    summands = data.summands(x)
+    return np.asarray(summands[held] + summands[kept].sum() / max(data.known.sum(), 1))
 
 
 def _require_enough(count: int) -> None:

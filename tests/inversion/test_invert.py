@@ -71,6 +71,15 @@ def test_complex_data(phase):
     assert details.plot(Figure()).axes
 
 
+def test_no_penalty_shrinks_the_middle_of_k_space(rng):
+    truth = np.exp(0.5j) * (10 + np.pad(np.ones((12, 12)), 6))
+    is_taken = np.r_[True, rng.random(truth.size - 1) < 0.4]
+    taken = pylops.Restriction(truth.size, np.flatnonzero(is_taken), dtype=complex)
+    Op = taken @ pylops.signalprocessing.FFT2D(truth.shape, dtype=complex)
+    y = Op.matvec(truth.ravel()) + rng.normal(0, 0.035, (Op.shape[0], 2)) @ [1, 1j]
+    assert error(lo.invert(Op, y, dims=truth.shape, parameters=CONVEX), truth) < 0.01
+
+
 @pytest.mark.parametrize("is_real", [True, False], ids=["real x", "complex x"])
 def test_x_keeps_its_type_if_the_data_have_the_other(is_real):
     """Here ``dims`` has the operator wrapped, which must not hide that it is not complex-linear."""
