@@ -44,9 +44,11 @@ def _run(args: argparse.Namespace) -> None:
     deviation = _NOISE * np.sqrt(np.mean(sinogram**2))
     sinogram += np.random.default_rng(0).normal(0, deviation, sinogram.shape)
 
+    # The convex problem is the slower to settle, and must not lose by being cut short.
+    convex = {"nonconvex_weight": 0, "effort": 2}
     images = {
         "FBP": lo.fbp(sinogram, grid, beam, filter="hann"),
-        "Convex": lo.reconstruct(sinogram, geometry=beam, parameters={"nonconvex_weight": 0}),
+        "Convex": lo.reconstruct(sinogram, geometry=beam, parameters=convex),
         "l2-l0": lo.reconstruct(sinogram, geometry=beam),
     }
     scores = {name: f"{snr(truth, each):.1f} dB" for name, each in images.items()}
