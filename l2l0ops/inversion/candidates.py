@@ -82,7 +82,7 @@ def candidates(
         yield from nonconvex_rows(search, overlaid(guess, fixed), moved, evidence)
     # Each trial costs products, so the experts get one only where x has shown that it is an image.
     is_image = bool(base.convex_weight) and len(model.axes) > 1 and not search.best.nonconvex_weight
-    yield from learned_rows(fixed, scales, search, suits_experts=is_image)
+    yield from learned_rows(fixed, scales, search, suits_experts=is_image, evidence=pace.evidence)
 
 
 def _leading(

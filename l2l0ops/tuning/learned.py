@@ -49,13 +49,13 @@ class _Learned(NamedTuple):
         return overlaid(base.changed(convex_weight=0, hessian_weight=0, **values), given)
 
     def rows(
-        self, given: Parameters, scales: Scales, search: Search[Chosen, Image]
+        self, given: Parameters, scales: Scales, search: Search[Chosen, Image], evidence: float
     ) -> Iterator[Row]:
         """One trial, and more if it has beaten total variation or nothing else is allowed."""
         guess = self.guess(given, scales, search.base, _median_step(search.criterion.starts[0]))
         # A score hardly sees how sharp the edges of flat regions are, so those win a tie.
-        evidence = float(not search.best.isotropic)
-        yield Candidate(self.name, lambda _: guess, evidence=evidence)
+        needed = evidence if search.best.isotropic else max(evidence, 1)
+        yield Candidate(self.name, lambda _: guess, evidence=needed)
         if search.best == guess or search.gain(guess, search.base) > 0:
             turned = [self.weight], [self.weight, self.level]
             knobs = [
@@ -63,8 +63,8 @@ class _Learned(NamedTuple):
                 for names in turned
                 if all(getattr(given, name) is None for name in names)
             ]
-            evidence = float(not search.best.isotropic)
-            yield Candidate(self.name, lambda _: guess, knobs, evidence=evidence)
+            needed = min(evidence, 1) if search.best == guess else needed
+            yield Candidate(self.name, lambda _: guess, knobs, evidence=needed)
 
 
 _EXPERTS = _Learned("experts", "experts_weight", "experts_delta", share=0.85, of_texture=6.0)
@@ -72,14 +72,19 @@ _DENOISER = _Learned("denoiser", "denoiser_weight", "denoiser_sigma")
 
 
 def learned_rows(
-    given: Parameters, scales: Scales, search: Search[Chosen, Image], *, suits_experts: bool = True
+    given: Parameters,
+    scales: Scales,
+    search: Search[Chosen, Image],
+    *,
+    suits_experts: bool = True,
+    evidence: float = 0.0,
 ) -> Iterator[Row]:
     """Unless the problem ``suits_experts``, they are tried only if the user asks for them."""
     is_asked = bool(given.experts_weight) or "experts" in given._priors
     if may_try_experts(given) and (suits_experts or is_asked) and not given.denoiser_weight:
-        yield from _EXPERTS.rows(given, scales, search)
+        yield from _EXPERTS.rows(given, scales, search, evidence)
     if denoiser_in(given) and given.denoiser_weight != 0:
-        yield from _DENOISER.rows(given, scales, search)
+        yield from _DENOISER.rows(given, scales, search, min(evidence, 1))
 
 
 def with_learned(given: Parameters, scales: Scales, guess: Chosen) -> Chosen:

@@ -73,7 +73,10 @@ def scan_candidates(
         yield from _shapes(search, given, scales)
         # Many views leave a prior little to decide, and the filters would be most of the work.
         suits_experts = not is_dense or (given.effort or 1) > 1
-        yield from learned_rows(given, scales, search, suits_experts=suits_experts)
+        # They keep a streak as texture, which held-out views hardly mind. So they need evidence.
+        yield from learned_rows(
+            given, scales, search, suits_experts=suits_experts, evidence=_LIKELY
+        )
         if given.nonnegative is None:
             # Attenuation is seldom negative, so half the usual evidence will do.
             yield variation("non-negative", lambda best: best.changed(nonnegative=True), 0.5)
