@@ -169,8 +169,9 @@ def test_few_photons_need_no_transmission_weights(rng):
     assert snr(scale * TRUTH, recipe()) == pytest.approx(asked, abs=0.3)
 
 
-def test_an_object_wider_than_the_detector_leaves_no_bright_rim():
-    disc = Phantom(np.ones(1), np.zeros((1, 2)), np.eye(2)[None] / 40)
+@pytest.mark.parametrize("size", [40, 44])
+def test_an_object_wider_than_the_detector_leaves_no_bright_rim(size):
+    disc = Phantom(np.ones(1), np.zeros((1, 2)), np.eye(2)[None] / size)
     image = lo.reconstruct(scan(phantom=disc), ANGLES, center=31.5)
     radius = np.hypot(*np.indices(image.shape) - 31.5)
     middle, rim = image[radius < 15].mean(), image[(radius > 28) & (radius < 32)].mean()

@@ -254,6 +254,11 @@ def _radius(scan: Scan) -> float:
         if cost >= (1 - chance) * least:
             break
         radius, least = radius * _FINE, cost
+    # The cost levels off at the object's edge, and what the last step went beyond it leaves a dome.
+    for step in (_FINE**0.5, _FINE**0.25) if radius > _FINE else ():
+        cost = coarse.solved(sinogram, radius / step).cost
+        if (1 - chance) * cost < least:
+            radius, least = radius / step, min(cost, least)
     return radius
 
 
