@@ -178,10 +178,10 @@ def _in_rows(rows: Array, scan: Scan, known: Array | None) -> tuple[Array, float
 
 
 def _steady(end: End, noise: ScanNoise, significance: float) -> float:
-    """An end's typical level, or 0 if noise or the object could explain it."""
+    """An end's typical level, or 0 if noise, stripes or the object could explain it."""
     level = float(median(end.levels))
     least = significance * MEDIAN_ERROR * end.error / np.sqrt(len(end.levels))
-    least += 2 * FINEST * noise.contrast + (level > 0) * end.hidden
+    least += 2 * FINEST * noise.contrast + end.hidden
     return level if abs(level) > least else 0.0
 
 

@@ -239,7 +239,9 @@ def _find_shifts(scan: Scan) -> Array | None:
     sinogram = _without_lone_spikes(filled(sinogram[is_taken]))
     sinogram /= sinogram.max()
     coarse = plane.binned(factor)[is_taken]
+    # Only an object that is nowhere negative has a centroid to follow.
     is_whole = bool(median(sinogram[:, [0, -1]]).max() < 0.03)
+    is_whole &= bool(ndimage.uniform_filter(sinogram, 5).min() > -0.1)
     size = int(2 * np.abs(coarse.offsets).max() / coarse.pixel * (1 if is_whole else 1.2)) + 2
     if size * coarse.pixel > 1.3 * coarse.source_distance:
         return None

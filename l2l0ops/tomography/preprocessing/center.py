@@ -178,12 +178,21 @@ class Center(Finding):
         return cls(found, float(np.ptp(unwound(angles))), orbit.center, orbit.header)
 
     def apply(self, scan: Scan) -> Scan:
-        center, uncertainty = self.estimate
-        # Many scans are aligned or simulated exactly, and an estimate would only add its error.
-        if abs(center - self.expected) <= 2 * uncertainty:
-            center = self.expected
+        center, uncertainty = self.adopted
         scan = scan.with_orbit(center=center)
         return scan.with_attrs(center=center, center_uncertainty=uncertainty)
+
+    @property
+    def adopted(self) -> CenterEstimate:
+        """The expected centre if the estimate allows it, with their distance as its least error.
+
+        Many scans are aligned or simulated exactly, and an estimate would only add its error.
+        """
+        center, uncertainty = self.estimate
+        distance = abs(center - self.expected)
+        if distance > 2 * uncertainty:
+            return self.estimate
+        return CenterEstimate(self.expected, max(uncertainty, distance))
 
     @classmethod
     def is_doubtful(cls, scan: Scan) -> bool:
@@ -199,7 +208,7 @@ class Center(Finding):
         return f"{self.header} puts the axis on column {column:.2f}, but the views overrule it"
 
     def doubt(self, attrs: Attrs) -> str | None:
-        return None if self.header or self.is_settled else _doubt(self.estimate, self.arc, attrs)
+        return None if self.header or self.is_settled else _doubt(self.adopted, self.arc, attrs)
 
 
 def _combine(estimates: list[tuple[float, float]]) -> CenterEstimate:

@@ -8,7 +8,7 @@ from scipy import special
 
 from l2l0ops.tuning.noise import FALSE_ALARM, Noise, estimate_noise
 
-from ._stack import Array, median
+from ._stack import Array, mean, median
 from .filling import filled
 from .scan import Finding, Scan, Settings
 from .turn import Turn
@@ -47,6 +47,9 @@ class ScanNoise(Finding):
             return cls(Noise(1.0), 0.0)
         # The median of three views has no zingers.
         contrast = float(np.quantile(np.ptp(filled(median(lines)), axis=1), 0.9))
+        # What all columns gain from one view to the next is the beam's flicker, and not noise.
+        levels = mean(lines, axis=-1)
+        lines -= np.nan_to_num(levels - mean(levels))[..., None]
         model = estimate_noise(lines, ndim=1, views=True, exponential=True)
         if model.level <= FINEST * contrast:
             model = Noise(FINEST * contrast or 1.0)

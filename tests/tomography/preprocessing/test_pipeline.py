@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import l2l0ops as lo
+from l2l0ops.tomography.preprocessing.air import Air
 from l2l0ops.tomography.preprocessing.pipeline import prepare
 from l2l0ops.tomography.preprocessing.reading import read_measurement
 from l2l0ops.tomography.preprocessing.scan import Finding, Settings
@@ -17,7 +18,7 @@ from tests.recipes.faulty_scans import (
     percent,
     phantom,
 )
-from tests.tomography.preprocessing.specimens import DEFECTS, FAMILIES, Specimen
+from tests.tomography.preprocessing.specimens import DEFECTS, FAMILIES, MORE_FAMILIES, Specimen
 
 EXACT, TRUTH = exact_scan()
 QUICK = {"convex_weight": 0.01, "hessian_weight": 0, "nonconvex_weight": 0}
@@ -42,6 +43,25 @@ def test_each_defect_is_taken_out_of_the_samples(defect):
     )
     assert np.sqrt(np.nanmean(after**2)) < 0.5 * np.sqrt(np.mean(before**2))
     assert np.isnan(scan.values).mean() < 0.05
+
+
+def drawn(seed, defect=None):
+    specimen = Specimen.drawn(seed, FAMILIES + MORE_FAMILIES)
+    return specimen, prepare(read_measurement(specimen.scan(defect)[0]), Settings())
+
+
+def test_stripes_at_the_ends_are_not_the_level_of_air():
+    assert drawn(1008, "stripes")[1].finding(Air) is None
+
+
+def test_flicker_is_not_correlated_noise():
+    specimen, scan = drawn(1008, "flicker")
+    assert np.std(scan.values[0] - specimen.scan()[0].values) < 0.02
+
+
+def test_a_centre_that_may_be_a_column_off_is_named():
+    specimen, scan = drawn(1005)
+    assert abs(scan.orbit.center - specimen.orbit.center) < 1 or "uncertain" in scan.doubts[0]
 
 
 def test_a_new_step_is_one_class_and_a_block_takes_the_samples_finding():
