@@ -45,6 +45,8 @@ class Plate(Finding):
     reach: float
     pixel: float
 
+    method = "The specimen was taken as a plate, of the thickness that predicted held-out views."
+
     @classmethod
     def find(cls, scan: Scan, settings: Settings) -> Self | None:
         is_parallel = scan.orbit is not None and scan.orbit.beam == "parallel"
