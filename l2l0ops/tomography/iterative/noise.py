@@ -24,6 +24,7 @@ Samples = NDArray[np.float32]
 
 _LEAST_NOISE = 0.002  # Of the peak. Pixels cannot fit a scan more closely.
 _LEAST_WEIGHT = 0.005  # The growth is extrapolated, and a dense part has no other rays to show it.
+_FEW_PHOTONS = 0.2  # A growth that leaves fewer in the densest rays is the object's fine detail.
 _SAMPLES = 2**18  # They give the level to well within 1%.
 _TRACKS, _TRACK = 2**10, 40  # With fewer views than in one, the object turns too far between them.
 
@@ -66,7 +67,8 @@ def weighted(scan: Scan, noise: Noise) -> Scan:
         return scan
     weights = np.empty_like(scan.values)
     for row in np.ndindex(weights.shape[:2]):  # One at a time, to hold no copy of a volume.
-        weights[row] = noise.weights(scan.values[row])
+        # Pixels spread a dense part into the rays beside it, which then fit no better than its own.
+        weights[row] = noise.weights(ndimage.maximum_filter1d(np.nan_to_num(scan.values[row]), 3))
         weights[row] = np.maximum(2 * weights[row] / (1 + weights[row]), _LEAST_WEIGHT)
     if scan.weights is not None:
         weights *= scan.weights
@@ -103,9 +105,17 @@ def _measured(scan: Scan, peak: float) -> Noise:
     crossing = values[values > FAINT * peak]
     if not (noise.growths and crossing.size):
         return noise
-    typical = float(noise.growths[0](np.median(crossing, keepdims=True))[0])
-    growth = noise.growths[0].times(1 / typical)
-    return replace(noise, level=noise.level * math.sqrt(typical), growths=(growth,))
+    (growth,) = noise.growths
+    typical, densest = growth(np.quantile(crossing, [0.5, 0.99])).tolist()
+    # By Beer's law, and in any unit, a ray's variance is 1/(rate² · photons).
+    rate = math.log(growth.at_high / growth.at_low) / (growth.high - growth.low)
+    if (
+        rate**2 * noise.level**2 * densest
+        > typical_weight(scan.values, scan.weights) / _FEW_PHOTONS
+    ):
+        return estimate(values, weights, views=True, growths=())
+    level = noise.level * math.sqrt(typical)
+    return replace(noise, level=level, growths=(growth.times(1 / typical),))
 
 
 def _some_tracks(samples: Samples) -> Samples:
