@@ -113,7 +113,7 @@ class BlockTerms:
     def gradient(self, point: Vector, out: Vector) -> Slope:
         results = self._each(_gradient, point)
         out.blocks = _items(results, 1)
-        return Slope(float(self._sum(point, results)), out)
+        return Slope(float(sum(point.pool.values(_items(results, 0)))), out)
 
     def bend(self, point: Vector, vector: Vector) -> Vector:
         return self.vector(_bent, point, vector)
@@ -132,7 +132,8 @@ class BlockTerms:
         return point.like(_items(self._each(work, point, *vectors), 1))
 
     def _sum(self, point: Scattered, results: list[Block]) -> NDArray[np.float64]:
-        return np.asarray(np.sum(point.pool.values(_items(results, 0)), axis=0))
+        """Of work that gives no vector."""
+        return np.asarray(np.sum([sums for sums, _ in point.pool.values(results)], axis=0))
 
     def _each(self, work: Work, point: Scattered, *vectors: Scattered) -> list[Block]:
         inputs = [*self.fields, *vectors]

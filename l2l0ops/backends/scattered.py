@@ -125,7 +125,7 @@ class Pool:
         blocks = [*ends, *wanted]
         values = get(graph_of(blocks)[0], [block.key for block in blocks])
         holders: list[object] = [
-            Task(block.key, np.load, files[k]) if files else DataNode(block.key, values[k])
+            Task(block.key, _mapped, files[k]) if files else DataNode(block.key, values[k])
             for k, block in enumerate(kept)
         ]
         return holders, list(values[len(kept) :])
@@ -170,6 +170,11 @@ class _Spill:
 
     def __fspath__(self) -> str:
         return str(self._path)
+
+
+def _mapped(file: _Spill) -> Array:
+    """A task may want only a piece of it."""
+    return np.asarray(np.load(file, mmap_mode="c"))
 
 
 def _on_one_thread(function: Callable[..., object], *arguments: object) -> object:

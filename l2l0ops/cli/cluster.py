@@ -47,7 +47,7 @@ def add_cluster_options(parser: argparse.ArgumentParser) -> None:
     """Add the flags of the commands that can work in slabs."""
     group = parser.add_argument_group(
         "larger than memory",
-        "Any of these, or -o NAME.zarr, solves in overlapping slabs. A .zarr output keeps "
+        "Any of these, or -o NAME.zarr, solves in slabs. A .zarr output keeps "
         "finished slabs, so the same command goes on after a stop.",
     )
     where = group.add_mutually_exclusive_group()

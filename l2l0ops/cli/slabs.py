@@ -117,7 +117,7 @@ def keeping_slabs(args: argparse.Namespace) -> Iterator[None]:
     except KeyboardInterrupt:
         if args.output.suffix.lower() == ".zarr" and args.output.exists():
             raise KeyboardInterrupt(
-                "finished slabs are kept; run the same command to go on"
+                "finished slabs and any checkpoint are kept; run the same command to go on"
             ) from None
         raise
 

@@ -6,4 +6,5 @@ Every job takes the same three steps:
 2. Whatever all slabs must share is estimated once, on a sample (`restoration` for images, and
    `reconstruction` and `filtering` for scans).
 3. Each slab is solved with some slices on either side, which are then dropped (`runner`).
+   Where rays cross slices, all slabs make one solve instead (`cone`).
 """

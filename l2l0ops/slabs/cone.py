@@ -22,7 +22,7 @@ from l2l0ops._scheduler import COUPLED_PREFIX, active_client
 from l2l0ops.backends.halos import cut, joined, pieces
 from l2l0ops.backends.scattered import Block, Pool, Scattered, graph_of, later, places
 from l2l0ops.slabs.checkpoint import BlockCheckpoint
-from l2l0ops.slabs.cone_problem import OVERLAP_OF_A_START, ConeProblem
+from l2l0ops.slabs.cone_problem import ConeProblem
 from l2l0ops.slabs.descent import solve_in_stages
 from l2l0ops.slabs.layout import Layout, widened
 from l2l0ops.slabs.projection import Tiling
@@ -120,8 +120,8 @@ def task_bytes(tiling: Tiling) -> int:
     rays = np.array([[len(rows) for rows in reach] for reach in tiling.reach])
     samples = int((list(map(len, tiling.runs)) @ rays).max())
     samples = max(samples, tiling.thickness * len(tiling.views)) * tiling.views.cells[1]
-    slices = min(tiling.thickness + 2 * OVERLAP_OF_A_START, tiling.grid.shape[0])
-    return len(tiling.scan.values) * peak_bytes(slices * math.prod(tiling.grid.shape[1:]), samples)
+    voxels = tiling.thickness * math.prod(tiling.grid.shape[1:])
+    return len(tiling.scan.values) * peak_bytes(voxels, samples)
 
 
 @dataclass(frozen=True, eq=False)

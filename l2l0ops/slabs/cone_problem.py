@@ -4,6 +4,7 @@ What the whole problem takes from all the data, such as its contrast, comes from
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,14 +14,13 @@ import pylops
 
 from l2l0ops._arrays import Array
 from l2l0ops.backends.dask import BlockTerms
-from l2l0ops.backends.halos import cut, joined, pieces
+from l2l0ops.backends.halos import joined, pieces
 from l2l0ops.backends.scattered import Block, Scattered, later, places
 from l2l0ops.objective.term import Objective, Term, as_objective
 from l2l0ops.slabs.descent import SplitObjective
-from l2l0ops.slabs.layout import widened
 from l2l0ops.slabs.projection import TiledProjector, Tiling, zeros_in
+from l2l0ops.slabs.regularising import regularised_in_slabs
 from l2l0ops.solvers.bounds.limits import checked_bounds
-from l2l0ops.tomography.analytic.regularising import Surrogate
 from l2l0ops.tomography.analytic.weights import refuse_unless_circular
 from l2l0ops.tomography.geometry.pairing import is_seen
 from l2l0ops.tomography.iterative.candidates import DENSE, SPARSE
@@ -32,7 +32,6 @@ from l2l0ops.tomography.iterative.tomogram import Tomogram
 from l2l0ops.tomography.iterative.warm_start import (
     is_dense,
     polishing,
-    solved_surrogate,
     surrogate_of,
 )
 from l2l0ops.tomography.slabbing import Window
@@ -40,8 +39,6 @@ from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.priors import priors_in
 from l2l0ops.tuning.schedule import Stage, stages
 
-#: The slices on either side that a slab's warm start is found with.
-OVERLAP_OF_A_START = 8
 # The views that stand for all have about this many samples, but are no fewer than this.
 _SAMPLES, _FEWEST_VIEWS = 2**20, 8
 # The slices on either side of the middle one on which a projector's response is measured.
@@ -96,6 +93,7 @@ class ConeProblem:
             ),
             bounds=checked_bounds(model.bounds_with(chosen), (), _SINGLE),
             is_preconditioned=model.is_preconditioned(chosen),
+            relaxation=stage.relaxation,
         )
 
     def start(self) -> Scattered:
@@ -105,18 +103,26 @@ class ConeProblem:
             refuse_unless_circular(tiling.views)
         except ValueError:  # There is no FBP to start from.
             return Scattered(self.y.pool, (zeros_in(tiling, k) for k in slabs), tiling.sizes[1])
-        few_views, surrogate = self._few_views, None
-        if self._is_dense:
-            peak = peak_of(few_views.scan.values)
-            contrast = peak / shadow_width(few_views.scan, few_views, peak)
-            contrast *= math.sqrt(len(few_views.scan.values))
-            surrogate = surrogate_of(few_views, self.chosen, contrast)
-        return Scattered(self.y.pool, (self._start(k, surrogate) for k in slabs), tiling.sizes[1])
+        filtered = Scattered(self.y.pool, map(self._filtered, slabs), tiling.sizes[1])
+        if not self._is_dense:
+            return filtered
+        few_views, channels = self._few_views, len(tiling.scan.values)
+        peak = peak_of(few_views.scan.values)
+        contrast = peak / shadow_width(few_views.scan, few_views, peak) * math.sqrt(channels)
+        problem = surrogate_of(few_views, self.chosen, contrast)
+        if not problem.slope:
+            return filtered
+        solved = partial(
+            regularised_in_slabs, slabs=tiling.slabs, shape=tiling.grid.shape, problem=problem
+        )
+        if tiling.scan.channel is None:
+            return solved(filtered)
+        first, *others = (solved(filtered.map(operator.getitem, k)) for k in range(channels))
+        return first.map(_stacked, *others)
 
-    def _start(self, slab: int, surrogate: Surrogate | None) -> Block:
+    def _filtered(self, slab: int) -> Block:
         tiling = self.tiling
-        core = tiling.slabs[slab]
-        extent = widened(core, OVERLAP_OF_A_START if surrogate else 0, tiling.grid.shape[0])
+        extent = tiling.slabs[slab]
         # FBP continues the end rows, so it needs some even where no ray meets the slab.
         rows = Window.onto(tiling.grid, tiling.views, extent, corners=True).rows
         blank = tiling.tomogram(extent, rows, range(len(tiling.views)))
@@ -128,9 +134,7 @@ class ConeProblem:
             for tiles in tiling.by_run(vector)
             for piece in pieces(tiles, tiling.bands, rows)
         ]
-        task = partial(
-            _started, blank, self.chosen.noise, surrogate, len(tiling.runs), extent, core
-        )
+        task = partial(_fbp, blank, None if self._is_dense else self.chosen.noise, len(tiling.runs))
         return later(task, *parts, at=places(len(tiling.slabs))[slab])
 
     @cached_property
@@ -250,19 +254,16 @@ def _filled(blank: Tomogram, y: Array, weights: Array) -> Tomogram:
     return replace(blank, scan=replace(blank.scan, values=y, weights=weights))
 
 
-def _started(
-    blank: Tomogram,
-    noise: float,
-    surrogate: Surrogate | None,
-    runs: int,
-    extent: range,
-    core: range,
-    *parts: Array,
-) -> Array:
+def _fbp(blank: Tomogram, noise: float | None, runs: int, *parts: Array) -> Array:
+    """The start of a sparse scan that has this ``noise``; or with None, the ramp FBP."""
     tomogram = _filled(blank, *_assembled(parts, runs))
-    if surrogate is None:
-        return tomogram.start(tomogram.model(), noise)
-    return cut(solved_surrogate(tomogram, surrogate), extent, core)
+    if noise is None:
+        return tomogram.back_projection("ramp")
+    return tomogram.start(tomogram.model(), noise)
+
+
+def _stacked(*channels: Array) -> Array:
+    return np.stack(channels)
 
 
 def _share_of(lengths: Array, longest: float) -> Array:

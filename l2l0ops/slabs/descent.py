@@ -51,6 +51,7 @@ class SplitObjective(NamedTuple):
     penalties: BlockTerms
     bounds: Bounds | None
     is_preconditioned: bool
+    relaxation: float
 
 
 def solve_in_stages(
@@ -92,7 +93,7 @@ class _Run:
         backend = DaskBackend(saved["x"].pool, objective.data, objective.penalties)
         parts, slots = [objective.fit, *objective.middle[1:]], slots_needed(_RULE)
         self.state = state = ObjectiveState(parts, (), np.dtype(np.float32), slots, backend)
-        step = MMStep(state, inner=1, relaxation=1.0)
+        step = MMStep(state, inner=1, relaxation=objective.relaxation)
         projection = objective.bounds and Projection(objective.bounds, state, step)
         preconditioner = _SlabFilter(objective) if objective.is_preconditioned else None
         self._iteration = Iteration(state, _RULE, step, preconditioner, projection)

@@ -28,7 +28,7 @@ from l2l0ops.tomography.preprocessing.scan import Scan
 from l2l0ops.tomography.slabbing import Window, shadow_rows, slices_of
 
 # A run has so few views that the rays through a slab take no more than this many times its memory.
-_RAYS_PER_VOXEL = 2
+_RAYS_PER_VOXEL = 4
 # A slab of a helix is seen for a part of the scan, which is cut into at least this many runs.
 _RUNS_OF_A_HELIX = 3
 # Rows past the detector's ends. A slab just out of sight still has a share in the last real row,

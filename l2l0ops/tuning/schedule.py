@@ -55,14 +55,17 @@ class Stage(NamedTuple):
     least_gain: float = 0.0
     least_gain_per_pixel: float = 0.0
 
+    @property
+    def relaxation(self) -> float:
+        return _RELAXATION if self.parameters.experts_weight else 1.0
+
     def least_gain_for(self, pixels: int) -> float:
         return max(self.least_gain, self.least_gain_per_pixel * pixels)
 
     def solver(self, model: Model) -> StageSolver:
         solver = model.solver(self.parameters)
         solver.least_gain = self.least_gain_for(math.prod(model.Op.dims))
-        if self.parameters.experts_weight:
-            solver.relaxation = _RELAXATION
+        solver.relaxation = self.relaxation
         return solver
 
 

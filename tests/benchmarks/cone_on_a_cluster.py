@@ -2,8 +2,8 @@
 
 Run it as ``python -m tests.benchmarks.cone_on_a_cluster``. It gives the CPU time of all processes,
 the bytes that workers sent each other, and the distance between the images. With
-``--size 256 --views 120 --slab 16 --workers 2 --worker-memory 560 --kill``, the solve needs three
-times a worker's memory, and one is killed on the way.
+``--size 320 --views 24 --slab 16 --workers 2 --worker-memory 550 --effort 0.02 --kill``, the solve
+needs three times a worker's memory, and one is killed on the way.
 """
 
 import argparse
@@ -54,7 +54,8 @@ def main():
     for name, default in {"size": 128, "views": 180, "slab": 32, "workers": 4}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--worker-memory", type=int, default=2000, metavar="MB")
-    parser.add_argument("--kill", action="store_true", help="kill a worker in the sixth iteration")
+    parser.add_argument("--effort", type=float, default=1)
+    parser.add_argument("--kill", action="store_true", help="kill a worker after three iterations")
     args = parser.parse_args()
     logging.basicConfig(format="%(relativeCreated)8d ms  %(message)s")
     sinogram, _, _ = cone_scan(args.size, args.views, source=SOURCE)
@@ -62,20 +63,20 @@ def main():
     needed = sinogram.nbytes + peak_bytes(args.size**3, sinogram.size)
     print(f"A whole solve needs {needed / limit:.2f} times a worker's memory")
     flags = argparse.Namespace(workers=args.workers, worker_memory=limit, scheduler=None)
-    small = cone_scan(52, 26, source=SOURCE)[0]  # Large enough for the warm start.
+    small = cone_scan(52, 52 * args.views // args.size + 1, source=SOURCE)[0]  # As dense.
+    lo.reconstruct(small, parameters=FIXED | {"effort": 0.01})  # Compiles the kernels.
     checkpoint._PERIOD = 0 if args.kill else checkpoint._PERIOD
 
     with tempfile.TemporaryDirectory() as folder, cluster(flags, slabs=args.workers, slab_bytes=0):
         client = distributed.get_client()
         warm_up = lo.reconstruct(small.chunk(row=13), parameters=FIXED | {"effort": 0.01})
         lo.io.write_image(Path(folder, "small.zarr"), warm_up)  # Loads the libraries and kernels.
-        lo.reconstruct(small, parameters=warm_up)
 
         scan = opened(sinogram, Path(folder, "scan.h5"))
-        lazy = lo.reconstruct(scan.chunk(row=args.slab), parameters=FIXED)
+        lazy = lo.reconstruct(scan.chunk(row=args.slab), parameters=FIXED | {"effort": args.effort})
         victim = psutil.Process(next(iter(client.run(os.getpid).values())))
         before = spent(client)
-        with at_iteration("iteration 6", victim.kill if args.kill else lambda: None):
+        with at_iteration("iteration 3", victim.kill if args.kill else lambda: None):
             lo.io.write_image(Path(folder, "volume.zarr"), lazy)
         seconds, sent, spilled = (a - b for a, b in zip(spent(client), before, strict=True))
         found = lo.io.read_image(Path(folder, "volume.zarr")).values

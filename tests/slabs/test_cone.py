@@ -57,15 +57,15 @@ def helix():
 
 def test_a_dense_scan_matches_the_whole_with_no_seam(monkeypatch):
     monkeypatch.setattr(warm_start, "_LEAST_PIXELS", 0)
-    sinogram = circular(32)
+    sinogram = circular(31)
     options = {"align": False, "remove_rings": False}
-    lazy = lo.reconstruct(sinogram.chunk(row=12), parameters=FIXED, **options)
+    lazy = lo.reconstruct(sinogram.chunk(row=12), parameters=FIXED | BRIEF, **options)
     whole = lo.reconstruct(sinogram, parameters=lazy, **options)
-    assert lazy.chunks[0] == (12, 12, 8)
+    assert lazy.chunks[0] == (12, 12, 7)
     xr.testing.assert_allclose(lazy.coords.to_dataset(), whole.coords.to_dataset())
     found = lazy.values
-    assert distance(found, whole) < 0.01
-    assert seam(found, whole, 12) < 0.01
+    assert distance(found, whole) < 1e-3
+    assert seam(found, whole, 12) < 1e-3
 
 
 def wider_than_the_detector():

@@ -31,6 +31,7 @@ _STRIP = 16  # Rows.
 # ADMM's penalty in each iteration, over slope^¾. A low one finds the edges soon, and a high one
 # flattens what lies between them. Fitted to the quickest convergence, from 500 to 100,000 photons.
 _PENALTIES = np.geomspace(1, 12, 12)
+ITERATIONS = len(_PENALTIES)
 _RELAXATION = np.float32(1.7)
 # ADMM's penalty on the values, over that on the differences.
 _VALUES_SHARE = np.float32(0.3)
@@ -66,50 +67,100 @@ class Surrogate(NamedTuple):
 def regularised(ramp_fbp: NDArray[Any], problem: Surrogate) -> Array:
     """The solution for an image or a volume that has square pixels."""
     volume = ramp_fbp.reshape(-1, *ramp_fbp.shape[-2:])
-    shape = tuple(scipy.fft.next_fast_len(n, real=True) for n in volume.shape)
-    slices, height, width = shape
-    # Rows and planes that lie a power of two apart would compete for the same places in the cache.
-    room = slices, height + 1 | 1, whole_vectors(width + 1) | LANES
-    padded = aligned_zeros(room, _SINGLE)
+    admm = Admm.of(volume.shape, problem)
+    slices, height, width = admm.shape
+    padded = admm.room(slices)
     x = padded[:, :height, :width]
-    padding = [(0, fast - n) for fast, n in zip(shape, volume.shape, strict=True)]
-    x[...] = volume if shape == volume.shape else np.pad(volume, padding, mode="symmetric")
+    padding = [(0, fast - n) for fast, n in zip(admm.shape, volume.shape, strict=True)]
+    x[...] = volume if admm.shape == volume.shape else np.pad(volume, padding, mode="symmetric")
     x /= problem.contrast  # Keeps squares within single precision.
-    slope = problem.slope / problem.contrast
-    sparsity = problem.sparsity / problem.contrast
-    penalties = _PENALTIES * slope**0.75
 
-    axes = (0, 1, 2) if slices > 1 else (1, 2)
-    options = {"axes": axes, "workers": fft_workers(x.size)}
-    ramp, in_plane, along_z = _symbols(shape, problem)
+    options = {"axes": (0, 1, 2) if slices > 1 else (1, 2), "workers": fft_workers(x.size)}
+    symbols = admm.symbols()
     in_place(scipy.fft.dctn, x, **options)
-    data = np.empty(shape, np.float32)
-    for plane, spectrum, least in zip(data, x, along_z[0], strict=True):
-        np.multiply(spectrum, ramp * (in_plane[0] >= least), out=plane)
+    data = symbols.data(x)
     x[...] = 0
-    splits = aligned_zeros((*room[:2], 1 + len(axes), room[2]), _SINGLE)
-    for iteration, penalty in enumerate(penalties):
+    splits = admm.splits(slices)
+    for iteration in range(ITERATIONS):
         if iteration:
-            before = penalties[iteration - 1]
-            limits = slope / before, sparsity / _VALUES_SHARE / before
-            numbers = tuple(map(np.float32, (*limits, before / penalty, 1 / problem.thickness)))
-            padded[..., width:] = padded[..., width - 1 : width]
-            _advance(padded, height, splits, numbers, work=x.size)
+            admm.advance(padded, splits, iteration)
             in_place(scipy.fft.dctn, x, **options)
-        _divide(padded, data, in_plane, along_z, np.float32(1 / penalty), work=x.size)
+        symbols.divide(padded, data, admm.penalty(iteration))
         in_place(scipy.fft.idctn, x, **options)
     del data, splits
     return np.reshape(x[tuple(map(slice, volume.shape))] * problem.contrast, ramp_fbp.shape)
 
 
-def _symbols(shape: tuple[int, ...], problem: Surrogate) -> tuple[Array, Array, Array]:
+class Symbols(NamedTuple):
     """B, and the linear system's factors in a slice and along z.
 
     The factors are (|ν|, C, ∇ᵀ∇) in a slice, and (the least |ν| that is seen, C, ∇ᵀ∇) along z.
     """
+
+    ramp: Array
+    in_plane: Array
+    along_z: Array
+
+    def data(self, spectrum: Array) -> Array:
+        """B f, from the transform of f."""
+        data = np.empty(spectrum.shape, np.float32)
+        for plane, own, least in zip(data, spectrum, self.along_z[0], strict=True):
+            np.multiply(own, self.ramp * (self.in_plane[0] >= least), out=plane)
+        return data
+
+    def divide(self, spectrum: Array, data: Array, penalty: float) -> None:
+        """Solve the linear system, in place of the penalties' side of it."""
+        weight = np.float32(1 / penalty)
+        _divide(spectrum, data, self.in_plane, self.along_z, weight, work=data.size)
+
+
+class Admm(NamedTuple):
+    """The steps of `regularised`, which also take parts of a volume that is padded to ``shape``."""
+
+    shape: tuple[int, ...]
+    problem: Surrogate
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], problem: Surrogate) -> "Admm":
+        return cls(tuple(scipy.fft.next_fast_len(n, real=True) for n in shape), problem)
+
+    def penalty(self, iteration: int) -> float:
+        return float(_PENALTIES[iteration] * (self.problem.slope / self.problem.contrast) ** 0.75)
+
+    def symbols(self, rows: slice = slice(None)) -> Symbols:
+        """For these of the frequencies along y."""
+        return _symbols(self.shape, self.problem, rows)
+
+    def room(self, slices: int) -> Array:
+        """Zeros, of which x is the first rows and columns."""
+        return aligned_zeros((slices, *self._pitches), _SINGLE)
+
+    def splits(self, slices: int) -> Array:
+        height, width = self._pitches
+        return aligned_zeros((slices, height, 4 if self.shape[0] > 1 else 3, width), _SINGLE)
+
+    def advance(self, room: Array, splits: Array, iteration: int) -> None:
+        """Step the ``splits``, and replace x by their side of the linear system.
+
+        In a part of the volume, that is right except in the slice next to each cut.
+        """
+        problem, (_, height, width) = self.problem, self.shape
+        before = self.penalty(iteration - 1)
+        limits = np.divide((problem.slope, problem.sparsity / _VALUES_SHARE), problem.contrast)
+        numbers = *(limits / before), before / self.penalty(iteration), 1 / problem.thickness
+        room[..., width:] = room[..., width - 1 : width]
+        _advance(room, height, splits, tuple(map(np.float32, numbers)), work=room.size)
+
+    @property
+    def _pitches(self) -> tuple[int, int]:
+        # Rows and planes that lie a power of two apart would compete for places in the cache.
+        return self.shape[1] + 1 | 1, whole_vectors(self.shape[2] + 1) | LANES
+
+
+def _symbols(shape: tuple[int, ...], problem: Surrogate, rows: slice) -> Symbols:
     z, y, x = (np.arange(length, dtype=np.float32) / (2 * length) for length in shape)
-    radius = np.hypot(y[:, None], x)
-    radius[0, 0] = 1 / (4 * max(shape[1:]))
+    y = y[rows]
+    radius = np.hypot(y[:, None], x).clip(1 / (4 * max(shape[1:])))
     ramp = (radius < problem.cutoff) / radius
     laplacian = 4 * np.sin(np.pi * y[:, None]) ** 2 + 4 * np.sin(np.pi * x) ** 2
     is_cone = problem.cone is not None
@@ -122,7 +173,7 @@ def _symbols(shape: tuple[int, ...], problem: Surrogate) -> tuple[Array, Array, 
         _folded_blur(z, 1.0) if is_cone else np.ones_like(z),
         (2 * np.sin(np.pi * z) / problem.thickness) ** 2,
     )
-    return ramp * blur, np.stack(in_plane), np.stack(along_z)
+    return Symbols(ramp * blur, np.stack(in_plane), np.stack(along_z))
 
 
 def _folded_blur(frequency: NDArray[np.floating], width: float) -> NDArray[np.floating]:
