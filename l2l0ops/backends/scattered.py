@@ -7,6 +7,7 @@ again from their tasks.
 
 import itertools
 import operator
+import os
 import secrets
 import weakref
 from collections import defaultdict
@@ -174,7 +175,7 @@ class _Spill:
 
 def _mapped(file: _Spill) -> Array:
     """A task may want only a piece of it."""
-    return np.asarray(np.load(file, mmap_mode="c"))
+    return np.asarray(np.load(os.fspath(file), mmap_mode="c"))
 
 
 def _on_one_thread(function: Callable[..., object], *arguments: object) -> object:

@@ -2,11 +2,12 @@
 
 Run it as ``python -m tests.benchmarks.cone_on_a_cluster``. It gives the CPU time of all processes,
 the bytes that workers sent each other, and the distance between the images. With
-``--size 320 --views 24 --slab 16 --workers 2 --worker-memory 550 --effort 0.02 --kill``, the solve
-needs three times a worker's memory, and one is killed on the way.
+``--size 320 --views 24 --slab 16 --workers 2 --worker-memory 550 --kill``, the solve needs three
+times a worker's memory, takes six iterations, and loses a worker on the way.
 """
 
 import argparse
+import contextlib
 import logging
 import os
 import sys
@@ -23,7 +24,7 @@ from l2l0ops.cli.cluster import cluster
 from l2l0ops.slabs import checkpoint
 from l2l0ops.tuning.memory import peak_bytes
 from tests.benchmarks.full_size import cone_scan
-from tests.slabs.volumes import at_iteration, distance, seam
+from tests.slabs.volumes import at_iteration, distance, few_iterations, seam
 
 # The search is the same work on both sides, and is left out.
 FIXED = {"convex_weight": 0.03, "sparsity_weight": 0.05, "resolution": 0.25, "nonnegative": False}
@@ -49,31 +50,34 @@ def opened(sinogram, path):
     return lo.io.open_scan(path, angles="0:360", **options)
 
 
-def main():
+def arguments():
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in {"size": 128, "views": 180, "slab": 32, "workers": 4}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--worker-memory", type=int, default=2000, metavar="MB")
-    parser.add_argument("--effort", type=float, default=1)
-    parser.add_argument("--kill", action="store_true", help="kill a worker after three iterations")
-    args = parser.parse_args()
+    parser.add_argument("--kill", action="store_true", help="kill a worker on the way")
+    return parser.parse_args()
+
+
+def main(args):
     logging.basicConfig(format="%(relativeCreated)8d ms  %(message)s")
     sinogram, _, _ = cone_scan(args.size, args.views, source=SOURCE)
     limit = args.worker_memory * 10**6
     needed = sinogram.nbytes + peak_bytes(args.size**3, sinogram.size)
     print(f"A whole solve needs {needed / limit:.2f} times a worker's memory")
     flags = argparse.Namespace(workers=args.workers, worker_memory=limit, scheduler=None)
-    small = cone_scan(52, 52 * args.views // args.size + 1, source=SOURCE)[0]  # As dense.
-    lo.reconstruct(small, parameters=FIXED | {"effort": 0.01})  # Compiles the kernels.
     checkpoint._PERIOD = 0 if args.kill else checkpoint._PERIOD
 
     with tempfile.TemporaryDirectory() as folder, cluster(flags, slabs=args.workers, slab_bytes=0):
         client = distributed.get_client()
-        warm_up = lo.reconstruct(small.chunk(row=13), parameters=FIXED | {"effort": 0.01})
-        lo.io.write_image(Path(folder, "small.zarr"), warm_up)  # Loads the libraries and kernels.
+        if not args.kill:  # Load the libraries and the kernels, here and in every worker.
+            small = cone_scan(52, 26, source=SOURCE)[0]
+            lo.reconstruct(small, parameters=FIXED)
+            warm_up = lo.reconstruct(small.chunk(row=13), parameters=FIXED | {"effort": 0.2})
+            lo.io.write_image(Path(folder, "small.zarr"), warm_up)
 
         scan = opened(sinogram, Path(folder, "scan.h5"))
-        lazy = lo.reconstruct(scan.chunk(row=args.slab), parameters=FIXED | {"effort": args.effort})
+        lazy = lo.reconstruct(scan.chunk(row=args.slab), parameters=FIXED)
         victim = psutil.Process(next(iter(client.run(os.getpid).values())))
         before = spent(client)
         with at_iteration("iteration 3", victim.kill if args.kill else lambda: None):
@@ -96,4 +100,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    given = arguments()
+    with few_iterations() if given.kill else contextlib.nullcontext():
+        main(given)

@@ -207,13 +207,14 @@ def test_a_cone_is_one_solve_that_survives_a_killed_worker(client, tmp_path, mon
     options = {"parameters": FIXED | {"effort": 0.01}, "align": False, "remove_rings": False}
     sinogram, store = circular(16), tmp_path / "out.zarr"
     lazy = lo.reconstruct(sinogram.chunk(row=12), **options)
-    in_a_task = lazy.values
-    assert distance(in_a_task, lo.reconstruct(sinogram, **options)) < 1e-3
+    assert distance(lazy, lo.reconstruct(sinogram, **options)) < 1e-3  # Run by a worker.
     worker = psutil.Process(next(iter(client.run(os.getpid).values())))
-    with volumes.at_iteration("2 of 2: iteration 2", worker.kill):
-        lo.io.write_image(store, lazy)
+    with volumes.few_iterations():
+        with volumes.at_iteration("2 of 2: iteration 2", worker.kill):
+            lo.io.write_image(store, lazy)
+        whole = lo.reconstruct(sinogram, **options)
     assert not worker.is_running()
-    np.testing.assert_array_equal(lo.io.read_image(store), in_a_task)
+    assert distance(lo.io.read_image(store), whole) < 1e-3
 
 
 def test_the_command_joins_a_scheduler_and_does_nothing_twice(client, tmp_path, capsys):

@@ -25,14 +25,19 @@ from l2l0ops.tomography.iterative import warm_start
 from l2l0ops.tomography.phantom import random_phantom
 from l2l0ops.tomography.preprocessing.scan import Settings
 from l2l0ops.tomography.slabbing import Window, slices_of
-from tests.slabs.volumes import at_iteration, distance, finished, seam
+from tests.slabs.volumes import at_iteration, distance, few_iterations, finished, seam
 from tests.tomography.scans import moved, turn
 
 BEAM = {"cell_width": 2.0, "source_origin": 60.0, "origin_detector": 60.0}
 # With no search.
 FIXED = {"convex_weight": 0.02, "sparsity_weight": 0.02, "hessian_weight": 0, "nonconvex_weight": 0}
-FIXED |= {"resolution": 0, "nonnegative": False}
-BRIEF = {"effort": 0.02}
+FIXED |= {"resolution": 0, "nonnegative": False, "effort": 0.1}
+
+
+@pytest.fixture(autouse=True)
+def _briefly():
+    with few_iterations():
+        yield
 
 
 def scanned(proj_geom, vol_geom):
@@ -59,7 +64,7 @@ def test_a_dense_scan_matches_the_whole_with_no_seam(monkeypatch):
     monkeypatch.setattr(warm_start, "_LEAST_PIXELS", 0)
     sinogram = circular(31)
     options = {"align": False, "remove_rings": False}
-    lazy = lo.reconstruct(sinogram.chunk(row=12), parameters=FIXED | BRIEF, **options)
+    lazy = lo.reconstruct(sinogram.chunk(row=12), parameters=FIXED, **options)
     whole = lo.reconstruct(sinogram, parameters=lazy, **options)
     assert lazy.chunks[0] == (12, 12, 7)
     xr.testing.assert_allclose(lazy.coords.to_dataset(), whole.coords.to_dataset())
@@ -95,7 +100,7 @@ def test_slabs_take_the_steps_of_the_whole(make, given):
     """A few iterations, so that any other objective, start or step would show."""
     sinogram, options = make()
     options |= {"align": False, "remove_rings": False}
-    parameters = FIXED | BRIEF | given
+    parameters = FIXED | given
     lazy = lo.reconstruct(sinogram.chunk(row=8), parameters=parameters, **options)
     assert distance(lazy, lo.reconstruct(sinogram, parameters=lazy, **options)) < 1e-3
 
@@ -146,7 +151,7 @@ def test_a_few_rows_extend_the_grid_as_all_of_them_do(length, width, monkeypatch
 
 def helix_job(**given):
     proj_geom, vol_geom = helix()
-    options = {"geometry": proj_geom, "grid": vol_geom, "parameters": FIXED | BRIEF | given}
+    options = {"geometry": proj_geom, "grid": vol_geom, "parameters": FIXED | given}
     return partial(lo.reconstruct, **options), scanned(proj_geom, vol_geom)
 
 
@@ -175,7 +180,7 @@ def test_a_stopped_helix_goes_on_from_its_checkpoint(tmp_path, monkeypatch, capl
 
 
 def test_without_a_cluster_vectors_that_do_not_fit_are_kept_in_files(tmp_path, monkeypatch):
-    reconstruct, sinogram = helix_job(effort=0.01)
+    reconstruct, sinogram = helix_job()
     lazy, files = reconstruct(sinogram.chunk(row=16)), []
     monkeypatch.setattr(cone, "available_memory", lambda: 0)
     looking = at_iteration("iteration 1", lambda: files.extend(tmp_path.iterdir()))

@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import time
+from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,7 @@ import zarr
 
 import l2l0ops as lo
 from l2l0ops.tomography.phantom import random_phantom
+from l2l0ops.tuning.schedule import Effort
 
 SHAPE = (48, 24, 24)
 # With no search, and few iterations.
@@ -92,6 +94,12 @@ def solved_slabs(store):
     for note in notes:
         note.unlink()
     return sorted(int(note.name.split("-")[1]) for note in notes)
+
+
+def few_iterations():
+    """A context in which every stage takes a few steps, however little they gain."""
+    effort = Effort(tolerance=0, soft=2, start=2, early=1, last=4)
+    return mock.patch.object(Effort, "times", return_value=effort)
 
 
 @contextlib.contextmanager
