@@ -146,7 +146,7 @@ class Admm(NamedTuple):
         """
         problem, (_, height, width) = self.problem, self.shape
         before = self.penalty(iteration - 1)
-        limits = np.divide((problem.slope, problem.sparsity / _VALUES_SHARE), problem.contrast)
+        limits = np.array([problem.slope, problem.sparsity / _VALUES_SHARE]) / problem.contrast
         numbers = *(limits / before), before / self.penalty(iteration), 1 / problem.thickness
         room[..., width:] = room[..., width - 1 : width]
         _advance(room, height, splits, tuple(map(np.float32, numbers)), work=room.size)
