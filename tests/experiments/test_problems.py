@@ -131,7 +131,7 @@ def test_denoising_parameters_are_tuned_to_the_stand_in(penalty):
 
 
 def test_discrete_methods_agree_on_the_denoising_experiment():
-    problem = experiments.denoising()
+    problem = experiments.denoising(size=64)
     values = problem.parameters["truncated-quadratic"]
     results = {
         method: lo.baselines.minimize(problem.observed, **values, method=method, full_output=True)

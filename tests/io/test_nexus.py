@@ -201,8 +201,9 @@ def test_a_stage_that_tilts_the_axis(tmp_path):
     attrs = {"transformation_type": "rotation", "units": "deg", "vector": [1, 0, 0]}
     views = shadows(CIRCLE, 28, 32, 0.1, lean=np.deg2rad([25, 0, 0]))
     path = with_fields(tmp_path / "a.nx", views, attrs=attrs, sample__transformations__chi=25)
-    assert_allclose(open_scan(path).axis_tilt, np.deg2rad(25))
-    assert "confirm the sign of axis_tilt" in open_scan(path).assumptions
+    scan = open_scan(path)
+    assert_allclose(scan.axis_tilt, np.deg2rad(25))
+    assert "confirm the sign of axis_tilt" in scan.assumptions
 
 
 def test_a_motor_in_a_chain_that_lifts_the_sample(tmp_path):
