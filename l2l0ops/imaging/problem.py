@@ -31,7 +31,7 @@ from l2l0ops.imaging.model import ImageModel
 from l2l0ops.imaging.psf import gaussian_psf
 from l2l0ops.imaging.risk import ImageRisk
 from l2l0ops.imaging.softness import softened
-from l2l0ops.tuning.candidates import USUAL_SLOPE, Row, Scales, no_lighter
+from l2l0ops.tuning.candidates import USUAL_EXPERTS, USUAL_SLOPE, Row, Scales, no_lighter
 from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.model import Bounds, Image, is_bounded
@@ -216,7 +216,9 @@ def restoration_problem(
     return Restoration(
         model=model,
         given=overlaid(rules, given),
-        scales=Scales(unit, contrast, USUAL_SLOPE * spread**2, doubt=doubt),
+        scales=Scales(
+            unit, contrast, USUAL_SLOPE * spread**2, doubt=doubt, experts=USUAL_EXPERTS * spread**2
+        ),
         window=window,
         misfits=tuple(misfits),
         nbytes=nbytes,

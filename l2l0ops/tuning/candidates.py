@@ -17,6 +17,8 @@ Row = Candidate[Chosen]
 
 #: The slope of total variation that is usually best for an image, times the noise in a pixel.
 USUAL_SLOPE = 0.55
+#: The weight of the experts that is usually best, for each channel.
+USUAL_EXPERTS = 0.7
 
 
 class Scales(NamedTuple):
@@ -36,6 +38,8 @@ class Scales(NamedTuple):
         How many pixels a scanned object is across.
     doubt
         The height of a step that the data cannot tell from a slope, if it is not ``unit``.
+    experts
+        The usual weight of the experts, if the noise is known well enough to tell.
     """
 
     unit: float
@@ -44,6 +48,7 @@ class Scales(NamedTuple):
     sparsity: float = 0.0
     width: float = math.inf
     doubt: float = 0.0
+    experts: float = 0.0
 
 
 class Mixture(NamedTuple):

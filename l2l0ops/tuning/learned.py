@@ -24,8 +24,8 @@ class _Learned(NamedTuple):
 
     Attributes
     ----------
-    share
-        Of the pull of total variation, that which usually suits it.
+    is_calibrated
+        Whether it was trained as a probability, and so has a weight of its own.
     of_texture
         How many times the image's median step adds to its level. Under a narrow potential, dense
         texture would be torn into patches.
@@ -34,16 +34,17 @@ class _Learned(NamedTuple):
     name: str
     weight: str
     level: str
-    share: float = 1.0
+    is_calibrated: bool = False
     of_texture: float = 0.0
 
     def guess(self, given: Parameters, scales: Scales, base: Chosen, step: float = 0.0) -> Chosen:
         """This prior in place of the total variation of ``base``."""
         noise = scales.doubt or scales.unit
-        values = {
-            self.weight: self.share * slope_of(base, scales) * noise / USUAL_SLOPE,
-            self.level: math.hypot(noise, self.of_texture * step),
-        }
+        weight = slope_of(base, scales) * noise / USUAL_SLOPE
+        if self.is_calibrated and scales.experts:
+            # Total variation follows the object and any error of the model, but overdoes both.
+            weight = math.sqrt(weight * scales.experts)
+        values = {self.weight: weight, self.level: math.hypot(noise, self.of_texture * step)}
         if given.nonconvex_weight:
             values["nonconvex_delta"] = scales.unit
         return overlaid(base.changed(convex_weight=0, hessian_weight=0, **values), given)
@@ -67,7 +68,9 @@ class _Learned(NamedTuple):
             yield Candidate(self.name, lambda _: guess, knobs, evidence=needed)
 
 
-_EXPERTS = _Learned("experts", "experts_weight", "experts_delta", share=0.85, of_texture=6.0)
+_EXPERTS = _Learned(
+    "experts", "experts_weight", "experts_delta", is_calibrated=True, of_texture=6.0
+)
 _DENOISER = _Learned("denoiser", "denoiser_weight", "denoiser_sigma")
 
 

@@ -2,7 +2,7 @@
 
 Total variation and the scan's blur are weighed first. Mixtures with the Hessian and l2-l0 follow,
 from cautious to bold, and then what an object in air may gain from: a support term, no negative
-values, and a few uniform materials.
+values, and a few uniform materials. The learned priors come last.
 """
 
 from collections.abc import Iterator
@@ -17,6 +17,7 @@ from l2l0ops.tuning.candidates import (
     Row,
     Scales,
     convex_guess,
+    is_learned,
     leading,
     mixtures,
     refinement,
@@ -28,6 +29,7 @@ from l2l0ops.tuning.candidates import (
 from l2l0ops.tuning.learned import learned_rows
 from l2l0ops.tuning.model import Image
 from l2l0ops.tuning.parameters import Chosen, Parameters, overlaid
+from l2l0ops.tuning.priors import priors_in
 from l2l0ops.tuning.schedule import Effort, Efforts
 from l2l0ops.tuning.search import Candidate, Search
 
@@ -71,17 +73,11 @@ def scan_candidates(
         yield leading(given, scales)
         yield blurred._replace(leads=True)
         yield from _shapes(search, given, scales)
-        # Many views leave a prior little to decide, and the filters would be most of the work.
-        suits_experts = not is_dense or (given.effort or 1) > 1
-        # They keep a streak as texture, which held-out views hardly mind. So they need evidence.
-        yield from learned_rows(
-            given, scales, search, suits_experts=suits_experts, evidence=_LIKELY
-        )
-        if given.nonnegative is None:
-            # Attenuation is seldom negative, so half the usual evidence will do.
-            yield variation("non-negative", lambda best: best.changed(nonnegative=True), 0.5)
-        if not is_dense:  # Many views leave nothing for levels to settle.
-            yield Candidate("materials", partial(_few_materials, given, scales), together)
+        if priors_in(overlaid(search.best, given)) and not is_learned(given):
+            yield from _non_negative(given)
+            if not is_dense:  # Many views leave nothing for levels to settle.
+                yield Candidate("materials", partial(_few_materials, given, scales), together)
+        yield from _learned(search, given, scales, is_dense)
     yield blurred  # Sharp edges may need a blur that total variation could mimic.
     yield refinement(given, ["resolution"], _WIDER, reach=4)
 
@@ -102,7 +98,8 @@ def with_own_blur(search: ScanSearch) -> Chosen:
     """The best choice, with the whole blur that its held-out views show."""
     best = search.best
     criterion = _held_out(search)
-    if not (best.isotropic or best.resolution):  # Its edges fall between pixels.
+    # Flat regions have their edges between pixels, and the experts leave theirs soft enough.
+    if not best.resolution and (best.experts_weight or not best.isotropic):
         return best
     softness = criterion.blur(best, search.solutions(best)[0])
     return best.changed(resolution=resolution_for(best, softness, criterion.starts[0]))
@@ -129,6 +126,25 @@ def _shapes(search: ScanSearch, given: Parameters, scales: Scales) -> Iterator[R
     if search.best.nonconvex_weight and given.support_weight is None:
         yield Candidate("support", partial(_with_support, scales), evidence=_CLEAR)
         yield refinement(given, ["support_weight"], 3.0, reach=1)
+
+
+def _non_negative(given: Parameters) -> Iterator[Row]:
+    if given.nonnegative is None:
+        # Attenuation is seldom negative, so half the usual evidence will do.
+        yield variation("non-negative", lambda best: best.changed(nonnegative=True), 0.5)
+
+
+def _learned(
+    search: ScanSearch, given: Parameters, scales: Scales, is_dense: bool
+) -> Iterator[Row]:
+    before = search.best
+    # Many views leave a prior little to decide, and the filters would be most of the work.
+    suits_experts = not before.levels and (not is_dense or (given.effort or 1) > 1)
+    # They keep a streak as texture, which held-out views hardly mind, and l2-l0 would remove.
+    evidence = _CLEAR if before.nonconvex_weight else 1.0
+    yield from learned_rows(given, scales, search, suits_experts=suits_experts, evidence=evidence)
+    if search.best != before:
+        yield from _non_negative(given)
 
 
 def _wants_more(search: ScanSearch, given: Parameters, scales: Scales) -> bool:

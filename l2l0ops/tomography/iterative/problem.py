@@ -41,7 +41,7 @@ from l2l0ops.tomography.iterative.truncation import (
 )
 from l2l0ops.tomography.iterative.warm_start import is_dense, polishing, warm_start
 from l2l0ops.tomography.preprocessing.scan import Scan
-from l2l0ops.tuning.candidates import Row, Scales
+from l2l0ops.tuning.candidates import USUAL_EXPERTS, Row, Scales
 from l2l0ops.tuning.fit_check import Symptom
 from l2l0ops.tuning.memory import peak_bytes
 from l2l0ops.tuning.misfits import rests_on_bounds
@@ -271,6 +271,7 @@ def _scales(scan: Scan, tomogram: Tomogram, model: ScanModel, noise: Noise, peak
         sparsity=_SPARSITY * spread,
         width=width / min(model.spacing),
         doubt=_DOUBT * contrast * spread,
+        experts=USUAL_EXPERTS * spread**2,
     )
 
 
