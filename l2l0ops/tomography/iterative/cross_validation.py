@@ -39,7 +39,9 @@ def cross_validation(
     if is_dense:  # The hardening of part of a ray could not be corrected later.
         part = part.linearised(guess.hardening)
     if is_dense and reduction(part) > 1:
-        part = patch_of(part, warm_start(part, guess, contrast, keep=True))
+        # Noise that stayed in the rough image would pass for detail, and favour a light penalty.
+        heavier = guess.scaled(["convex_weight", "start_weight"], 2)
+        part = patch_of(part, warm_start(part, heavier, contrast, keep=True))
     is_held = held_out_views(part)
     if np.count_nonzero(~is_held) < 2 or not np.isfinite(part.scan.values[:, :, is_held]).any():
         return None
