@@ -38,11 +38,12 @@ from l2l0ops.objective.term import Objective, Term, as_objective
 from l2l0ops.objective.unknowns import Solution
 from l2l0ops.solvers.loose_edges import LooseEdges
 from l2l0ops.solvers.sampling import Gaussian
+from l2l0ops.tuning.candidates import is_learned
 from l2l0ops.tuning.held_out import Mask, folds
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.problem import Problem
-from l2l0ops.tuning.schedule import stages
+from l2l0ops.tuning.schedule import convex_start, stages
 from l2l0ops.tuning.stage_solver import StageSolver
 
 # So many samples give a mean square to 3%. Small problems get up to half of theirs held out.
@@ -109,7 +110,14 @@ class ErrorBars:
             draw = np.asarray(gaussian.moved_by(gaussian.noise(rng)))
             drawn += _dot(fit.gradient(draw), draw - x) - _dot(slope, draw - x)
         drawn /= _CALIBRATING_DRAWS
-        return math.sqrt(measured / drawn) if measured > 0 and drawn > 0 else 1.0
+        factor = math.sqrt(measured / drawn) if measured > 0 and drawn > 0 else 1.0
+        # A learned prior follows the noise less than its stand-in, but has more bias for it.
+        return max(factor, 1.0) if self._has_stand_in else factor
+
+    @property
+    def _has_stand_in(self) -> bool:
+        """A learned prior's curvature is far too firm at edges, so that of its start is used."""
+        return is_learned(self.chosen) and bool(self.chosen.start_weight)
 
     @cached_property
     def _model(self) -> Model:
@@ -126,6 +134,8 @@ class ErrorBars:
     def _gaussian(self, rng: np.random.Generator) -> tuple[Gaussian, list[LooseEdges]]:
         # The texture prior pulls towards a filtered copy of the data, which is no new evidence.
         chosen = self.chosen.changed(texture_weight=0)
+        if self._has_stand_in:
+            chosen = convex_start(chosen)
         objective = self._model.objective(chosen)
         fit = as_objective(self._model.data_term(chosen.noise, chosen.outlier_delta))
         edges = [
