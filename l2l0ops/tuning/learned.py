@@ -52,12 +52,14 @@ class _Learned(NamedTuple):
     def rows(
         self, given: Parameters, scales: Scales, search: Search[Chosen, Image], evidence: float
     ) -> Iterator[Row]:
-        """One trial, and more if it has beaten total variation or nothing else is allowed."""
+        """One trial, and more if it shows promise or nothing else is allowed."""
         guess = self.guess(given, scales, search.base, _median_step(search.criterion.starts[0]))
         # A score hardly sees how sharp the edges of flat regions are, so those win a tie.
-        needed = evidence if search.best.isotropic else max(evidence, 1)
+        is_flat = not search.best.isotropic
+        needed = max(evidence, is_flat)
+        to_beat = search.best if is_flat else search.base
         yield Candidate(self.name, lambda _: guess, evidence=needed)
-        if search.best == guess or search.gain(guess, search.base) > 0:
+        if search.best == guess or search.gain(guess, to_beat) > 0:
             turned = [self.weight], [self.weight, self.level]
             knobs = [
                 scaling(names, _STEP, reach=4)
