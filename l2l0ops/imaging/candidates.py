@@ -47,12 +47,16 @@ def denoising_candidates(
 
 
 def deblurring_candidates(
-    given: Parameters, scales: Scales, search: Search[Chosen, Image]
+    given: Parameters, scales: Scales, search: Search[Chosen, Image], *, trusts_psf: bool
 ) -> Iterator[Row]:
     """The data hardly see how sharp an edge is, so fine steps would follow the estimate's noise."""
     yield leading(given, scales)
     yield from mixtures(given, scales, _DEBLURRING)
-    yield from learned_rows(given, scales, search, suits_experts=not _is_flat(search))
+    # The experts would keep the ringing of a wrong PSF as texture.
+    suits = trusts_psf and not _is_flat(search)
+    # A fitted blur may be the scene's own softness, so the softer image wins a tie.
+    evidence = -1 if given.psf_width else 0
+    yield from learned_rows(given, scales, search, suits_experts=suits, evidence=evidence)
     yield refinement(given, ["nonconvex_weight", "nonconvex_delta"], 1.6)
 
 

@@ -92,8 +92,11 @@ class Restoration(Problem):
         return ImageRisk(model, self.settled.noise)
 
     def candidates(self, search: Search[Chosen, Image]) -> Iterable[Row]:
-        table = denoising_candidates if self.psf is None else deblurring_candidates
-        rows = table(self.given, self.scales, search)
+        if self.psf is None:
+            return denoising_candidates(self.given, self.scales, search)
+        rows = deblurring_candidates(
+            self.given, self.scales, search, trusts_psf=not self.needs_caution
+        )
         # The estimate trusts the PSF. If that is a little wide, ringing fits the data best.
         return map(no_lighter, rows) if self.needs_caution else rows
 

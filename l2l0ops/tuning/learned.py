@@ -56,7 +56,7 @@ class _Learned(NamedTuple):
         guess = self.guess(given, scales, search.base, _median_step(search.criterion.starts[0]))
         # A score hardly sees how sharp the edges of flat regions are, so those win a tie.
         is_flat = not search.best.isotropic
-        needed = max(evidence, is_flat)
+        needed = evidence or float(is_flat)
         to_beat = search.best if is_flat else search.base
         yield Candidate(self.name, lambda _: guess, evidence=needed)
         if search.best == guess or search.gain(guess, to_beat) > 0:
@@ -66,7 +66,7 @@ class _Learned(NamedTuple):
                 for names in turned
                 if all(getattr(given, name) is None for name in names)
             ]
-            needed = min(evidence, 1) if search.best == guess else needed
+            needed = float(evidence > 0) if search.best == guess else needed
             yield Candidate(self.name, lambda _: guess, knobs, evidence=needed)
 
 

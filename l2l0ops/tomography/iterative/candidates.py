@@ -76,7 +76,10 @@ def scan_candidates(
         if priors_in(overlaid(search.best, given)) and not is_learned(given):
             yield from _non_negative(given)
             if not is_dense:  # Many views leave nothing for levels to settle.
-                yield Candidate("materials", partial(_few_materials, given, scales), together)
+                # Levels cost dearly where they are wrong, but little else can fill a missing wedge.
+                evidence = 1 if _held_out(search).tomogram.is_limited else _LIKELY
+                propose = partial(_few_materials, given, scales)
+                yield Candidate("materials", propose, together, evidence=evidence)
         yield from _learned(search, given, scales, is_dense)
     yield blurred  # Sharp edges may need a blur that total variation could mimic.
     yield refinement(given, ["resolution"], _WIDER, reach=4)
@@ -98,8 +101,7 @@ def with_own_blur(search: ScanSearch) -> Chosen:
     """The best choice, with the whole blur that its held-out views show."""
     best = search.best
     criterion = _held_out(search)
-    # Flat regions have their edges between pixels, and the experts leave theirs soft enough.
-    if not best.resolution and (best.experts_weight or not best.isotropic):
+    if not (best.isotropic or best.resolution):  # Its edges fall between pixels.
         return best
     softness = criterion.blur(best, search.solutions(best)[0])
     return best.changed(resolution=resolution_for(best, softness, criterion.starts[0]))
@@ -141,7 +143,7 @@ def _learned(
     # Many views leave a prior little to decide, and the filters would be most of the work.
     suits_experts = not before.levels and (not is_dense or (given.effort or 1) > 1)
     # They keep a streak as texture, which held-out views hardly mind, and l2-l0 would remove.
-    evidence = _CLEAR if before.nonconvex_weight else 1.0
+    evidence = _CLEAR if before.nonconvex_weight else _LIKELY
     yield from learned_rows(given, scales, search, suits_experts=suits_experts, evidence=evidence)
     if search.best != before:
         yield from _non_negative(given)

@@ -73,6 +73,8 @@ def resolution_for(chosen: Chosen, softness: float, convex: NDArray[Any]) -> flo
         # Views that are sharper than the projector's have made the image's edges too steep,
         # and the more so if its penalty lets them fall between pixels.
         steepness = -softness / (4 if is_convex(chosen) else 2)
+        if chosen.experts_weight:  # They keep edges soft by themselves.
+            steepness = 0
         # Errors of too few views pass for softness, so only that within a pixel is believed.
         variance = max(min(softness, _INTERPOLATION), steepness, _ringing(convex))
     return round(math.sqrt(variance), 2) if variance > _LEAST_VARIANCE else 0.0
