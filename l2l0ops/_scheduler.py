@@ -183,6 +183,7 @@ def _as_completed(
             time.sleep(0.02)
         else:
             checked = time.monotonic()
+            client.run_on_scheduler(_reassign)
             is_stalled = _is_stalled(client)
             if is_stalled and was_stalled:
                 raise MemoryError(
@@ -190,6 +191,12 @@ def _as_completed(
                     "limit; restart the workers with more, and run it again to go on"
                 )
             was_stalled = is_stalled
+
+
+def _reassign(dask_scheduler: "distributed.Scheduler") -> None:
+    """A task that prefers a dead worker is forgotten, if for a moment there was no other."""
+    stranded = [task.key for task in dask_scheduler.unrunnable if task.loose_restrictions]
+    dask_scheduler.transitions(dict.fromkeys(stranded, "processing"), "l2l0ops-reassign")
 
 
 def _is_stalled(client: "distributed.Client") -> bool:

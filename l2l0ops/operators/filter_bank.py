@@ -32,7 +32,8 @@ class FilterBank(ImageOperator):
     >>> import numpy as np
     >>> import l2l0ops as lo
     >>> lo.FilterBank(4, [[1, 1, 1], [1, 0, -1]]) @ np.array([1.0, 2.0, 4.0, 8.0])
-    array([ 4.,  7., 14., 20.,  1.,  3.,  6.,  4.])
+    array([[ 4.,  7., 14., 20.],
+           [ 1.,  3.,  6.,  4.]])
     """
 
     def __init__(

@@ -164,7 +164,9 @@ def test_samples_of_zero_weight_do_not_matter():
 def test_few_photons_need_no_transmission_weights(rng):
     scale, photons = 4 / scan().max(), 200
     counts = rng.poisson(photons * np.exp(-scale * scan(noise=0)))
-    recipe = partial(lo.reconstruct, np.log(photons / np.maximum(counts, 1)), ANGLES, center=31.5)
+    recipe = partial(
+        lo.reconstruct, np.log(photons / np.maximum(counts, 1)), ANGLES, center=31.5, priors="tv"
+    )
     asked = snr(scale * TRUTH, recipe(weights="transmission"))
     assert snr(scale * TRUTH, recipe()) == pytest.approx(asked, abs=0.3)
 

@@ -7,7 +7,9 @@ import platform
 import resource
 import subprocess
 import sys
+import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import dask.array
@@ -47,17 +49,25 @@ def client(workers):
         yield workers
 
 
+# In three planes they would double the time. `denoise` takes them through the slabs.
+NO_EXPERTS = {"experts_weight": 0}
+
+
 def problem(name):
     shape = (48, 16, 16)
     if name == "denoise":
         return lo.denoise, volumes.noisy_volume(shape), {"z": 12}
     if name == "reconstruct":
-        return lo.reconstruct, volumes.counted_scan((48, 20, 20)), {"row": 12}
+        return (
+            partial(lo.reconstruct, parameters=NO_EXPERTS),
+            volumes.counted_scan((48, 20, 20)),
+            {"row": 12},
+        )
     psf = np.ones((3, 3, 3)) / 27
     sharp = volumes.phantom(shape).image(lo.Grid(shape))
     noise = np.random.default_rng(0).normal(0, 0.01, sharp.shape)
     blurred = volumes.labelled(ndimage.convolve(sharp, psf) + noise)
-    return lambda image: lo.deblur(image, psf), blurred, {"z": 12}
+    return lambda image: lo.deblur(image, psf, parameters=NO_EXPERTS), blurred, {"z": 12}
 
 
 @pytest.mark.parametrize("name", ["denoise", "deblur", "reconstruct"])
@@ -215,6 +225,15 @@ def test_a_cone_is_one_solve_that_survives_a_killed_worker(client, tmp_path, mon
         whole = lo.reconstruct(sinogram, **options)
     assert not worker.is_running()
     assert distance(lo.io.read_image(store), whole) < 1e-3
+
+
+def test_work_goes_on_after_all_workers_died_at_once(client, monkeypatch):
+    monkeypatch.setattr(_scheduler, "_SECONDS_TO_RESUME", 0.2)
+    pids = client.run(os.getpid)
+    future = client.submit(time.sleep, 1, workers=list(pids), allow_other_workers=True, pure=False)
+    for pid in pids.values():
+        psutil.Process(pid).kill()
+    assert [each.status for each in _scheduler.finishing(client, [future])] == ["finished"]
 
 
 def test_the_command_joins_a_scheduler_and_does_nothing_twice(client, tmp_path, capsys):

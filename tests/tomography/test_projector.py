@@ -253,7 +253,7 @@ def test_cuda_accepts_every_geometry(name, astra, monkeypatch):
 def test_astra_gets_back_the_3d_geometry(name):
     vol_geom, proj_geom = Grid((4, 6, 8), spacing=(1, 2, 3), offset=(1, 2, 3)), scans_3d()[name]
     grid, views = read_pair(vol_geom, proj_geom)
-    assert astra_engines._vol_geom(grid) == vol_geom
+    assert astra_engines.as_vol_geom(grid) == vol_geom
     rebuilt = as_proj_geom(views)
     np.testing.assert_allclose(rebuilt.pop("Vectors"), proj_geom.pop("Vectors"), atol=1e-12)
     assert rebuilt == proj_geom
