@@ -161,14 +161,17 @@ def test_samples_of_zero_weight_do_not_matter():
     assert_array_equal(recipe(spoilt), recipe(scan()))
 
 
-def test_few_photons_need_no_transmission_weights(rng):
+def test_few_photons_need_no_transmission_weights():
+    """On average: in one draw, the weight that is chosen moves either result by 0.4 dB."""
     scale, photons = 4 / scan().max(), 200
-    counts = rng.poisson(photons * np.exp(-scale * scan(noise=0)))
-    recipe = partial(
-        lo.reconstruct, np.log(photons / np.maximum(counts, 1)), ANGLES, center=31.5, priors="tv"
-    )
-    asked = snr(scale * TRUTH, recipe(weights="transmission"))
-    assert snr(scale * TRUTH, recipe()) == pytest.approx(asked, abs=0.3)
+    losses = []
+    for seed in range(3):
+        counts = np.random.default_rng(seed).poisson(photons * np.exp(-scale * scan(noise=0)))
+        sinogram = np.log(photons / np.maximum(counts, 1))
+        recipe = partial(lo.reconstruct, sinogram, ANGLES, center=31.5, priors="tv")
+        asked = snr(scale * TRUTH, recipe(weights="transmission"))
+        losses.append(asked - snr(scale * TRUTH, recipe()))
+    assert abs(np.mean(losses)) < 0.3
 
 
 @pytest.mark.parametrize("size", [40, 44])
