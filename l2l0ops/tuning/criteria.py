@@ -7,6 +7,7 @@ a trial would be judged at filling holes that the real problem lacks. Stein's es
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -145,7 +146,9 @@ def _by_risk(
     if not noise:
         return None
     noisier = data.y + (PERTURBATION * noise * unit_noise).astype(data.y.dtype)
-    risk = SteinRisk(data.predicted, data.y, noise * unit_noise, roots.__mul__, [x0, x0])
+    risk = SteinRisk(
+        data.predicted, data.y, noise * unit_noise, partial(np.multiply, roots), [x0, x0]
+    )
     return Judging(risk, [Objective([data.term]), Objective([data.with_data(noisier)])])
 
 

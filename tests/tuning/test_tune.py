@@ -211,3 +211,14 @@ def test_a_matrix_serves_as_a_penaltys_operator_and_products_are_counted(case):
     assert tuned.products == pytest.approx(counter.spent(), abs=4)
     same = lo.tune(fit, replace(penalty, group_axis=None))
     assert case.quality(tuned.x) == pytest.approx(case.quality(same.x), abs=0.2)
+
+
+def test_a_large_image_is_scored_by_its_true_error():
+    """From 256 kB on, NumPy writes over an operand that nothing else refers to."""
+    truth = np.kron(np.random.default_rng(1).random((5, 5)), np.ones((40, 40)))
+    y = np.random.default_rng(0).normal(truth, 0.1)
+    fit = lo.Term(pylops.Identity(truth.shape), lo.LeastSquares(), y=y)
+    tuned = lo.tune(fit, lo.Term(lo.Differences(truth.shape), lo.Hyperbolic(1.0)))
+    error = np.mean((tuned.x - truth) ** 2)
+    assert error < 0.05 * 0.1**2
+    assert tuned.chosen.score == pytest.approx(error, abs=0.05 * 0.1**2)
