@@ -37,6 +37,8 @@ from l2l0ops.tuning.terms import by_name, root_mean_square
 
 _LEAST_NOISE = 1e-4  # Of the data's size.
 _UNPREDICTED = 0.7  # Of the data's variance.
+_MOVING_ITERATIONS = 200
+_FAR = 0.05  # Of the image's size.
 _UNPLACED = Misfit(
     "Op is far less sensitive to some parts of x than to others, and the data cannot tell in which "
     "of them the structure lies, so the prior has placed it",
@@ -164,7 +166,17 @@ class Inversion(Problem):
         if weighted is None or self.fixed.by_sensitivity or samples >= unknowns:
             return doubts
         is_tied = abs(search.gain(weighted, weighted.changed(by_sensitivity=False))) < CLEAR
-        return (*doubts, _UNPLACED) if is_tied else doubts
+        return (*doubts, _UNPLACED) if is_tied and self._is_placed_by_prior(search) else doubts
+
+    def _is_placed_by_prior(self, search: Search[Chosen, Image]) -> bool:
+        """Whether the best trial moves far when its priors are weighted the other way."""
+        best = search.best
+        x = search.solutions(best)[0]
+        other = best.changed(by_sensitivity=not best.by_sensitivity)
+        stage = stages(other, self._even(_TRIAL))[-1]
+        solver = stage.solver(cast(_Criterion, search.criterion).models[0])
+        moved = solver.solve(x, niter=_MOVING_ITERATIONS, tol=0, atol=stage.atol).x
+        return root_mean_square(moved - x) > _FAR * root_mean_square(x - self.model.origin)
 
     def _even(self, effort: Effort) -> Effort:
         """Where the data see x weakly, the gradient is small long before x has settled."""

@@ -63,7 +63,7 @@ def nonconvex_rows(
     """The rows for one l2-l0 penalty. ``moved`` multiplies its cost and its δ by two factors."""
     # With both halved, its steepest pull stays as it is.
     sharper = Knob[Point](lambda point, steps: moved(point, 2**-steps, 2**-steps), 4)
-    costlier = Knob[Point](lambda point, steps: moved(point, 2**steps, 1), 4)
+    costlier = Knob[Point](lambda point, steps: moved(point, 2**steps, 1), REACH)
     narrower = Knob[Point](lambda point, steps: moved(point, 1, 2 ** -max(steps, 0)), 2)
     rival = search.best
     # Where it needs evidence, it seldom wins, and one trial is all that it gets to show any.

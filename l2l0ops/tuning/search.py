@@ -258,7 +258,11 @@ def _is_decided(before: Losses | None, losses: Losses, rival: Losses | None) -> 
         return abs(change) < _standard_error(losses)
     gap = float(np.mean(losses - rival))
     error = _standard_error(losses - rival)
-    return change < gap if gap > error else abs(change) < max(error, -gap / 2)
+    if gap > error:
+        return change < gap
+    # A lead that is shrinking may be no more than what the trial has kept of its start.
+    is_slipping = gap < 0 and standard_gain(losses - before) > 1
+    return abs(change) < max(0 if is_slipping else error, -gap / 2)
 
 
 def _standard_error(losses: Losses) -> float:

@@ -4,6 +4,8 @@ import numpy as np
 import pylops
 import pytest
 from matplotlib.figure import Figure
+from skimage.data import horse
+from skimage.transform import resize
 
 import l2l0ops as lo
 from tests.benchmarks import own_problems
@@ -40,6 +42,23 @@ def test_a_depth_that_the_data_leave_open_is_named():
     y = np.random.default_rng(0).normal(y, 0.02 * y.max())
     with pytest.warns(lo.MisfitWarning, match="less sensitive.*by_sensitivity"):
         lo.invert(kernel, y, dims=(10, 24), bounds=(0, None), priors=["tv"])
+
+
+def test_no_doubt_is_named_where_either_weighting_gives_the_same_image():
+    case = own_problems.lensless(0)
+    assert not lo.invert(case.Op, case.y, bounds=case.bounds, full_output=True)[1].misfits
+
+
+def test_a_silhouette_is_filled_in_from_few_of_its_cosines():
+    """Its background favours sparsity at first, and its edges need a far heavier l2-l0 later."""
+    rng = np.random.default_rng(0)
+    truth = resize(1.0 - horse(), (80, 80), anti_aliasing=False, order=1)
+    truth[np.hypot(*np.ogrid[-10:70, -12:68]) < 7] = 0.5
+    draw = rng.random(truth.shape) * np.hypot(*np.indices(truth.shape)) ** 2
+    used = np.flatnonzero(draw < np.quantile(draw, 0.15))
+    Op = pylops.Restriction(truth.size, used) @ pylops.signalprocessing.DCT(truth.shape)
+    y = rng.normal(Op.matvec(truth.ravel()), 0.02)
+    assert error(lo.invert(Op, y, dims=truth.shape), truth) < 0.05
 
 
 def test_complex_spikes_come_near_least_squares_on_the_true_support():

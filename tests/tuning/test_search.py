@@ -107,5 +107,13 @@ def test_a_poor_trial_is_dropped_early_and_a_promising_one_goes_on():
     assert rounds[0.99] > 2
 
 
+def test_a_lead_that_a_trial_only_has_from_its_start_does_not_count():
+    """The rival's own losses scatter, which hides the slip unless it is paired too."""
+    scatter = 3 * (NOISE[:32] - NOISE[:32].mean())
+    paths = {"rival": [2 + scatter], "slipping": np.outer([1.5, 1.7, 2.5, 5], np.ones(32))}
+    search = Search(Formula(lambda losses: losses), lambda name: ([each] for each in paths[name]))
+    assert search.run([row("rival"), row("slipping", evidence=0)]) == "rival"
+
+
 def test_solves_that_end_early_keep_their_last_solution():
     assert list(in_step([iter([1]), iter([2, 3])])) == [[1, 2], [1, 3]]
