@@ -51,6 +51,9 @@ def test_htc_from_every_24th_view(real_scans, tmp_path):
     assert held_out_error(image, real_scans / HTC, 24) <= 0.0086
 
 
-def test_htc_from_the_first_90_degrees(real_scans, tmp_path):
+@pytest.mark.filterwarnings("default:the ends of the detector")
+def test_htc_from_the_first_90_degrees(real_scans, tmp_path, capsys):
+    """Its air rises gently towards the disc, and from this arc could be a light holder."""
     image = reconstructed(real_scans / HTC, ":181", tmp_path)
+    assert "--open-beam" in capsys.readouterr().err
     assert matthews_correlation(image, real_scans) >= 0.96

@@ -117,17 +117,24 @@ def _shapes(search: ScanSearch, given: Parameters, scales: Scales) -> Iterator[R
     if _wants_more(search, given, scales):
         yield flat
     if search.best.nonconvex_weight:
-        # Too light an l2-l0 penalty makes specks of the noise, so any gain will do.
-        weights = [name for name in _SHAPE_WEIGHTS if getattr(given, name) is None]
-        for _ in range(3):
-            lighter = search.best
-            yield variation("heavier", lambda best: best.scaled(weights, 2), evidence=0)
-            if search.best == lighter:
-                break
+        yield from _strength(search, given)
     yield refinement(given, ["hessian_weight"], 3.0, reach=1)
     if search.best.nonconvex_weight and given.support_weight is None:
         yield Candidate("support", partial(_with_support, scales), evidence=_CLEAR)
         yield refinement(given, ["support_weight"], 3.0, reach=1)
+
+
+def _strength(search: ScanSearch, given: Parameters) -> Iterator[Row]:
+    """Too light an l2-l0 penalty makes specks, so it needs evidence, and the convex terms stay."""
+    weights = [name for name in _SHAPE_WEIGHTS if getattr(given, name) is None]
+    first = search.best
+    for _ in range(3):
+        before = search.best
+        yield variation("heavier", lambda best: best.scaled(weights, 2), evidence=0)
+        if search.best == before:
+            break
+    if search.best == first and given.nonconvex_weight is None:
+        yield variation("lighter", lambda best: best.scaled(["nonconvex_weight"], 1 / 2))
 
 
 def _non_negative(given: Parameters) -> Iterator[Row]:

@@ -112,13 +112,18 @@ class ScanModel(Model):
         return Objective([*others, *wells(self.Op.dims, chosen.levels, chosen.levels_weight)])
 
     def bounds_with(self, chosen: Chosen) -> Bounds:
-        """Materials lie between air and the highest level, as far as the user's bounds allow."""
+        """Materials lie between air and the highest level, as far as the user's bounds allow.
+
+        Corrected hardening leaves values on both sides of it, so then only a wedge is worth a cap.
+        """
         lower, upper = super().bounds_with(chosen)
         if not chosen.levels:
             return lower, upper
         least = -np.inf if lower is None else lower
         most = np.inf if upper is None else upper
-        return np.clip(0.0, least, most), np.clip(max(chosen.levels), least, most)
+        is_capped = self.is_limited or not chosen.hardening
+        highest = np.clip(max(chosen.levels), least, most) if is_capped else upper
+        return np.clip(0.0, least, most), highest
 
     def is_preconditioned(self, chosen: Chosen) -> bool:
         """Under bounds, a projector's filter would only swell what missing views leave open."""
