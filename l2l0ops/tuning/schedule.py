@@ -84,6 +84,8 @@ def stages(chosen: Chosen, effort: Effort) -> list[Stage]:
     priors = priors_in(chosen)
     leaders = [prior for prior in priors if not prior.is_on_values] or priors
     deltas = {prior.delta for prior in leaders if prior.delta and not prior.is_convex}
+    if chosen.nonconvex_weight and effort.start:
+        plan += [Stage(each, 2 * effort.early, atol) for each in _lighter_first(chosen, deltas)]
     if deltas:
         plan += [Stage(chosen.scaled(deltas, wider), effort.early, atol) for wider in FACTORS[:-1]]
     # The gradient of the experts stays large long after the image has stopped changing.
@@ -113,6 +115,14 @@ def lead_in(chosen: Chosen, slope: float) -> list[Stage]:
     factors = [_HEAVIER**k for k in range(min(count, _MOST_LEAD_IN), 0, -1)]
     trial = Efforts().trial
     return [Stage(start.scaled(weights, f), trial.last, trial.tolerance * f * own) for f in factors]
+
+
+def _lighter_first(chosen: Chosen, deltas: set[str]) -> list[Chosen]:
+    """Steps up to an l2-l0 penalty that pulls far harder than its start, and would freeze it."""
+    widest = chosen.scaled(deltas, FACTORS[0])
+    excess = widest.nonconvex_weight / widest.nonconvex_delta / _slope(chosen)
+    count = min(int(math.log(max(excess, 1), _HEAVIER)), _MOST_LEAD_IN)
+    return [widest.scaled(["nonconvex_weight"], _HEAVIER**-k) for k in range(count, 0, -1)]
 
 
 def _slope(chosen: Chosen) -> float:

@@ -58,7 +58,9 @@ def test_a_silhouette_is_filled_in_from_few_of_its_cosines():
     used = np.flatnonzero(draw < np.quantile(draw, 0.15))
     Op = pylops.Restriction(truth.size, used) @ pylops.signalprocessing.DCT(truth.shape)
     y = rng.normal(Op.matvec(truth.ravel()), 0.02)
-    assert error(lo.invert(Op, y, dims=truth.shape), truth) < 0.05
+    x, details = lo.invert(Op, y, dims=truth.shape, full_output=True)
+    assert error(x, truth) < 0.05
+    assert error(lo.invert(Op, y, dims=truth.shape, parameters=details.parameters), truth) < 0.05
 
 
 def test_complex_spikes_come_near_least_squares_on_the_true_support():
