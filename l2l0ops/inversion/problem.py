@@ -45,7 +45,8 @@ _UNPLACED = Misfit(
     'give an x0, or decide with parameters={"by_sensitivity": True} or False',
 )
 _TRIAL = Effort(TOLERANCE, start=0, early=1, last=1)  # The search says how long each goes on.
-_EFFORTS = Efforts(_TRIAL, _TRIAL, Effort(tolerance=0.003, start=100, early=20, last=2000))
+_FINAL = Effort(tolerance=0.003, start=100, lighter=40, early=20, last=2000)
+_EFFORTS = Efforts(_TRIAL, _TRIAL, _FINAL)
 
 
 class _Criterion:

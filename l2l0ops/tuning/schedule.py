@@ -19,7 +19,8 @@ _RELAXATION = 1.6
 class Effort(NamedTuple):
     """When stages end: by the gradient over the convex penalty's slope, or by iterations.
 
-    With ``settled``, also once an iteration gains less than that times the slope.
+    With ``settled``, also once an iteration gains less than that times the slope. ``lighter`` is
+    for each step up to a heavy l2-l0 penalty.
     """
 
     tolerance: float
@@ -27,6 +28,7 @@ class Effort(NamedTuple):
     early: int
     last: int
     soft: int = 0
+    lighter: int = 0
     settled: float = 0.0
 
     def times(self, factor: float) -> "Effort":
@@ -36,6 +38,7 @@ class Effort(NamedTuple):
             early=math.ceil(self.early * factor),
             last=math.ceil(self.last * factor),
             soft=math.ceil(self.soft * factor),
+            lighter=math.ceil(self.lighter * factor),
             settled=self.settled / factor**2,
         )
 
@@ -84,8 +87,8 @@ def stages(chosen: Chosen, effort: Effort) -> list[Stage]:
     priors = priors_in(chosen)
     leaders = [prior for prior in priors if not prior.is_on_values] or priors
     deltas = {prior.delta for prior in leaders if prior.delta and not prior.is_convex}
-    if chosen.nonconvex_weight and effort.start:
-        plan += [Stage(each, 2 * effort.early, atol) for each in _lighter_first(chosen, deltas)]
+    if chosen.nonconvex_weight and effort.lighter:
+        plan += [Stage(each, effort.lighter, atol) for each in _lighter_first(chosen, deltas)]
     if deltas:
         plan += [Stage(chosen.scaled(deltas, wider), effort.early, atol) for wider in FACTORS[:-1]]
     # The gradient of the experts stays large long after the image has stopped changing.
@@ -118,11 +121,18 @@ def lead_in(chosen: Chosen, slope: float) -> list[Stage]:
 
 
 def _lighter_first(chosen: Chosen, deltas: set[str]) -> list[Chosen]:
-    """Steps up to an l2-l0 penalty that pulls far harder than its start, and would freeze it."""
-    widest = chosen.scaled(deltas, FACTORS[0])
-    excess = widest.nonconvex_weight / widest.nonconvex_delta / _slope(chosen)
+    """Steps up to an l2-l0 penalty that pulls far harder than its start, and would freeze it.
+
+    At each weight, a wide δ first sets the edges free again.
+    """
+    widest = FACTORS[0]
+    excess = chosen.nonconvex_weight / (widest * chosen.nonconvex_delta) / _slope(chosen)
     count = min(int(math.log(max(excess, 1), _HEAVIER)), _MOST_LEAD_IN)
-    return [widest.scaled(["nonconvex_weight"], _HEAVIER**-k) for k in range(count, 0, -1)]
+    return [
+        chosen.scaled(["nonconvex_weight"], _HEAVIER**-k).scaled(deltas, wider)
+        for k in range(count, 0, -1)
+        for wider in (widest**2, widest)
+    ]
 
 
 def _slope(chosen: Chosen) -> float:
