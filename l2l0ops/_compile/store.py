@@ -90,7 +90,7 @@ def _spelled(value: object, sources: set[Path]) -> str:
     if isinstance(value, tuple):
         return f"{type(value).__name__}({','.join(_spelled(each, sources) for each in value)})"
     if inspect.isfunction(value) and "<" not in value.__qualname__:
-        folder = Path(inspect.getfile(value)).parent
+        folder = Path(inspect.getfile(inspect.unwrap(value))).parent
         if folder.is_relative_to(_HERE.parent):
             sources.add(folder)  # The function may use the constants and classes beside it.
             return f"{value.__module__}.{value.__qualname__}"

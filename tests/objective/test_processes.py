@@ -1,5 +1,6 @@
 """The kernels under threads, workers, other processors and a read-only install."""
 
+import importlib
 import multiprocessing
 import os
 import shutil
@@ -15,7 +16,7 @@ import pylops
 import pytest
 
 import l2l0ops as lo
-from l2l0ops._compile import jit
+from l2l0ops._compile import jit, store
 
 
 def problem(dims, dtype="float64", blurred=False):
@@ -97,6 +98,17 @@ def test_only_the_first_run_says_that_it_compiles_and_a_forked_child_works(tmp_p
     first, second = (run_python(script, root, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first[0].startswith("Compiling")
     assert first[1:] == second == ["True", "0"]
+
+
+def test_every_kernel_can_be_stored():
+    """One that cannot is compiled again in every process, which nothing else would show."""
+    root = Path(lo.__file__).parent
+    paths = [path for path in root.rglob("*.py") if "\n@Kernel" in path.read_text("utf-8")]
+    names = [".".join(path.relative_to(root.parent).with_suffix("").parts) for path in paths]
+    values = [value for name in names for value in vars(importlib.import_module(name)).values()]
+    kernels = [value._function for value in values if isinstance(value, jit.Kernel)]
+    assert len(kernels) > 20
+    assert [f for f in kernels if not store.entry_name(jit._StoredBuilds(f, True)._recipe)] == []
 
 
 FORK_WHILE_COMPILING = """
