@@ -4,7 +4,15 @@ from collections.abc import Iterator
 
 from l2l0ops.imaging.risk import ImageRisk
 from l2l0ops.imaging.softness import share_to_keep
-from l2l0ops.tuning.candidates import Mixture, Row, Scales, leading, mixtures, refinement, variation
+from l2l0ops.tuning.candidates import (
+    Mixture,
+    Row,
+    Scales,
+    leading,
+    mixtures,
+    no_lighter,
+    refinement,
+)
 from l2l0ops.tuning.learned import learned_rows
 from l2l0ops.tuning.model import Image, Model
 from l2l0ops.tuning.parameters import Chosen, Parameters
@@ -42,8 +50,8 @@ def denoising_candidates(
         yield refinement(given, ["nonconvex_weight"], 1.5)
         yield refinement(given, ["nonconvex_delta"], 1.5)
         yield refinement(given, ["hessian_weight"], 2.0)
-    if given.nonconvex_weight is None:
-        yield from _fewer_edges(search)
+        # Under the new δ, a higher price may remove the few false edges that noise still makes.
+        yield no_lighter(refinement(given, ["nonconvex_weight"], 1.5))
 
 
 def deblurring_candidates(
@@ -78,20 +86,6 @@ def _may_have_texture(given: Parameters, search: Search[Chosen, Image]) -> bool:
 def _is_flat(search: Search[Chosen, Image]) -> bool:
     """Where hard edges halve the error of total variation, there is no texture to look for."""
     return not search.best.isotropic and 2 * search.score(search.best) < search.score(search.base)
-
-
-def _fewer_edges(search: Search[Chosen, Image]) -> Iterator[Row]:
-    """Between flat regions, edges cost as much as they can without a clear loss.
-
-    The estimate sees a real edge go, but hardly the few false ones that noise still makes.
-    """
-    for _ in range(2):
-        before = search.best
-        if before.isotropic or not before.nonconvex_weight:
-            return
-        yield variation("fewer edges", lambda best: best.scaled(["nonconvex_weight"], 1.5), -1)
-        if search.best == before:
-            return
 
 
 def _texture(local: Chosen) -> Row:

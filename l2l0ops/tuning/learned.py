@@ -66,7 +66,8 @@ class _Learned(NamedTuple):
                 for names in turned
                 if all(getattr(given, name) is None for name in names)
             ]
-            needed = float(evidence > 0) if search.best == guess else needed
+            # The best of several trials may beat another prior by luck alone.
+            needed = float(evidence > 0) if search.best == guess else evidence or 1.0
             yield Candidate(self.name, lambda _: guess, knobs, evidence=needed)
 
 

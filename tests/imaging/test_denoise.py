@@ -4,6 +4,7 @@ import pytest
 from skimage import data, restoration
 
 import l2l0ops as lo
+from tests.benchmarks.quality_pictures import REPORTING, spoiled
 from tests.recipes.pictures import flat, noisy, rms
 
 TRUTH = flat(48, 48)
@@ -20,6 +21,21 @@ def test_flat_regions_come_out_3_db_better_than_by_tuned_total_variation():
     image, details = lo.denoise(noisy(TRUTH), full_output=True)
     assert details.parameters.nonconvex_weight > 0
     assert rms(image, TRUTH) < 10 ** (-3 / 20) * tuned_tv(noisy(TRUTH), TRUTH)
+
+
+def test_a_lucky_trial_of_the_experts_does_not_tear_flat_regions():
+    # Here the score of the narrowest potential is half of its true error.
+    truth = REPORTING["collage"][1](128)
+    image = spoiled("collage", truth, 25)
+    tv = restoration.denoise_tv_chambolle(image, 25, eps=1e-5)
+    assert rms(lo.denoise(image), truth) < 0.9 * rms(tv, truth)
+
+
+def test_faint_regions_are_not_given_up_for_fewer_edges():
+    truth = REPORTING["Shepp-Logan"][1](128)
+    image = truth + 40 * np.random.default_rng([2, 40, 11]).standard_normal(truth.shape)
+    tv = restoration.denoise_tv_chambolle(image, 35, eps=1e-5)
+    assert rms(lo.denoise(image), truth) < 0.7 * rms(tv, truth)
 
 
 def test_a_photograph_comes_out_as_well_as_by_tuned_total_variation():
