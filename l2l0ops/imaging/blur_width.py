@@ -154,7 +154,8 @@ class _Trials:
         rough = self._walked(start, [_narrowing(axes, _STEP, reach=12)], evidence=1)
         # The first axes are fitted beside a wrong width of the last, so they go again.
         knobs = [_narrowing([axis], _STEP**0.5, reach=6) for axis in axes + axes[:-1]]
-        best = self._walked(rough._replace(weight=_FINE), knobs, evidence=0)
+        fine = [knob._replace(is_fine=True) for knob in knobs]
+        best = self._walked(rough._replace(weight=_FINE), fine, evidence=0)
         blurred = self.predictions(best)
         # Any blur smooths the noise, but so does a heavier weight.
         no_blur = (0.0,) * len(guess)
