@@ -2,7 +2,7 @@
 
 Run it as ``python -m tests.benchmarks.cone_on_a_cluster``. It gives the CPU time of all processes,
 the bytes that workers sent each other, and the distance between the images. With
-``--size 320 --views 24 --slab 16 --workers 2 --worker-memory 550 --kill``, the solve needs three
+``--size 448 --views 24 --slab 16 --workers 2 --worker-memory 1480 --kill``, the solve needs three
 times a worker's memory, takes six iterations, and loses a worker on the way.
 """
 
