@@ -46,6 +46,8 @@ class ScanModel(Model):
         Whether every slice has the same rays, and no others.
     crosses_slices
         Whether rays are interpolated between slices, as a cone's are.
+    emphasis
+        A factor on the data term.
     """
 
     columns_per_pixel: float = 1.0
@@ -54,6 +56,7 @@ class ScanModel(Model):
     is_truncated: bool = False
     is_stack: bool = False
     crosses_slices: bool = False
+    emphasis: float = 1.0
     # Each trial would otherwise measure the preconditioner of a new operator.
     _blurred: dict[float, pylops.LinearOperator] = field(default_factory=dict, init=False)
 
@@ -93,6 +96,9 @@ class ScanModel(Model):
         is_measured = np.ones_like(self.y) if self.weights is None else self.weights > 0
         lengths = self.Op.rmatvec(is_measured.astype(self.dtype).ravel()).clip(0)
         return frozen(np.reshape(lengths / (lengths.max() or 1), self.Op.dims))
+
+    def data_term(self, noise: float, outlier_delta: float) -> Term | Objective:
+        return super().data_term(noise / math.sqrt(self.emphasis), outlier_delta)
 
     def adapted(self, term: Term, prior: Prior, chosen: Chosen) -> Term:
         """A penalty on values would move a truncated object's mass to where fewer rays see it.

@@ -47,6 +47,8 @@ class Tomogram:
         The share of each (y, x) pixel in which the object may lie.
     is_linear
         Whether the parameters' hardening has been corrected in ``scan`` already.
+    emphasis
+        A factor on the data term, for a part that has fewer rays to a slice than the whole.
     """
 
     scan: Scan
@@ -54,6 +56,7 @@ class Tomogram:
     bounds: Bounds = UNBOUNDED
     support: Image | None = None
     is_linear: bool = False
+    emphasis: float = 1.0
 
     @cached_property
     def grid(self) -> Voxels:
@@ -154,6 +157,7 @@ class Tomogram:
             is_linear=self.is_linear,
             is_truncated=self.is_truncated(),
             is_stack=self.is_stack,
+            emphasis=self.emphasis,
             crosses_slices=self.is_3d and self.views.divergent,
         )
 
@@ -216,7 +220,10 @@ class Tomogram:
         if not 0 < len(slices) <= 3 * _SEARCHED_ROWS:  # A helix, or a tilted axis.
             return self
         part = self._with_rays(np.s_[:, rows], select_rows(self.scan.proj_geom, rows))
-        return replace(part, vol_geom=slices_of(self.vol_geom, slices))
+        # A cone's rays climb through more slices than they fill, and each adds to the penalty.
+        filled = len(rows) * self.ray_spacing[0] / abs(self.grid.step[0])
+        emphasis = max(len(slices) / float(filled), 1.0)
+        return replace(part, vol_geom=slices_of(self.vol_geom, slices), emphasis=emphasis)
 
     def binned(self, factor: int) -> "Tomogram":
         """With columns, and pixels along y and x, that are ``factor`` times as wide."""
