@@ -135,10 +135,21 @@ def frozen(array: NDArray[Any], given: object = None) -> NDArray[Any]:
 
     It remembers the labels and the device of what it was ``given`` as.
     """
-    if array.flags.writeable or not array.flags.owndata:
-        array = array.copy()
-        array.flags.writeable = False
+    owner = _owner(array)
+    is_safe = owner.flags.owndata and not (array.flags.writeable or owner.flags.writeable)
+    if not (is_safe and (owner is array or array.flags.c_contiguous)):
+        array = sealed(array.copy())
     return remembering(array, origin_of(given))
+
+
+def sealed(array: NDArray[Any]) -> NDArray[Any]:
+    """An array of our own, made read-only, so that `frozen` need not copy it."""
+    array.flags.writeable = _owner(array).flags.writeable = False
+    return array
+
+
+def _owner(array: NDArray[Any]) -> NDArray[Any]:
+    return array.base if isinstance(array.base, np.ndarray) else array
 
 
 def measurements(name: str, given: ArrayLike) -> Array:

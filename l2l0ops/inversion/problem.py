@@ -213,8 +213,8 @@ class Inversion(Problem):
             "correct Op, subtract that part from y, or give those samples a weight of zero",
         )
 
-    def panels(self, images: dict[str, NDArray[Any]], solution: Image, chosen: Chosen) -> Panels:
-        panels = super().panels(images, solution, chosen)
+    def panels(self, images: dict[str, Image], predicted: Image, chosen: Chosen) -> Panels:
+        panels = super().panels(images, predicted, chosen)
         residual = panels.residual
         middle = tuple(n // 2 for n in self.model.Op.dims[self.model.axes.start : -3])
         index = (slice(None),) * self.model.axes.start + middle  # Of a volume in time, one volume.

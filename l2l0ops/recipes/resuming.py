@@ -60,7 +60,7 @@ class Progress:
             del self.arrays[name]
 
     def save(self, *, only_if_due: bool = False) -> None:
-        if self.checkpoint is not None and (self.checkpoint.is_due or not only_if_due):
+        if self.checkpoint is not None and (self.checkpoint.is_due() or not only_if_due):
             self.checkpoint.save({})
 
     def _claim(self, checkpoint: Checkpoint, job: Job, problem: Problem) -> None:

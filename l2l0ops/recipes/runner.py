@@ -79,7 +79,8 @@ def run(
                 problem = runner.with_guide(chosen)
             result = runner.solve(chosen, keep_convex=full_output, earlier=earlier)
             runner.bar.close(is_done=True)
-            misfits = misfits_of(problem, chosen, result.x) + runner.doubts(result)
+            predicted = problem.model.under(chosen).predicted(result.x)
+            misfits = misfits_of(problem, chosen, result.x, predicted) + runner.doubts(result)
     except KeyboardInterrupt:
         runner.bar.close(is_done=False)
         so_far = problem.image(runner.best_so_far(), runner.chosen or problem.guess)
@@ -110,7 +111,7 @@ def run(
         misfits=misfits,
         findings=findings,
         methods=methods_of(problem, choice, runner.progress.notes.get("criterion")),
-        _panels=problem.panels(images, result.x, chosen),
+        _panels=problem.panels(images, predicted, chosen),
         _error_bars=ErrorBars(problem, chosen, result.x),
         _presenter=labels,
     )

@@ -3,7 +3,6 @@
 What the whole problem takes from all the data, such as its contrast, comes from some of the views.
 """
 
-import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,10 +25,10 @@ from l2l0ops.tomography.geometry.pairing import is_seen
 from l2l0ops.tomography.iterative.candidates import DENSE, SPARSE
 from l2l0ops.tomography.iterative.model import ScanModel
 from l2l0ops.tomography.iterative.noise import peak_of
-from l2l0ops.tomography.iterative.problem import shadow_width
 from l2l0ops.tomography.iterative.specimen import Specimen
-from l2l0ops.tomography.iterative.tomogram import Tomogram
+from l2l0ops.tomography.iterative.tomogram import Tomogram, view_step
 from l2l0ops.tomography.iterative.warm_start import (
+    contrast_of,
     is_dense,
     polishing,
     surrogate_of,
@@ -39,10 +38,6 @@ from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.priors import priors_in
 from l2l0ops.tuning.schedule import Stage, stages
 
-# The views that stand for all have about this many samples, but are no fewer than this.
-_SAMPLES, _FEWEST_VIEWS = 2**20, 8
-# The slices on either side of the middle one on which a projector's response is measured.
-_MIDDLE = 4
 _PROBE = (33, 16, 16)  # Deeper than any penalty reaches.
 _SINGLE = np.dtype(np.float32)
 
@@ -106,10 +101,7 @@ class ConeProblem:
         filtered = Scattered(self.y.pool, map(self._filtered, slabs), tiling.sizes[1])
         if not self._is_dense:
             return filtered
-        few_views, channels = self._few_views, len(tiling.scan.values)
-        peak = peak_of(few_views.scan.values)
-        contrast = peak / shadow_width(few_views.scan, few_views, peak) * math.sqrt(channels)
-        problem = surrogate_of(few_views, self.chosen, contrast)
+        problem = surrogate_of(self._few_views, self.chosen, contrast_of(self._few_views))
         if not problem.slope:
             return filtered
         solved = partial(
@@ -117,7 +109,8 @@ class ConeProblem:
         )
         if tiling.scan.channel is None:
             return solved(filtered)
-        first, *others = (solved(filtered.map(operator.getitem, k)) for k in range(channels))
+        channels = range(len(tiling.scan.values))
+        first, *others = (solved(filtered.map(operator.getitem, k)) for k in channels)
         return first.map(_stacked, *others)
 
     def _filtered(self, slab: int) -> Block:
@@ -147,10 +140,10 @@ class ConeProblem:
 
     @cached_property
     def _few_views(self) -> Tomogram:
-        """With weights that make up for the rest."""
+        """What `Tomogram.few_views` would give."""
         tiling = self.tiling
         count = len(tiling.views)
-        step = max(min(tiling.sizes[0] // _SAMPLES, count // _FEWEST_VIEWS), 1)
+        step = view_step(tiling.sizes[0], count)
         wanted = [
             later(_every, tile, -run.start % step, step)
             for vector in (self.y, self.weights)
@@ -162,19 +155,7 @@ class ConeProblem:
 
     @cached_property
     def _middle(self) -> ScanModel:
-        """The model of a few slices, whose response the preconditioner takes for that of all."""
-        tiling = self.tiling
-        count = tiling.grid.shape[0]
-        for middle in sorted(range(count), key=lambda index: abs(index - count // 2)):
-            slices = range(middle - _MIDDLE, middle + _MIDDLE + 1)
-            window = Window.onto(tiling.grid, tiling.views, slices, corners=False)
-            if len(window.views):
-                blank = tiling.tomogram(slices, window.rows, window.views.tolist())
-                if is_seen(blank.grid, blank.views):
-                    break
-        zeros = np.zeros((len(tiling.scan.values), *blank.views.shape), _SINGLE)
-        model = replace(blank, scan=replace(blank.scan, values=zeros)).model()
-        return replace(model.under(self.chosen), is_truncated=False)
+        return self._blank.middle_model().under(self.chosen)
 
     @cached_property
     def _coverage(self) -> Scattered:

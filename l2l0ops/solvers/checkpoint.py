@@ -29,6 +29,8 @@ from l2l0ops.solvers.bounds.limits import Bounds
 
 FORMAT_VERSION = 1
 SECONDS_BETWEEN_SAVES = 30.0
+# Beyond this many unknowns the wait grows in proportion, so that saves stay a small part of a run.
+_QUICKLY_SAVED = 2**23
 
 
 class Fingerprint(NamedTuple):
@@ -102,7 +104,7 @@ class Checkpoint:
         self.is_for_job = False
         self._has_failed = False
         self._fingerprint = Fingerprint("", np.zeros(0))
-        self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
+        self._last_save = time.monotonic()
 
     def claim(self, problem: Fingerprint) -> None:
         """Say which problem the file is for, and refuse one that was saved for another."""
@@ -118,9 +120,9 @@ class Checkpoint:
         saved, self._saved = self._saved, {}
         return _with_prefix("run.", saved)
 
-    @property
-    def is_due(self) -> bool:
-        return time.monotonic() >= self._due
+    def is_due(self, unknowns: int = 0) -> bool:
+        wait = SECONDS_BETWEEN_SAVES * max(unknowns / _QUICKLY_SAVED, 1)
+        return time.monotonic() >= self._last_save + wait
 
     def save(self, run: dict[str, NDArray[Any]]) -> None:
         """Save ``run``. A failure is only a warning: the result is smaller, and may still fit."""
@@ -133,7 +135,7 @@ class Checkpoint:
                 message = f"{error}. The run goes on, but what it does from here may not be saved"
                 warnings.warn(message, stacklevel=2)
             self._has_failed = True
-        self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
+        self._last_save = time.monotonic()
 
     def _write(self, arrays: dict[str, Any]) -> None:
         with atomic_path(self.path) as temporary, temporary.open("wb") as file:

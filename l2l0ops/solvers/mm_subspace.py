@@ -183,8 +183,9 @@ class MMSubspace(Solver):
         show
             Show a progress bar, and why the run ended.
         checkpoint
-            A file in which to save the run every half minute, at its end, and on Ctrl-C. If it
-            exists, the run goes on from it. One from another problem is refused.
+            A file in which to save the run at its end, on Ctrl-C, and every half minute, or less
+            often if it is very large. If it exists, the run goes on from it. One from another
+            problem is refused.
 
         Returns
         -------
@@ -279,7 +280,7 @@ class MMSubspace(Solver):
                 if bar is not None:
                     bar.set_postfix_str(f"cost {run.history[-1]:.6e}", refresh=False)
                     bar.update()
-                if checkpoint and checkpoint.is_due:
+                if checkpoint and checkpoint.is_due(run.state.size):
                     checkpoint.save(run.arrays())
             if checkpoint and (was_interrupted() or not checkpoint.is_for_job):
                 checkpoint.save(run.arrays())

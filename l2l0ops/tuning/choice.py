@@ -74,7 +74,8 @@ def choose(problem: Problem, *, show: bool) -> Choice:
     )
     chosen = searched(problem, search)
     bar.close(is_done=True)
-    misfits = misfits_of(problem, chosen, criterion.starts[0], criterion.models[0])
+    x, part = criterion.starts[0], criterion.models[0]
+    misfits = misfits_of(problem, chosen, x, part.under(chosen).predicted(x), part)
     misfits += problem.doubts(search)
     warn_of(misfits)
     return Choice(stated(chosen, problem), misfits)

@@ -88,8 +88,8 @@ class ErrorBars:
     def shown(self, std: Image) -> Image:
         """The part of a map that the report shows of the image."""
         image = self.problem.image(self.solution, self.chosen)
-        panels = self.problem.panels({"Result": image, "std": std}, self.solution, self.chosen)
-        return panels.images["std"]
+        images = {"Result": image, "std": std}
+        return self.problem.panels(images, self.problem.model.y, self.chosen).images["std"]
 
     def _factor(self, gaussian: Gaussian) -> float:
         """By how much the draws are too narrow; 1 if the held-out samples show no spread."""

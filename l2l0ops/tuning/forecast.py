@@ -26,12 +26,13 @@ _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 def core_seconds(problem: Problem) -> float:
     """The time of the final solve on one core, from a product that is timed here and now."""
-    model = problem.model
+    model = problem.timed_model()
     image = np.ones(model.Op.shape[1], model.dtype)  # A projector may skip zeros.
     began = time.perf_counter()
     model.Op.matvec(image)
     product = (time.perf_counter() - began) * fft_workers(image.size)
     iteration = 2 * product + _SECONDS_FOR_A_PIXEL * image.size * image.itemsize / 4
+    iteration *= problem.model.Op.shape[1] / image.size
     return iteration * problem.usual_iterations() * math.sqrt(problem.given.effort or 1)
 
 

@@ -17,14 +17,14 @@ _MOSTLY = 0.5
 
 
 def misfits_of(
-    problem: Problem, chosen: Chosen, solution: Image, part: Model | None = None
+    problem: Problem, chosen: Chosen, solution: Image, predicted: Image, part: Model | None = None
 ) -> tuple[Misfit, ...]:
     """What was known before the solve, and the first failed check that has an explanation.
 
-    With ``part``, the solution is one of that model, which stands for the problem's own.
+    The solution gives the ``predicted`` data. With ``part``, it is one of that model, which stands
+    for the problem's own.
     """
     model = (part or problem.model).under(chosen)
-    predicted = model.predicted(solution)
     symptoms = _symptoms(model, predicted, chosen.noise, problem.limits)
     if symptoms and priors_in(problem.given):
         # What the user's own weights smoothed away is no fault of the data.

@@ -9,7 +9,7 @@ import numpy as np
 import pylops
 from numpy.typing import NDArray
 
-from l2l0ops.functions.base import frozen
+from l2l0ops.functions.base import frozen, sealed
 from l2l0ops.functions.least_squares import LeastSquares
 from l2l0ops.functions.poisson import Poisson
 from l2l0ops.functions.potentials import Hyperbolic
@@ -114,8 +114,10 @@ class Model:
             return Term(self.Op, Poisson(self.y), weight=weights)
         if outlier_delta < math.inf:
             factor = (outlier_delta / noise) ** 2  # Small residuals then cost r²/(2 noise²).
-            return Term(self.Op, Hyperbolic(outlier_delta), y=self.y, weight=factor * weights)
-        return Term(self.Op, LeastSquares(), y=self.y, weight=weights / noise**2)
+            weight = sealed(np.asarray(factor * weights))
+            return Term(self.Op, Hyperbolic(outlier_delta), y=self.y, weight=weight)
+        weight = sealed(np.asarray(weights / noise**2))
+        return Term(self.Op, LeastSquares(), y=self.y, weight=weight)
 
     def penalty(self, prior: Prior, chosen: Chosen) -> Term | Objective:
         """A row's terms on the image. A subclass adds the rows that the table cannot build."""

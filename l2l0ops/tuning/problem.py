@@ -142,6 +142,10 @@ class Problem(ABC):
         """How many iterations the final solve tends to cost, for a forecast."""
         return 90
 
+    def timed_model(self) -> Model:
+        """The model, or a part that takes as long for each unknown: for a forecast."""
+        return self.model
+
     def start_at(self, image: NDArray[Any], chosen: Chosen) -> Image:
         """The start that has an earlier `image` in its window."""
         start = self.start_for(chosen).copy()
@@ -176,10 +180,10 @@ class Problem(ABC):
         """Sentences for a paper on what was done to the data. See `l2l0ops.recipes.methods`."""
         return ()
 
-    def panels(self, images: dict[str, NDArray[Any]], solution: Image, chosen: Chosen) -> Panels:
+    def panels(self, images: dict[str, Image], predicted: Image, chosen: Chosen) -> Panels:
         """What the report shows, given the plain, the convex and the final image by title."""
         model = self.model.under(chosen)
-        residual = model.predicted(solution) - model.y
+        residual = predicted - model.y
         if model.weights is not None:
             residual = np.where(model.weights > 0, residual, np.nan)
         return Panels(images, residual, model.spacing)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from l2l0ops.solvers.mm_subspace import MMSubspace
+from l2l0ops.solvers.mm_subspace import MMSubspace, Solution
 from l2l0ops.solvers.result import StopReason
 
 # One iteration may gain little by chance.
@@ -33,6 +33,10 @@ class StageSolver(MMSubspace):
         if reason in (None, StopReason.NITER) and self._has_settled():
             return StopReason.SETTLED
         return reason
+
+    def _current(self) -> Solution:
+        """A recipe takes only the `Result`, so x is spared a copy after the set-up and the run."""
+        return self._started().state.x
 
     def _has_settled(self) -> bool:
         # Under constraints the cost also rises, whenever the multipliers pull x towards them.

@@ -1,4 +1,4 @@
-"""The preconditioner for a cone beam: one filter for every slice, and a scale for each voxel.
+"""The preconditioner for a scanned volume: one filter for every slice, and a scale for each voxel.
 
 The filter inverts Σ (mean curvature)·OpᴴOp within a slice, as a convolution (Clinthorne et al.,
 IEEE Trans. Medical Imaging 12, 1993). A cone's response along z changes with the height, so a
@@ -44,7 +44,7 @@ class SliceFilter(Preconditioner):
     _scales: Array | None = None
 
     def __init__(self, parts: Sequence[Part]) -> None:
-        self._dims = parts[0].operator.dims
+        self._slice = parts[0].operator.dims[-2:]
         self._is_data = np.array([is_convolution(part.operator.describe()) for part in parts])
         self._symbols = np.stack(list(map(_within_slices, parts, self._is_data)))
 
@@ -81,7 +81,7 @@ class SliceFilter(Preconditioner):
         return stiffness(state)
 
     def _on_slices(self, function: Callable[..., Array], *vectors: Array) -> Array:
-        return function(*(each.reshape(self._dims) for each in vectors)).ravel()
+        return function(*(each.reshape(-1, *self._slice) for each in vectors)).ravel()
 
 
 def stiffness(state: ObjectiveState) -> Array:

@@ -6,9 +6,11 @@ data say. So the image nearly minimises
     ½ xᵀC x − xᵀB f + slope · Σ ‖∇x‖ + sparsity · Σ |x|,   B = c/|ν|,  C = B · sinc⁴(0.9 ν),
 
 where the sinc is the blur of a pixel. The cosine transform diagonalises B, C and ∇ᵀ∇, so ADMM
-takes two transforms and one pass for an iteration: a sixth of an iteration on the data.
+takes two transforms and one pass for an iteration: a sixth of an iteration on the data. Unless the
+beam is a cone, only ∇ᵀ∇ ties the slices together, and elimination replaces the transforms along z.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,8 +77,10 @@ def regularised(ramp_fbp: NDArray[Any], problem: Surrogate) -> Array:
     x[...] = volume if admm.shape == volume.shape else np.pad(volume, padding, mode="symmetric")
     x /= problem.contrast  # Keeps squares within single precision.
 
-    options = {"axes": (0, 1, 2) if slices > 1 else (1, 2), "workers": fft_workers(x.size)}
+    is_cone = problem.cone is not None
+    options = {"axes": (0, 1, 2) if is_cone else (1, 2), "workers": fft_workers(x.size)}
     symbols = admm.symbols()
+    solve = symbols.divide if is_cone else partial(symbols.eliminate, problem.thickness)
     in_place(scipy.fft.dctn, x, **options)
     data = symbols.data(x)
     x[...] = 0
@@ -85,7 +89,7 @@ def regularised(ramp_fbp: NDArray[Any], problem: Surrogate) -> Array:
         if iteration:
             admm.advance(padded, splits, iteration)
             in_place(scipy.fft.dctn, x, **options)
-        symbols.divide(padded, data, admm.penalty(iteration))
+        solve(padded, data, admm.penalty(iteration))
         in_place(scipy.fft.idctn, x, **options)
     del data, splits
     return np.reshape(x[tuple(map(slice, volume.shape))] * problem.contrast, ramp_fbp.shape)
@@ -112,6 +116,11 @@ class Symbols(NamedTuple):
         """Solve the linear system, in place of the penalties' side of it."""
         weight = np.float32(1 / penalty)
         _divide(spectrum, data, self.in_plane, self.along_z, weight, work=data.size)
+
+    def eliminate(self, thickness: float, spectra: Array, data: Array, penalty: float) -> None:
+        """The same for the spectra of the slices, if C ignores z."""
+        numbers = np.float32(1 / penalty), np.float32(thickness**-2)
+        _eliminate(spectra, data, self.in_plane, *numbers, work=data.size)
 
 
 class Admm(NamedTuple):
@@ -195,6 +204,30 @@ def _divide(
             seen = in_plane[1, y, k] * blur if in_plane[0, y, k] >= least else np.float32(0)
             system = seen + in_plane[2, y, k] + z_laplacian
             spectrum[z, y, k] = (spectrum[z, y, k] + weight * data[z, y, k]) / system
+
+
+@Kernel
+def _eliminate(
+    spectra: Array, data: Array, in_plane: Array, weight: np.float32, tie: np.float32
+) -> None:
+    """Thomas's algorithm, for a row of frequencies at a time. ``tie`` joins neighbouring slices."""
+    slices, height, width = data.shape
+    for y in prange(height):
+        own = weight * in_plane[1, y] + in_plane[2, y]
+        ratios = np.zeros((slices + 1, width), np.float32)
+        carried = np.zeros(width, np.float32)
+        for z in range(slices):
+            line, given, before, ratio = spectra[z, y], data[z, y], ratios[z], ratios[z + 1]
+            ties = tie * np.float32((z > 0) + (z < slices - 1))
+            for k in range(width):
+                inverse = np.float32(1) / (own[k] + ties - tie * before[k])
+                ratio[k] = tie * inverse
+                carried[k] = (line[k] + weight * given[k] + tie * carried[k]) * inverse
+                line[k] = carried[k]
+        for z in range(slices - 2, -1, -1):
+            line, above, ratio = spectra[z, y], spectra[z + 1, y], ratios[z + 1]
+            for k in range(width):
+                line[k] += ratio[k] * above[k]
 
 
 @Kernel

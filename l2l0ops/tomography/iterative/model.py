@@ -1,6 +1,7 @@
 """A scan of a sharp object, by a detector that is not sharp and a beam that hardens."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -46,8 +47,12 @@ class ScanModel(Model):
         Whether every slice has the same rays, and no others.
     crosses_slices
         Whether rays are interpolated between slices, as a cone's are.
+    starts_warm
+        Whether its solves begin at `warm_start`.
     emphasis
         A factor on the data term.
+    middle
+        For a deep cone, gives the model of a few slices, on which the preconditioner is measured.
     """
 
     columns_per_pixel: float = 1.0
@@ -56,7 +61,9 @@ class ScanModel(Model):
     is_truncated: bool = False
     is_stack: bool = False
     crosses_slices: bool = False
+    starts_warm: bool = False
     emphasis: float = 1.0
+    middle: Callable[[], "ScanModel"] | None = None
     # Each trial would otherwise measure the preconditioner of a new operator.
     _blurred: dict[float, pylops.LinearOperator] = field(default_factory=dict, init=False)
 
@@ -139,8 +146,10 @@ class ScanModel(Model):
         if not self.is_preconditioned(chosen):
             return StageSolver(self.objective(chosen), bounds=self.bounds_with(chosen))
         solver = super().solver(chosen)
-        if self.crosses_slices:
-            solver.preconditioner = SliceFilter(solver.objective._parts)
+        # The few iterations after a warm start would not repay a stack's filter along z.
+        if self.crosses_slices or (self.starts_warm and len(self.spacing) == 3):
+            middle = self.middle and self.middle().under(chosen).objective(chosen)
+            solver.preconditioner = SliceFilter((middle or solver.objective)._parts)
         return solver
 
     def as_seen(self, image: NDArray[Any], chosen: Chosen) -> NDArray[Any]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from l2l0ops._memory import require_memory
 from l2l0ops._misfit import Misfit
+from l2l0ops.functions.base import sealed
 from l2l0ops.tomography.geometry import read_grid
 from l2l0ops.tomography.iterative.candidates import (
     DENSE,
@@ -39,7 +40,13 @@ from l2l0ops.tomography.iterative.truncation import (
     near_grid,
     without_exterior,
 )
-from l2l0ops.tomography.iterative.warm_start import is_dense, polishing, warm_start
+from l2l0ops.tomography.iterative.warm_start import (
+    contrast_of,
+    is_dense,
+    polishing,
+    shadow_width,
+    warm_start,
+)
 from l2l0ops.tomography.preprocessing.scan import Scan
 from l2l0ops.tuning.candidates import USUAL_EXPERTS, Row, Scales
 from l2l0ops.tuning.fit_check import Symptom
@@ -121,7 +128,7 @@ class Reconstruction(Problem):
     def start_for(self, chosen: Chosen) -> Image:
         if self.is_dense:
             linear = self.tomogram.linearised(chosen.hardening)
-            return warm_start(linear, chosen, self.scales.contrast)
+            return warm_start(linear, chosen, self._contrast)
         if chosen.levels:
             materials = Materials(chosen.levels, chosen.hardening)
             return first_image(self.tomogram, chosen.noise, materials)
@@ -130,18 +137,21 @@ class Reconstruction(Problem):
     def effort(self, chosen: Chosen) -> Effort:
         if chosen.levels and not self.is_dense:
             return FROM_MATERIALS
-        return polishing(self.tomogram, self.efforts.final) if self.is_dense else self.efforts.final
+        final = self.efforts.final
+        return polishing(self.tomogram.few_views, final) if self.is_dense else final
 
     def usual_iterations(self) -> float:
         if not self.is_dense:
             return 120
         return 22 if self.model.crosses_slices else 11
 
+    def timed_model(self) -> ScanModel:
+        return self.tomogram.few_rows().model() if self.model.is_stack else self.model
+
     def criterion(self) -> HeldOutViews | None:
         if not self.peak:
             return None
-        contrast = self.scales.contrast
-        return cross_validation(self.tomogram, self.guess, contrast, is_dense=self.is_dense)
+        return cross_validation(self.tomogram, self.guess, self._contrast, is_dense=self.is_dense)
 
     def image(self, solution: Image, chosen: Chosen) -> Image:
         image = self.model.as_seen(solution, chosen)
@@ -167,8 +177,8 @@ class Reconstruction(Problem):
     def methods(self, chosen: Chosen) -> Iterable[str]:
         return scan_methods(self.measured, chosen, has_exterior=bool(self.extension.radius))
 
-    def panels(self, images: dict[str, Image], solution: Image, chosen: Chosen) -> Panels:
-        panels = super().panels(images, solution, chosen)
+    def panels(self, images: dict[str, Image], predicted: Image, chosen: Chosen) -> Panels:
+        panels = super().panels(images, predicted, chosen)
         scan = self.measured
         # The columns that stand in for rays past the detector hold no data.
         first = round(self.tomogram.scan.axis_column - scan.axis_column)
@@ -194,6 +204,11 @@ class Reconstruction(Problem):
 
     def plain(self) -> Image:
         return np.ascontiguousarray(self.tomogram.back_projection()[self.window])
+
+    @property
+    def _contrast(self) -> float:
+        """For `warm_start`, from the views that a solve in slabs has too."""
+        return contrast_of(self.tomogram.few_views) or self.scales.contrast
 
 
 def reconstruction_problem(
@@ -221,12 +236,16 @@ def reconstruction_problem(
     nbytes = _require_memory(Tomogram(rays, vol_geom))
     if extension.radius:
         rays = without_exterior(rays, vol_geom, extension.radius)
+    for samples in (rays.values, rays.weights):
+        if samples is not None:
+            sealed(samples)  # The model then shares them.
 
     specimen = specimen or Specimen()
     if isinstance(specimen.support, str):
         specimen = replace(specimen, support=circle_of(scan, noise))
     tomogram, bounds = specimen.confine(Tomogram(rays, vol_geom), window)
-    model = replace(tomogram.model(), bounds=bounds)
+    dense = bool(peak) and is_dense(tomogram)
+    model = replace(tomogram.model(), bounds=bounds, starts_warm=dense)
     misfits = scan.misfits
     if isinstance(specimen.support, Circle) and tomogram.is_limited:
         misfits += specimen.support.misfits(min(model.spacing[-2:]))
@@ -237,7 +256,6 @@ def reconstruction_problem(
         outlier_delta=max(8 * noise, _LEAST_OUTLIER * peak),
         convex_delta=_CORNER * scales.contrast,
     )
-    dense = bool(peak) and is_dense(tomogram)
     return Reconstruction(
         model=model,
         given=specimen.with_levels(overlaid(measured, given), tomogram),
@@ -273,12 +291,6 @@ def _scales(scan: Scan, tomogram: Tomogram, model: ScanModel, noise: Noise, peak
         doubt=_DOUBT * contrast * spread,
         experts=USUAL_EXPERTS * spread**2,
     )
-
-
-def shadow_width(scan: Scan, tomogram: Tomogram, peak: float) -> float:
-    """The object's mean width, in the row where that is greatest."""
-    columns = np.count_nonzero(np.abs(scan.values) > 0.1 * peak, axis=-1).mean(axis=-1).max()
-    return float(max(columns, 1) * tomogram.ray_spacing[-1])
 
 
 def _require_memory(tomogram: Tomogram) -> int:

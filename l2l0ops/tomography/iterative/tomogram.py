@@ -1,8 +1,9 @@
 """A scan on a grid: its model, its back-projection, and smaller copies of both."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from l2l0ops.tomography import Grid, Projector, fbp
 from l2l0ops.tomography.astra_engines import as_planes, as_vol_geom
 from l2l0ops.tomography.coverage import crossed_slices, select_rows, view_directions
 from l2l0ops.tomography.geometry import Views, Voxels, read_grid, read_views
-from l2l0ops.tomography.geometry.pairing import cell_size_at
+from l2l0ops.tomography.geometry.pairing import cell_size_at, is_seen
 from l2l0ops.tomography.geometry.views import as_proj_geom
 from l2l0ops.tomography.iterative.hardening import linearised
 from l2l0ops.tomography.iterative.model import ScanModel, confined
@@ -24,7 +25,7 @@ from l2l0ops.tomography.preprocessing.filling import fill_missing
 from l2l0ops.tomography.preprocessing.plane import binned_columns, with_columns
 from l2l0ops.tomography.preprocessing.scan import Scan
 from l2l0ops.tomography.projector import engine_for
-from l2l0ops.tomography.slabbing import slices_of
+from l2l0ops.tomography.slabbing import Window, slices_of
 from l2l0ops.tuning.model import UNBOUNDED, Bounds
 
 Image = NDArray[np.float32]
@@ -33,6 +34,10 @@ Image = NDArray[np.float32]
 FAINT = 0.03
 _WEDGE = np.radians(25)  # A penalty bridges a narrower gap between views.
 _SEARCHED_ROWS = 4
+# The views that stand for all have about this many samples, but are no fewer than this.
+_SAMPLES, _FEWEST_VIEWS = 2**20, 8
+# The slices on either side of the middle one on which a projector's response is measured.
+_MIDDLE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +151,8 @@ class Tomogram:
         bounds = self.bounds
         if self.support is not None:
             bounds = confined(bounds, self.support > 0, Op.dims)
+        crosses_slices = self.is_3d and self.views.divergent
+        is_deep = self.grid.shape[0] > 3 * _SEARCHED_ROWS
         return ScanModel(
             Op,
             y.reshape(Op.dimsd),
@@ -158,7 +165,8 @@ class Tomogram:
             is_truncated=self.is_truncated(),
             is_stack=self.is_stack,
             emphasis=self.emphasis,
-            crosses_slices=self.is_3d and self.views.divergent,
+            crosses_slices=crosses_slices,
+            middle=cache(self.middle_model) if crosses_slices and is_deep else None,
         )
 
     def back_projection(self, window: str = "hann") -> Image:
@@ -201,12 +209,44 @@ class Tomogram:
     def with_views(self, chosen: NDArray[np.bool_] | NDArray[np.intp]) -> "Tomogram":
         return self._with_rays(np.s_[:, :, chosen], as_proj_geom(self.views[chosen]))
 
+    @cached_property
+    def few_views(self) -> "Tomogram":
+        """They stand for all in sums and levels, with weights that make up for the rest.
+
+        A solve in slabs gathers the same ones, and so comes to the same image.
+        """
+        count = len(self.views)
+        step = view_step(self.scan.values.size, count)
+        if step == 1:
+            return replace(self)
+        few = self.with_views(np.arange(0, count, step))
+        scan = few.scan
+        weights = np.isfinite(scan.values) * np.float32(count / len(few.views))
+        if scan.weights is not None:
+            weights *= scan.weights
+        return replace(few, scan=replace(scan, weights=weights))
+
+    def middle_model(self) -> ScanModel:
+        """That of a few slices of a 3D grid, with no data. Their response stands for all."""
+        count = self.grid.shape[0]
+        for middle in sorted(range(count), key=lambda index: abs(index - count // 2)):
+            slices = range(middle - _MIDDLE, middle + _MIDDLE + 1)
+            window = Window.onto(self.grid, self.views, slices, corners=False)
+            if len(window.views):
+                vol_geom = slices_of(self.vol_geom, slices)
+                views = window.cut(self.views)
+                if is_seen(read_grid(vol_geom), views):
+                    break
+        zeros = np.zeros((len(self.scan.values), *views.shape), np.float32)
+        scan = replace(self.scan, values=zeros, weights=None, proj_geom=as_proj_geom(views))
+        return replace(Tomogram(scan, vol_geom).model(), is_truncated=False)
+
     def few_rows(self) -> "Tomogram":
         """Of the runs of rows that see much of the object, one that crosses the fewest slices."""
         count = self.scan.values.shape[1]
         if count <= _SEARCHED_ROWS:
             return self
-        energy = np.nansum(self.scan.values**2, axis=(0, 2, 3), dtype=float)
+        energy = np.nansum(self.few_views.scan.values**2, axis=(0, 2, 3), dtype=float)
         starts = np.unique(np.linspace(0, count - _SEARCHED_ROWS, 33).astype(int)).tolist()
         runs = {range(at, at + _SEARCHED_ROWS): energy[at : at + _SEARCHED_ROWS] for at in starts}
         busy = sorted(runs, key=lambda rows: -runs[rows].sum())
@@ -252,17 +292,26 @@ class Tomogram:
 
     def is_truncated(self) -> bool:
         """Whether anything but air lies at the detector's border."""
-        scan = self.scan
-        is_air = scan.values < FAINT * np.fmax.reduce(scan.values, axis=None)
-        if scan.weights is not None:
-            is_air &= scan.weights > 0
-        return not all(is_air.take([0, -1], axis).all() for axis in (3, 1)[: 2 - self.is_stack])
+        scan = self.few_views.scan
+        faint = FAINT * np.fmax.reduce(scan.values, axis=None)
+        run = math.isqrt(scan.values.shape[2])  # In a single view, noise may be as high as that.
+        for axis in (3, 1)[: 2 - self.is_stack]:
+            border = ndimage.uniform_filter1d(scan.values.take([0, -1], axis), run, axis=2)
+            is_weighed = scan.weights is None or scan.weights.take([0, -1], axis).all()
+            if not (is_weighed and np.all(border < faint)):
+                return True
+        return False
 
     def _with_rays(self, index: tuple[Any, ...], proj_geom: dict[str, Any]) -> "Tomogram":
         scan = self.scan
         weights = None if scan.weights is None else scan.weights[index]
         scan = replace(scan, values=scan.values[index], weights=weights, proj_geom=proj_geom)
         return replace(self, scan=scan)
+
+
+def view_step(samples: int, views: int) -> int:
+    """`Tomogram.few_views` takes one view in this many."""
+    return max(min(samples // _SAMPLES, views // _FEWEST_VIEWS), 1)
 
 
 def resampled(image: Image, source: dict[str, Any], target: dict[str, Any]) -> Image:

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from l2l0ops.tomography.analytic.regularising import Surrogate, regularised
 from l2l0ops.tomography.analytic.weights import is_complete
 from l2l0ops.tomography.geometry import Views, Voxels
-from l2l0ops.tomography.iterative.noise import typical_weight
+from l2l0ops.tomography.iterative.noise import peak_of, typical_weight
 from l2l0ops.tomography.iterative.resolution import modelled_variance
 from l2l0ops.tomography.iterative.tomogram import Tomogram
+from l2l0ops.tomography.preprocessing.scan import Scan
 from l2l0ops.tuning.parameters import Chosen
 from l2l0ops.tuning.priors import SPARSITY_DELTA
 from l2l0ops.tuning.schedule import Effort
@@ -50,7 +51,7 @@ def warm_start(
 
     With ``keep``, the tomogram holds it for the next call, which may ask for the same.
     """
-    problem = surrogate_of(tomogram, chosen, contrast)
+    problem = surrogate_of(tomogram.few_views, chosen, contrast)
     image = tomogram.kept_starts.pop(problem, None)
     tomogram.kept_starts.clear()
     if image is None:
@@ -58,6 +59,20 @@ def warm_start(
         if keep:
             tomogram.kept_starts[problem] = image
     return image
+
+
+def contrast_of(tomogram: Tomogram) -> float:
+    """The value of a uniform object that casts the same shadow, over all channels together."""
+    scan = tomogram.scan
+    peak = peak_of(scan.values)
+    return peak / shadow_width(scan, tomogram, peak) * math.sqrt(len(scan.values))
+
+
+def shadow_width(scan: Scan, tomogram: Tomogram, peak: float) -> float:
+    """The object's mean width, in the row where that is greatest."""
+    rows = (scan.values[place] for place in np.ndindex(scan.values.shape[:2]))
+    columns = max(np.count_nonzero(np.abs(row) > 0.1 * peak) / len(row) for row in rows)
+    return float(max(columns, 1) * tomogram.ray_spacing[-1])
 
 
 def surrogate_of(tomogram: Tomogram, chosen: Chosen, contrast: float) -> Surrogate:

@@ -39,7 +39,8 @@ def as_stack(name: str, data: Any) -> Array:
     """A floating-point copy of ``data`` as (angle, row, column), with NaN for infinities."""
     stack = ordered(name, data)
     if stack.dtype.kind in "iu" and stack.dtype.itemsize <= 2:
-        stack = stack.astype(np.float32)  # Exact, and half the memory of the default.
+        # Exact, and half the memory of the default.
+        return float_array(name, stack.astype(np.float32, order="C"), allow_non_finite=True)
     stack = float_array(name, stack, allow_non_finite=True)
     return np.where(np.isfinite(stack), stack, np.nan)
 
@@ -70,6 +71,11 @@ def with_lines(attrs: dict[Any, Any], key: str, lines: list[str]) -> dict[Any, A
 def median(values: Array, axis: int = 0) -> Array:
     """The median of the samples that are not NaN; faster than NumPy's, and silent on none."""
     ranked = np.sort(values, axis=axis)
+    length = ranked.shape[axis]
+    if not np.isnan(ranked.take(-1, axis)).any():  # NaN sorts last.
+        return np.asarray(
+            (ranked.take((length - 1) // 2, axis) + ranked.take(length // 2, axis)) / 2
+        )
     count = np.count_nonzero(~np.isnan(values), axis=axis, keepdims=True)
     low = np.take_along_axis(ranked, np.maximum(count - 1, 0) // 2, axis)
     high = np.take_along_axis(ranked, count // 2, axis)

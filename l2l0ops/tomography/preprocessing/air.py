@@ -157,7 +157,7 @@ def _in_rows(rows: Array, scan: Scan, known: Array | None) -> tuple[Array, float
     """The (row, 2, view) lines of one channel, and any level that is in doubt."""
     noise = ScanNoise.of(scan)
     significance = threshold(len(rows))
-    workers = fft_workers(rows.size)
+    workers = fft_workers(rows[0].size)
     ends = in_threads(lambda row: level_ends(row, noise), rows, workers)
     sure = [[end for end in both if end.is_sure] for both in ends]
     seen = np.flatnonzero([bool(both) for both in sure])

@@ -58,7 +58,7 @@ class Bands(Finding):
         found = in_threads(
             lambda place: bands_in(scan.values[place], turn, place[1], noise, len(places)),
             places,
-            fft_workers(scan.values.size),
+            fft_workers(scan.values[0, 0].size),
         )
         by_row = {place: bands for place, bands in zip(places, found, strict=True) if bands}
         return cls(by_row, scan.values.shape[2:]) if by_row else None

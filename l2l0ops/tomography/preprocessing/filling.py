@@ -58,11 +58,18 @@ def filled(stack: Array) -> Array:
 
 def in_groups(row: Array, order: Array, count: int) -> Array:
     """The means of ``count`` runs of a (view, column) ``row`` in this order, without its NaN."""
-    runs = np.split(order, np.arange(1, count) * len(order) // count)
-    means = np.stack([row[run].mean(axis=0) for run in runs]) if count < len(row) else row[order]
-    for index in np.flatnonzero(np.isnan(means).any(axis=1) & (count < len(row))):
-        means[index] = filled(row[runs[index]]).mean(axis=0)
-    return means
+    if count >= len(row):
+        return np.asarray(row[order])
+    edges = np.arange(count + 1) * len(order) // count
+    lengths = np.diff(edges)
+    means = row[order[edges[:-1]]]
+    for step in range(1, lengths.max()):
+        longer = np.flatnonzero(lengths > step)
+        means[longer] += row[order[edges[longer] + step]]
+    means /= lengths[:, None].astype(means.dtype)
+    for index in np.flatnonzero(np.isnan(means).any(axis=1)):
+        means[index] = filled(row[order[edges[index] : edges[index + 1]]]).mean(axis=0)
+    return np.asarray(means)
 
 
 def shifted_lines(stack: Array, shifts: Array) -> Array:

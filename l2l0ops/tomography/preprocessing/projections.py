@@ -105,8 +105,9 @@ def condensed(stack: Array, angles: Array, source_detector: float | None) -> Pro
     order = np.argsort(angles, kind="stable")
     stack, angles = stack[order], angles[order]
     stack[:, still_spikes(stack)] = np.nan
-    alive = ~np.isnan(stack).all(axis=(1, 2))
-    stack, angles = filled(stack[alive]), angles[alive]
+    if np.isnan(stack).any():
+        alive = ~np.isnan(stack).all(axis=(1, 2))
+        stack, angles = filled(stack[alive]), angles[alive]
 
     # The odd offset keeps evenly spaced views off the borders between groups.
     step = min(_FINEST_STEP, max(float(np.ptp(angles)), 1e-3) / 60)
@@ -128,7 +129,7 @@ def sample_rows(data: Any, most: int = _ROWS) -> Array:
     alive = ~np.isnan(stack).all(axis=(0, 2))
     if not alive.any():
         raise ValueError(f"sinogram has no finite sample in the {count} rows that were examined")
-    return stack[:, alive]
+    return stack if alive.all() else stack[:, alive]
 
 
 def rows_near_source(data: Any, center_row: float | None, source_detector: float) -> slice:

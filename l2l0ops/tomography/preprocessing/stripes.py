@@ -120,7 +120,9 @@ class Stripes(Finding):
         def stripes(place: tuple[int, ...]) -> Array:
             return np.zeros(columns) + _stripes(sample.get(place) or octaves(place), powers, rows)
 
-        offsets = np.array(in_threads(stripes, places, fft_workers(scan.values.size)), np.float32)
+        offsets = np.array(
+            in_threads(stripes, places, fft_workers(scan.values[0, 0].size)), np.float32
+        )
         return cls(powers, offsets.reshape(channels, rows, columns)) if offsets.any() else None
 
     def apply(self, scan: Scan) -> Scan:
