@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _CUTS = ("middle z", "middle y", "middle x")
 _HALF_WIDTH = 1.645  # Of a normal interval that holds 90%, in deviations.
+_JUDGED_PIXELS = 2**20
 _Entry = TypeVar("_Entry")
 
 
@@ -49,7 +50,7 @@ def draw_report(
         panels.scan.draw(rows.pop())
     if std is not None:
         _draw_errors(rows.pop(), std, panels)
-    window = np.quantile(panels.images["Result"], [0.001, 0.999])
+    window = _window(panels.images["Result"])
     for cut, row in enumerate(rows):
         for axes, (name, image) in zip(row, panels.images.items(), strict=True):
             _draw_image(axes, image, panels, cut, window)
@@ -71,6 +72,13 @@ def draw_report(
         # A file name that is not UTF-8 holds surrogates, which no font can draw.
         title = title.encode(errors="replace").decode()
         figure.suptitle(title, parse_math=False)  # A file name may hold dollar signs.
+
+
+def _window(image: NDArray[Any]) -> NDArray[Any]:
+    """The grey levels to show. A large volume is judged by some of its pixels."""
+    if image.size > _JUDGED_PIXELS:
+        image = image.flat[np.random.default_rng(0).integers(image.size, size=_JUDGED_PIXELS)]
+    return np.quantile(image, [0.001, 0.999])
 
 
 def _sides(values: Sequence[_Entry], cut: int) -> list[_Entry]:
@@ -110,6 +118,7 @@ def _draw_image(axes: "Axes", image: NDArray[Any], panels: Panels, cut: int, win
         vmax=high if high > low else low + 1,
         aspect="auto" if is_thin else 1 if panels.extent else height / width,
         extent=extent,
+        interpolation_stage="data",  # Shrinking before colouring takes a third less time.
     )
     down, across = _sides("zyx"[-len(spacing) :], cut)
     axes.set(xlabel=f"{across} ({panels.unit})", ylabel=f"{down} ({panels.unit})")

@@ -67,7 +67,7 @@ class Deblurring:
         D = lo.Differences(self.y.shape, dtype="f4")
         F = lo.Term(self.blur, lo.LeastSquares(), y=self.y)
         F += lo.Term(D, lo.Hyperbolic(delta), weight=_SLOPE * delta, group_axis=0)
-        return lo.MMSubspace(F, preconditioner="auto")
+        return lo.MMSubspace(F, preconditioner="auto", relaxation=_RELAXATION)
 
     def ours(self, delta):
         solver = self.solver(delta)

@@ -13,7 +13,6 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from l2l0ops.tomography.iterative.tomogram import FAINT
 from l2l0ops.tomography.preprocessing.scan import Scan
@@ -34,7 +33,7 @@ def peak_of(values: Samples) -> float:
     peak = spike = 0.0
     for row in np.ndindex(values.shape[:-2]):  # One at a time, to hold no copy of a volume.
         profiles = np.fmax(np.abs(values[row]), 0)
-        peak = max(peak, ndimage.minimum_filter1d(profiles, 3).max())
+        peak = max(peak, _of_three(np.minimum, profiles).max())
         spike = max(spike, profiles.max())
     return float(peak or spike)
 
@@ -68,7 +67,7 @@ def weighted(scan: Scan, noise: Noise) -> Scan:
     weights = np.empty_like(scan.values)
     for row in np.ndindex(weights.shape[:2]):  # One at a time, to hold no copy of a volume.
         # Pixels spread a dense part into the rays beside it, which then fit no better than its own.
-        weights[row] = noise.weights(ndimage.maximum_filter1d(np.nan_to_num(scan.values[row]), 3))
+        weights[row] = noise.weights(_of_three(np.maximum, np.nan_to_num(scan.values[row])))
         weights[row] = np.maximum(2 * weights[row] / (1 + weights[row]), _LEAST_WEIGHT)
     if scan.weights is not None:
         weights *= scan.weights
@@ -81,6 +80,14 @@ def typical_weight(values: Samples, weights: Samples | None) -> float:
         return 1.0
     depth = np.abs(np.nan_to_num(values[..., ::8, :]))
     return float(np.average(weights[..., ::8, :], weights=depth + 1e-30)) or 1.0
+
+
+def _of_three(pick: np.ufunc, profiles: Samples) -> Samples:
+    """The least or greatest of each sample and its two neighbours, far sooner than a filter."""
+    picked = profiles.copy()
+    pick(picked[..., 1:], profiles[..., :-1], out=picked[..., 1:])
+    pick(picked[..., :-1], profiles[..., 1:], out=picked[..., :-1])
+    return picked
 
 
 def _measured(scan: Scan, peak: float) -> Noise:

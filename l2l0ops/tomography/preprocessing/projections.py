@@ -123,9 +123,10 @@ def sample_rows(data: Any, most: int = _ROWS) -> Array:
     """Load a few live rows, evenly spread, of an (angle, row, column) array."""
     rows = data.shape[1]
     count = min(rows, most)
-    chosen = data[:, (2 * np.arange(count) + 1) * rows // (2 * count)]
-    chosen = chosen.values if isinstance(chosen, xr.Variable) else chosen
-    stack = as_stack("sinogram", chosen)
+    indices = ((2 * np.arange(count) + 1) * rows // (2 * count)).tolist()
+    if isinstance(data, xr.Variable):
+        data, indices = data[:, indices].values, list(range(count))
+    stack = np.concatenate([as_stack("sinogram", data[:, row]) for row in indices], axis=1)
     alive = ~np.isnan(stack).all(axis=(0, 2))
     if not alive.any():
         raise ValueError(f"sinogram has no finite sample in the {count} rows that were examined")
