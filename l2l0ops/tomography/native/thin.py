@@ -1,7 +1,8 @@
 """`Upright` for a detector of a few rows, which would leave most of that engine's lanes idle.
 
-Four rays of a column march together, each with a vector of the slices around it. A ray weighs
-those slices by a triangle about its height, so nothing is looked up and nothing leaves registers.
+Four rays of a column march together, with a vector of the slices around them. They are nearly
+level, so for a long *stretch* of lines none passes a slice, and their weights change linearly. The
+sum of the slices along a stretch, and its first moment, then serve all four.
 """
 
 from typing import Any
@@ -14,31 +15,34 @@ from l2l0ops._compile.simd import (
     LANES,
     fma,
     full_like,
-    lane,
     lane_numbers,
     load,
     maximum,
+    pair_sum,
     store,
 )
 from l2l0ops.tomography.geometry import Views, Voxels
 from l2l0ops.tomography.native.bands import BLOCK, bands, crossing, flush_band, follow, read_band
-from l2l0ops.tomography.native.even import even_rays
+from l2l0ops.tomography.native.even import EvenRays, even_rays
 from l2l0ops.tomography.native.layout import Array
-from l2l0ops.tomography.native.window import FRACTION_BITS, ONE, fixed_point
 
 _GROUP = 4
 _MOST_ROWS = 8
 _BAND = 64
+_SHORTEST_STRETCH = 4  # In lines. With shorter ones, `Upright` is the faster.
 
 
 def is_thin(grid: Voxels, views: Views, planes: dict[int, Array]) -> bool:
-    """Whether the rows are few, and close enough for one vector of slices to span a group."""
-    widest = 0.0
+    """Whether the rows are few and level, and close enough for a vector to span a group."""
+    rows = views.cells[0]
+    widest = steepest = 0.0
     for axis, each in planes.items():
-        _, _, start_step, slope_step = each["even"].T
+        _, slope, start_step, slope_step = each["even"].T
         far = start_step + slope_step * grid.shape[1 + axis]
         widest = max(widest, start_step.max(), far.max())
-    return views.cells[0] <= _MOST_ROWS and (_GROUP - 1) * widest <= LANES - 2
+        steepest = max(steepest, np.abs(slope + (rows - 1) / 2 * slope_step).max())
+    is_level = rows * steepest <= 1 / _SHORTEST_STRETCH
+    return rows <= _MOST_ROWS and is_level and (_GROUP - 1) * widest <= LANES - 2
 
 
 class Thin:
@@ -108,67 +112,98 @@ def _adjoint(volume: Array, samples: Array, axis: int, planes: Array, buffers: A
 def _project_planes(band: Array, top: int, bottom: int, planes: Array, sums: Array) -> None:
     for plane in planes:
         begin, end, path = follow(plane, band, top, bottom)
-        if begin >= end:
-            continue
-        for row in range(0, sums.shape[1], _GROUP):
+        for row in range(0, sums.shape[1] * (begin < end), _GROUP):
             rays = _group(plane, row)
             a = b = c = d = full_like(band, 0)
-            for i in range(begin, end):
-                index, fraction = crossing(band, path, i - top)
-                first, above, gap = _slices(band, rays, i)
-                left = load(band, index + first)
-                value = fma(load(band, index + first + band.shape[2]) - left, fraction, left)
-                a = fma(_triangle(above), value, a)
-                b = fma(_triangle(above - gap), value, b)
-                c = fma(_triangle(fma(gap, -2, above)), value, c)
-                d = fma(_triangle(fma(gap, -3, above)), value, d)
-            total = sums[plane.cell]
-            total[row] += _sum(band, a)
-            total[row + 1] += _sum(band, b)
-            total[row + 2] += _sum(band, c)
-            total[row + 3] += _sum(band, d)
+            start = begin
+            while start < end:
+                stop, first = _stretch(band, rays, start, end)
+                total = moment = full_like(band, 0)
+                for i in range(start, stop):
+                    index, fraction = crossing(band, path, i - top)
+                    left = load(band, index + first)
+                    moment += total
+                    total += fma(load(band, index + first + band.shape[2]) - left, fraction, left)
+                # The shares of the sum that the stretch's first line and its last answer for.
+                early = moment * (1 / max(stop - 1 - start, 1))
+                late = total - early
+                at_start = _weights(band, rays, first, start)
+                at_end = _weights(band, rays, first, stop - 1)
+                a = fma(at_start[0], early, fma(at_end[0], late, a))
+                b = fma(at_start[1], early, fma(at_end[1], late, b))
+                c = fma(at_start[2], early, fma(at_end[2], late, c))
+                d = fma(at_start[3], early, fma(at_end[3], late, d))
+                start = stop
+            cell = sums[plane.cell]
+            cell[row] += _sum(a)
+            cell[row + 1] += _sum(b)
+            cell[row + 2] += _sum(c)
+            cell[row + 3] += _sum(d)
 
 
 @helper
 def _scatter_planes(band: Array, top: int, bottom: int, planes: Array, samples: Array) -> None:
     for plane in planes:
         begin, end, path = follow(plane, band, top, bottom)
-        if begin >= end:
-            continue
-        for row in range(0, samples.shape[1], _GROUP):
+        for row in range(0, samples.shape[1] * (begin < end), _GROUP):
             rays = _group(plane, row)
-            a = full_like(band, samples[plane.cell, row])
-            b = full_like(band, samples[plane.cell, row + 1])
-            c = full_like(band, samples[plane.cell, row + 2])
-            d = full_like(band, samples[plane.cell, row + 3])
-            for i in range(begin, end):
-                index, fraction = crossing(band, path, i - top)
-                first, above, gap = _slices(band, rays, i)
-                value = fma(_triangle(above - gap), b, _triangle(above) * a)
-                value = fma(_triangle(fma(gap, -2, above)), c, value)
-                value = fma(_triangle(fma(gap, -3, above)), d, value)
-                left = index + first
-                right = left + band.shape[2]
-                share = value * fraction
-                store(band, left, load(band, left) + (value - share))
-                store(band, right, load(band, right) + share)
+            cell = samples[plane.cell, row:]
+            start = begin
+            while start < end:
+                stop, first = _stretch(band, rays, start, end)
+                value = _mixed(_weights(band, rays, first, start), cell)
+                last = _mixed(_weights(band, rays, first, stop - 1), cell)
+                change = (last - value) * (1 / max(stop - 1 - start, 1))
+                for i in range(start, stop):
+                    index, fraction = crossing(band, path, i - top)
+                    left = index + first
+                    right = left + band.shape[2]
+                    share = value * fraction
+                    store(band, left, load(band, left) + (value - share))
+                    store(band, right, load(band, right) + share)
+                    value += change
+                start = stop
 
 
 @helper
-def _group(plane: Any, row: int) -> tuple[int, int, float, float]:
-    """`EvenRays` from ``row`` onwards, with the first ray in fixed point."""
+def _group(plane: Any, row: int) -> EvenRays:
+    """The rays from ``row`` onwards."""
     start, slope, start_step, slope_step = even_rays(plane)
-    first = fixed_point(start + row * start_step), fixed_point(slope + row * slope_step)
-    return first[0], first[1], start_step, slope_step
+    return start + row * start_step, slope + row * slope_step, start_step, slope_step
 
 
 @helper
-def _slices(band: Array, rays: tuple[int, int, float, float], line: int) -> tuple[int, Any, Any]:
-    """A vector of slices: its first, how far each is above the first ray, and the rays' gap."""
-    height = rays[0] + rays[1] * line
-    first = min(max(height >> FRACTION_BITS, 0), band.shape[2] - LANES)
-    above = fma(full_like(band, first * ONE - height), 1 / ONE, lane_numbers(band))
-    return first, above, full_like(band, rays[2] + rays[3] * line)
+def _stretch(band: Array, rays: EvenRays, line: int, end: int) -> tuple[int, int]:
+    """The line by which a ray has passed a slice, and the first of a vector of slices till then."""
+    lines = float(end - 1 - line)
+    for ray in range(_GROUP):
+        slope = rays[1] + ray * rays[3]
+        height = rays[0] + ray * rays[2] + slope * line
+        above = height - np.floor(height)
+        room = 1 - above if slope > 0 else above
+        if room < abs(slope) * lines:
+            lines = room / abs(slope)
+    first = int(np.floor(rays[0] + rays[1] * line))
+    return line + 1 + int(lines), min(max(first, 0), band.shape[2] - LANES)
+
+
+@helper
+def _weights(band: Array, rays: EvenRays, first: int, line: int) -> tuple[Any, Any, Any, Any]:
+    """What each ray takes of a vector of slices: a triangle about its height."""
+    above = lane_numbers(band) + (first - rays[0] - rays[1] * line)
+    gap = full_like(band, rays[2] + rays[3] * line)
+    return (
+        _triangle(above),
+        _triangle(above - gap),
+        _triangle(fma(gap, -2, above)),
+        _triangle(fma(gap, -3, above)),
+    )
+
+
+@helper
+def _mixed(weights: tuple[Any, Any, Any, Any], samples: Array) -> Any:
+    total = fma(weights[1], samples[1], weights[0] * samples[0])
+    return fma(weights[3], samples[3], fma(weights[2], samples[2], total))
 
 
 @helper
@@ -177,8 +212,6 @@ def _triangle(distance: Any) -> Any:
 
 
 @helper
-def _sum(like: Array, vector: Any) -> float:
-    total = like.dtype.type(0)
-    for n in range(LANES):
-        total += lane(vector, n)
-    return total
+def _sum(vector: Any) -> float:
+    even, odd = pair_sum(vector)
+    return even + odd

@@ -119,7 +119,7 @@ def test_any_3d_geometry(seed):
 
 
 @pytest.mark.parametrize(
-    ("rows", "slices", "below"), [(1, 3, 0), (4, 6, 2), (7, 40, 30), (8, 2, 9)]
+    ("rows", "slices", "below"), [(1, 3, 0), (4, 6, 2), (1, 40, 30), (3, 40, 12), (8, 2, 1)]
 )
 def test_a_few_rows_of_a_cone_beam(rows, slices, below, rng):
     proj_geom = ConeBeam(turn(5) + 0.2, columns=30, rows=rows, center=14, center_row=-below, **FAR)
