@@ -167,6 +167,15 @@ def test_terms_are_immutable_and_keep_their_own_arrays():
         term.weight = 2
 
 
+def test_a_read_only_view_of_the_callers_array_is_copied():
+    y = np.ones(DIMS)
+    view = y[:]
+    view.flags.writeable = False
+    term = lo.Term(I, LS, y=view)
+    y *= 3
+    assert term.value(np.zeros(DIMS)) == 10
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [

@@ -21,7 +21,7 @@ from l2l0ops.slabs.sampling import Reader
 from l2l0ops.slabs.tiles import Tiles
 from l2l0ops.slabs.volume import Volume
 from l2l0ops.tomography.geometry import read_pair
-from l2l0ops.tomography.iterative import warm_start
+from l2l0ops.tomography.iterative import tomogram, warm_start
 from l2l0ops.tomography.phantom import random_phantom
 from l2l0ops.tomography.preprocessing.scan import Settings
 from l2l0ops.tomography.slabbing import Window, slices_of
@@ -62,6 +62,7 @@ def helix():
 
 def test_a_dense_scan_matches_the_whole_with_no_seam(monkeypatch):
     monkeypatch.setattr(warm_start, "_LEAST_PIXELS", 0)
+    monkeypatch.setattr(tomogram, "_SAMPLES", 2**13)  # As in a large scan, few views set levels.
     sinogram = circular(31)
     options = {"align": False, "remove_rings": False}
     lazy = lo.reconstruct(sinogram.chunk(row=12), parameters=FIXED, **options)
@@ -69,8 +70,8 @@ def test_a_dense_scan_matches_the_whole_with_no_seam(monkeypatch):
     assert lazy.chunks[0] == (12, 12, 7)
     xr.testing.assert_allclose(lazy.coords.to_dataset(), whole.coords.to_dataset())
     found = lazy.values
-    assert distance(found, whole) < 1e-3
-    assert seam(found, whole, 12) < 1e-3
+    assert distance(found, whole) < 1e-5
+    assert seam(found, whole, 12) < 1e-5
 
 
 def wider_than_the_detector():

@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 import textwrap
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 from pylops.optimization.callback import Callbacks
 
 import l2l0ops as lo
+from l2l0ops.solvers import checkpoint
 
 
 def problem(seed=0, delta=0.3):
@@ -86,6 +88,18 @@ def test_ctrl_c_finishes_the_iteration_and_saves_it(tmp_path):
     assert_allclose(solver.finalize().x, unbroken.x, rtol=0, atol=1e-12)
     with np.load(path, allow_pickle=False) as saved:
         assert_allclose(saved["run.x"], unbroken.x.ravel(), rtol=0, atol=1e-12)
+
+
+def test_a_very_large_run_is_saved_less_often(tmp_path, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(checkpoint, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    file = checkpoint.Checkpoint(tmp_path / "run.npz")
+    sizes = 512**2, 256**3, 512**3
+    for seconds, due in ((29, 0), (31, 1), (61, 2), (481, 3)):
+        now[0] = seconds
+        assert sum(map(file.is_due, sizes)) == due
+    file.save({})
+    assert not file.is_due()
 
 
 # Saves after every iteration, and kills itself at the given point of its fourth save.

@@ -104,6 +104,9 @@ def with_own_blur(search: ScanSearch) -> Chosen:
     if not (best.isotropic or best.resolution):  # Its edges fall between pixels.
         return best
     softness = criterion.blur(best, search.solutions(best)[0])
+    if criterion.tomogram.crosses_slices and not best.resolution:
+        # Interpolation between slices makes any cone's views seem sharp. Only ringing proves it.
+        softness = max(softness, 0)
     return best.changed(resolution=resolution_for(best, softness, criterion.starts[0]))
 
 

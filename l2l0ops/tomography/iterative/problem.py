@@ -277,8 +277,10 @@ def reconstruction_problem(
 def _scales(scan: Scan, tomogram: Tomogram, model: ScanModel, noise: Noise, peak: float) -> Scales:
     """Those of a uniform object that casts the same shadow as ``scan`` shows."""
     width = shadow_width(scan, tomogram, peak)
-    contrast = peak / width or noise.level / model.gain
-    gain = model.gain * (_ALIASING if tomogram.engine == "fourier" else 1)
+    # A cone's product takes time in proportion to its views, and a few of them give the gain.
+    gain = (tomogram.few_views.model() if model.crosses_slices else model).gain
+    contrast = peak / width or noise.level / gain
+    gain *= _ALIASING if tomogram.engine == "fourier" else 1
     spread = math.sqrt(model.channels)  # Channels share their edges.
     # Noise that neighbouring columns share does not average out, and takes a heavier penalty.
     shared = noise.deviation_of(np.ones(3)) / (math.sqrt(3) * noise.level)

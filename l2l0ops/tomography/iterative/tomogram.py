@@ -82,6 +82,11 @@ class Tomogram:
         return not self.is_3d or is_stack(self.grid, self.views)
 
     @property
+    def crosses_slices(self) -> bool:
+        """Whether its rays are interpolated between slices, as a cone's are."""
+        return self.is_3d and self.views.divergent
+
+    @property
     def leading(self) -> tuple[int, ...]:
         """The lengths of the axes that the projector is repeated along."""
         channels, rows = self.scan.values.shape[:2]
@@ -151,7 +156,6 @@ class Tomogram:
         bounds = self.bounds
         if self.support is not None:
             bounds = confined(bounds, self.support > 0, Op.dims)
-        crosses_slices = self.is_3d and self.views.divergent
         is_deep = self.grid.shape[0] > 3 * _SEARCHED_ROWS
         return ScanModel(
             Op,
@@ -165,8 +169,8 @@ class Tomogram:
             is_truncated=self.is_truncated(),
             is_stack=self.is_stack,
             emphasis=self.emphasis,
-            crosses_slices=crosses_slices,
-            middle=cache(self.middle_model) if crosses_slices and is_deep else None,
+            crosses_slices=self.crosses_slices,
+            middle=cache(self.middle_model) if self.crosses_slices and is_deep else None,
         )
 
     def back_projection(self, window: str = "hann") -> Image:

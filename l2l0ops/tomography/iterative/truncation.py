@@ -111,9 +111,14 @@ def find_extension(scan: Scan, vol_geom: dict[str, Any], noise: float, peak: flo
     if len(grid.shape) == 2:
         return extension
 
+    def absorbs_beyond(end: int) -> bool:
+        is_beyond = _rays_beyond(grid, views, end)
+        rows = is_beyond.any(axis=(1, 2))
+        return absorbs(values[:, rows] * is_beyond[rows])
+
     below, above = slices_beyond(read_grid(extension.grid(vol_geom)), views)
-    below *= bool(below) and absorbs(values * _rays_beyond(grid, views, 0))
-    above *= bool(above) and absorbs(values * _rays_beyond(grid, views, -1))
+    below *= bool(below) and absorbs_beyond(0)
+    above *= bool(above) and absorbs_beyond(-1)
     rod = extension._replace(
         before=(below, *extension.before[1:]), after=(above, *extension.after[1:])
     )

@@ -7,8 +7,10 @@ and the slices. Working band by band keeps the data in the cache and spares a co
 from typing import Any
 
 import numpy as np
+from numba import prange
 
 from l2l0ops._compile.jit import Kernel, helper
+from l2l0ops._compile.simd import LANES
 from l2l0ops.tomography.native.layout import Array, aligned_zeros, clear, transpose, whole_vectors
 from l2l0ops.tomography.native.window import FRACTION_BITS, fixed_point, fraction, lines_met
 
@@ -34,19 +36,29 @@ def rows_last(sinogram: Array, pitch: int) -> Array:
     """Turn (row, view, column) into (view and column, row), with zeros up to ``pitch`` rows."""
     rows, cells = len(sinogram), sinogram[0].size
     packed = aligned_zeros((cells, pitch), sinogram.dtype)
-    _transpose_into(sinogram.reshape(rows, cells), packed, rows, cells)
+    _transpose_cells(sinogram.reshape(rows, cells), packed, True, work=sinogram.size // LANES)
     return packed
 
 
 def rows_first(packed: Array, sinogram: Array) -> Array:
     """The inverse of `rows_last`, which fills ``sinogram`` and returns it."""
-    _transpose_into(packed, sinogram.reshape(len(sinogram), -1), len(packed), len(sinogram))
+    lines = sinogram.reshape(len(sinogram), -1)
+    _transpose_cells(lines, packed, False, work=sinogram.size // LANES)
     return sinogram
 
 
 @Kernel
-def _transpose_into(source: Array, target: Array, height: int, width: int) -> None:
-    transpose(source, (0, source.shape[1]), target, (0, target.shape[1]), (height, width), False)
+def _transpose_cells(lines: Array, packed: Array, packs: bool) -> None:
+    """From (row, cell) to (cell, row), or back: a block of cells at a time."""
+    rows, cells = lines.shape
+    pitch = packed.shape[1]
+    for block in prange(-(-cells // BLOCK)):
+        first = np.int64(block) * BLOCK
+        count = min(BLOCK, cells - first)
+        if packs:
+            transpose(lines, (first, cells), packed, (first * pitch, pitch), (rows, count), False)
+        else:
+            transpose(packed, (first * pitch, pitch), lines, (first, cells), (count, rows), False)
 
 
 @helper

@@ -1,10 +1,13 @@
 """Large scans with many views: the warm start, the early stop and the search on a patch."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import scipy.fft
 
 import l2l0ops as lo
-from l2l0ops.tomography.analytic.regularising import Surrogate, regularised
+from l2l0ops.tomography.analytic.regularising import Admm, Surrogate, regularised
 from l2l0ops.tomography.analytic.weights import is_complete
 from l2l0ops.tomography.geometry import read_views
 from l2l0ops.tomography.iterative.problem import reconstruction_problem
@@ -59,6 +62,51 @@ def test_the_strips_of_the_warm_start_leave_no_trace(rng):
     problem = Surrogate(slope=0.5, sparsity=0.1, contrast=1, cutoff=0.5, thickness=1.5)
     turned = regularised(volume.swapaxes(1, 2), problem).swapaxes(1, 2)
     assert error(turned, regularised(volume, problem)) < 1e-5
+
+
+@pytest.mark.parametrize("slices", [1, 2, 9])
+def test_elimination_along_z_solves_what_the_transform_does(slices, rng):
+    admm = Admm.of((slices, 6, 20), Surrogate(0.5, 0.1, contrast=1, cutoff=0.5, thickness=0.7))
+    symbols = admm.symbols()
+    side, data = rng.normal(size=(2, *admm.shape)).astype(np.float32)
+    spectrum = scipy.fft.dct(side, axis=0)
+    symbols.divide(spectrum, scipy.fft.dct(data, axis=0), 3.0)
+    symbols.eliminate(0.7, side, data, 3.0)
+    assert error(side, scipy.fft.idct(spectrum, axis=0)) < 1e-5
+
+
+def test_noise_in_the_air_is_no_truncation():
+    geometry = lo.ParallelBeam(turn(200, 180), columns=64, rows=4), lo.Grid((4, 64, 64))
+    sinogram, _ = simulated(*geometry, noise=0.03)
+    assert sinogram[..., [0, -1]].max() > 0.03 * sinogram.max()
+    assert not posed(sinogram, *geometry)[0].model.is_truncated
+    sinogram[1, 50:80, 0] += 0.15
+    assert posed(sinogram, *geometry)[0].model.is_truncated
+
+
+@pytest.mark.parametrize("source", [100, 300])
+def test_the_search_sees_a_cones_slices_as_strongly_as_the_whole(source):
+    """The cost of a uniform error in the data, for each slice that the penalty acts on."""
+    lengths = {"cell_width": 2, "source_origin": source, "origin_detector": source}
+    geometry = lo.ConeBeam(turn(40), columns=48, rows=48, **lengths), lo.Grid((48,) * 3)
+    problem, guess = posed(simulated(*geometry)[0], *geometry)
+
+    def cost(tomogram):
+        model = replace(tomogram.model(), weights=None)
+        term = replace(model, y=np.ones_like(model.y)).data_term(guess.noise, np.inf)
+        return lo.Objective([term]).value(np.zeros(model.Op.dims, "f4")) / model.Op.dims[0]
+
+    part = problem.tomogram.few_rows()
+    assert len(part.scan.values[0]) < part.shape[0] < 12
+    assert cost(part) == pytest.approx(cost(problem.tomogram), rel=1e-3)
+
+
+def test_a_few_views_give_the_gain_of_a_cone(monkeypatch):
+    geometry = lo.ConeBeam(turn(90), columns=40, rows=40, **FAR), lo.Grid((24,) * 3)
+    sinogram, _ = simulated(*geometry)
+    whole = posed(sinogram, *geometry)[0].scales.unit
+    monkeypatch.setattr("l2l0ops.tomography.iterative.tomogram._SAMPLES", 2**14)
+    assert 0 < abs(posed(sinogram, *geometry)[0].scales.unit / whole - 1) < 0.03
 
 
 def test_a_few_slices_give_the_gain_of_a_stack(monkeypatch):
