@@ -104,10 +104,9 @@ def with_own_blur(search: ScanSearch) -> Chosen:
     if not (best.isotropic or best.resolution):  # Its edges fall between pixels.
         return best
     softness = criterion.blur(best, search.solutions(best)[0])
-    if criterion.tomogram.crosses_slices and not best.resolution:
-        # Interpolation between slices makes any cone's views seem sharp. Only ringing proves it.
-        softness = max(softness, 0)
-    return best.changed(resolution=resolution_for(best, softness, criterion.starts[0]))
+    is_cone = criterion.tomogram.crosses_slices
+    resolution = resolution_for(best, softness, criterion.starts[0], is_cone=is_cone)
+    return best.changed(resolution=resolution)
 
 
 def _shapes(search: ScanSearch, given: Parameters, scales: Scales) -> Iterator[Row]:

@@ -55,7 +55,7 @@ def blurred(values: NDArray[Any], variance: float, axis: int = -1) -> NDArray[An
     return ndimage.correlate1d(values, _kernel(variance), axis) if variance else values
 
 
-def resolution_for(chosen: Chosen, softness: float, convex: NDArray[Any]) -> float:
+def resolution_for(chosen: Chosen, softness: float, convex: NDArray[Any], *, is_cone: bool) -> float:
     """The blur of the result, in pixels.
 
     Parameters
@@ -66,22 +66,29 @@ def resolution_for(chosen: Chosen, softness: float, convex: NDArray[Any]) -> flo
         The variance by which held-out views are softer than that model's.
     convex
         A total-variation image, in which any ringing shows.
+    is_cone
+        Whether rays are interpolated between slices. The blur then acts along three axes.
     """
+    ringing = _ringing(convex)
+    # Errors of too few views pass for softness, so only that within a pixel is believed.
+    believed = min(softness, _INTERPOLATION)
     if chosen.resolution:
         variance = chosen.resolution**2 + softness
+    elif is_cone:
+        # Any cone's views seem sharp, and its few searched slices ring a little at any weight.
+        variance = max(believed, min(2 / 3 * _OVERSHOOT * ringing, PIXEL_BLUR))
     else:
         # Views that are sharper than the projector's have made the image's edges too steep,
         # and the more so if its penalty lets them fall between pixels.
         steepness = -softness / (4 if is_convex(chosen) else 2)
         if chosen.experts_weight:  # They keep edges soft by themselves.
             steepness = 0
-        # Errors of too few views pass for softness, so only that within a pixel is believed.
-        variance = max(min(softness, _INTERPOLATION), steepness, _ringing(convex))
+        variance = max(believed, steepness, min(_OVERSHOOT * math.sqrt(ringing), PIXEL_BLUR))
     return round(math.sqrt(variance), 2) if variance > _LEAST_VARIANCE else 0.0
 
 
 def _ringing(image: NDArray[Any]) -> float:
-    """The variance of the blur that would cancel the ringing in ``image``.
+    """How much ``image`` rings, as a multiple of what a blur by `_OVERSHOOT` just cancels.
 
     The projector interpolates, so only ringing edges can explain views that are sharper than that.
     Such an image predicts views well, but it dips below zero where the object meets air.
@@ -91,7 +98,7 @@ def _ringing(image: NDArray[Any]) -> float:
     if not after < before < _MOST_NEGATIVE * np.linalg.norm(image):
         return 0.0
     share = float((before - after) / np.linalg.norm(image - softer))
-    return min(_OVERSHOOT * math.sqrt(share / _USUAL_UNDERSHOOT), PIXEL_BLUR)
+    return share / _USUAL_UNDERSHOOT
 
 
 def modelled_variance(resolution: float) -> float:
