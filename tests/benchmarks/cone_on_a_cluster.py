@@ -23,7 +23,7 @@ import l2l0ops as lo
 from l2l0ops.cli.cluster import cluster
 from l2l0ops.slabs import checkpoint
 from l2l0ops.tuning.memory import peak_bytes
-from tests.benchmarks.full_size import cone_scan
+from tests.benchmarks.cones import cone_scan
 from tests.slabs.volumes import at_iteration, distance, few_iterations, seam
 
 # The search is the same work on both sides, and is left out.

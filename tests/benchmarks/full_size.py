@@ -1,4 +1,4 @@
-"""Scans of the size that beamlines and laboratories take, beside gridrec and RTK's FDK."""
+"""Parallel-beam scans of the size that beamlines take, beside gridrec."""
 
 import contextlib
 import os
@@ -22,7 +22,7 @@ from tests.benchmarks.measure import is_missing, timed
 from tests.benchmarks.scans import angles, distance
 from tests.benchmarks.table import as_large, as_long, faster, skipped
 
-_PHOTONS = 5000
+PHOTONS = 5000
 _OFF_CENTER = 2.3
 _GRIDREC = "midas-tomo's gridrec"
 
@@ -37,7 +37,7 @@ def stack_scan(size, rows):
     R = lo.Projector(grid, _beam(size, turn), engine="fastest")
     clean = np.stack([R @ image for image in slices])
     scale = 2 / clean.max()
-    return _PHOTONS * np.exp(-scale * clean), turn, scale * slices
+    return PHOTONS * np.exp(-scale * clean), turn, scale * slices
 
 
 def slice_scan(size):
@@ -50,7 +50,7 @@ def _beam(size, turn, rows=None):
 
 
 def noisy(counts):
-    return -np.log(np.random.default_rng(0).poisson(counts) / _PHOTONS).astype(np.float32)
+    return -np.log(np.random.default_rng(0).poisson(counts) / PHOTONS).astype(np.float32)
 
 
 def once(task):
@@ -118,7 +118,7 @@ def _write_stack(path, counts, turn):
     with h5py.File(path, "w") as file:
         frames = np.random.default_rng(0).poisson(counts.swapaxes(0, 1))
         file["exchange/data"] = frames.astype("u2")
-        file["exchange/data_white"] = np.full((1, rows, columns), _PHOTONS, "u2")
+        file["exchange/data_white"] = np.full((1, rows, columns), PHOTONS, "u2")
         file["exchange/data_dark"] = np.zeros((1, rows, columns), "u2")
         file["exchange/theta"] = np.rad2deg(turn)
 
@@ -151,68 +151,6 @@ def full_stack(quick):
     yield as_long(case, _GRIDREC, ours.per(rows), theirs.per(rows), work(cpu, their_cpu))
     note = work(plain_cpu, their_cpu)
     yield faster(f"FBP, {each}", _GRIDREC, plain.per(rows), theirs.per(rows), note)
-
-
-def cone_scan(size, views, source=4.0):
-    """Exact line integrals of the head with noise, labelled; the geometry; and the image."""
-    grid = lo.Grid((size,) * 3)
-    distance = source * size
-    lengths = {"cell_width": 2.0, "source_origin": distance, "origin_detector": distance}
-    beam = lo.ConeBeam(angles(views, 1), columns=size, rows=size, **lengths)
-    head = shepp_logan(grid)
-    clean = head.sinogram(beam)
-    scale = 2 / clean.max()
-    values = noisy(_PHOTONS * np.exp(-scale * clean))
-    coords = {"angle": angles(views, 1)}
-    sinogram = xr.DataArray(values, coords, ("row", "angle", "column"))
-    return sinogram.assign_attrs(beam="cone", **lengths), (grid, beam), scale * head.image(grid)
-
-
-def fdk(quick):
-    size, views = (16, 20) if quick else (256, 360)
-    case = f"FDK, {size}³, {views} views"
-    if is_missing("itk"):
-        yield skipped(case, "RTK")
-        return
-    grid = lo.Grid((size,) * 3)
-    lengths = {"cell_width": 2.0, "source_origin": 4.0 * size, "origin_detector": 4.0 * size}
-    beam = lo.ConeBeam(angles(views, 1), columns=size, rows=size, **lengths)
-    sinogram = np.random.default_rng(0).random((size, views, size), np.float32)
-    ours = timed(partial(lo.fbp, sinogram, grid, beam), 2)
-    yield faster(case, "RTK", ours, _rtk(sinogram))
-
-
-def _rtk(sinogram):
-    import itk
-    from itk import RTK
-
-    size, views, _ = sinogram.shape
-    geometry = RTK.ThreeDCircularProjectionGeometry.New()
-    for angle in np.rad2deg(angles(views, 1)):
-        geometry.AddProjection(4.0 * size, 8.0 * size, float(angle))
-    projections = itk.image_from_array(np.ascontiguousarray(sinogram.swapaxes(0, 1)))
-    projections.SetSpacing([2.0, 2.0, 1.0])
-    projections.SetOrigin([1.0 - size, 1.0 - size, 0.0])
-    volume = itk.image_from_array(np.zeros((size,) * 3, np.float32))
-    volume.SetOrigin([(1 - size) / 2] * 3)
-    peer = RTK.FDKConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New()
-    peer.SetInput(0, volume)
-    peer.SetInput(1, projections)
-    peer.SetGeometry(geometry)
-    return timed(peer.Update, 1, warm_up=False)
-
-
-def full_cone(quick):
-    sizes = [(16, 20)] if quick else [(128, 180), (256, 360)]
-    lo.reconstruct(cone_scan(*sizes[0])[0])  # Compiles the kernels.
-    for size, views in sizes:
-        sinogram, geometry, truth = cone_scan(size, views)
-        R = lo.Projector(*geometry)
-        pair = timed(partial((R.H @ R).matvec, truth.astype(np.float32).ravel()), 3)
-        ours, cpu = once(partial(lo.reconstruct, sinogram))
-        work = f"{snr(ours.result.values[:, ::-1], truth)}; {cpu:.1f} core seconds"
-        case = f"Cone-beam `reconstruct`, {size}³, {views} views"
-        yield as_long(case, "one projector pair", ours, pair, work)
 
 
 def slice_threads(quick):

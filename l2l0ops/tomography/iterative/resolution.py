@@ -55,7 +55,9 @@ def blurred(values: NDArray[Any], variance: float, axis: int = -1) -> NDArray[An
     return ndimage.correlate1d(values, _kernel(variance), axis) if variance else values
 
 
-def resolution_for(chosen: Chosen, softness: float, convex: NDArray[Any], *, is_cone: bool) -> float:
+def resolution_for(
+    chosen: Chosen, softness: float, convex: NDArray[Any], *, is_cone: bool
+) -> float:
     """The blur of the result, in pixels.
 
     Parameters

@@ -8,6 +8,7 @@ import l2l0ops as lo
 from l2l0ops.experiments import snr
 from l2l0ops.tomography.iterative.resolution import BlurredViews, blurred
 from l2l0ops.tomography.phantom import shepp_logan
+from tests.benchmarks.cones import ball_scan
 from tests.benchmarks.quality_scans import simulated
 from tests.recipes.faulty_scans import exact_scan, half_turn, noisy, percent
 
@@ -58,3 +59,9 @@ def test_ringing_at_a_thin_wall_is_cancelled_only_where_there_is_some(is_exact):
     )
     assert snr(truth, image) > snr(truth, lo.fbp(sinogram, grid, beam))
     assert snr(truth, image) >= snr(truth, raw) + 2 * is_exact
+
+
+def test_a_cone_of_a_detector_that_averages_is_not_blurred():
+    sinogram, _, truth = ball_scan(64, 100, photons=1000, seed=1)
+    image, details = lo.reconstruct(sinogram, full_output=True)
+    assert snr(truth, image.values[:, ::-1]) >= snr(truth, details.result.x) - 0.01
