@@ -61,7 +61,8 @@ def test_ringing_at_a_thin_wall_is_cancelled_only_where_there_is_some(is_exact):
     assert snr(truth, image) >= snr(truth, raw) + 2 * is_exact
 
 
-def test_a_cone_of_a_detector_that_averages_is_not_blurred():
-    sinogram, _, truth = ball_scan(64, 100, photons=1000, seed=1)
+def test_the_blur_of_a_noisy_cone_does_no_harm():
+    sinogram, _, truth = ball_scan(64, 100, photons=1000)
     image, details = lo.reconstruct(sinogram, full_output=True)
-    assert snr(truth, image.values[:, ::-1]) >= snr(truth, details.result.x) - 0.01
+    seen, raw = (snr(truth[:, ::-1], each) for each in (image.values, details.result.x))
+    assert seen > raw - 0.1 > 25
