@@ -22,6 +22,7 @@ from l2l0ops.tuning.schedule import is_convex
 PIXEL_BLUR = 0.25
 _INTERPOLATION = 1 / 6  # The part of that which is linear interpolation's.
 _LEAST_VARIANCE = 0.05  # No image shows less.
+_LEAST_IN_A_CONE = 0.015  # What a cone gets for the ringing that gives a slice that least.
 # The variance that cancels ringing at the edges of an object that is sharper than its pixels.
 _OVERSHOOT = 0.11
 # Of the change that the first makes: the share that is undershoot in air, where it is just right.
@@ -86,7 +87,8 @@ def resolution_for(
         if chosen.experts_weight:  # They keep edges soft by themselves.
             steepness = 0
         variance = max(believed, steepness, min(_OVERSHOOT * math.sqrt(ringing), PIXEL_BLUR))
-    return round(math.sqrt(variance), 2) if variance > _LEAST_VARIANCE else 0.0
+    least = _LEAST_IN_A_CONE if is_cone else _LEAST_VARIANCE
+    return round(math.sqrt(variance), 2) if variance > least else 0.0
 
 
 def _ringing(image: NDArray[Any]) -> float:
