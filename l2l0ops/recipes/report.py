@@ -57,7 +57,7 @@ def draw_report(
             axes.set_title(f"{name}, {_CUTS[cut]}" if cuts > 1 else name)
             if len(panels.spacing) == 1 and axes is not row[0]:
                 axes.sharey(row[0])
-        if len(panels.spacing) > 1:
+        if len(panels.spacing) > 1 and cut == 0:  # The cuts share their grey levels.
             label = f"attenuation (1/{panels.unit})" if panels.scan else "value"
             figure.colorbar(row[-1].images[0], ax=row[-1], label=label, shrink=0.8)
     _draw_residual(last[0], panels)

@@ -26,7 +26,7 @@ from l2l0ops.tomography.iterative.candidates import DENSE, SPARSE
 from l2l0ops.tomography.iterative.model import ScanModel
 from l2l0ops.tomography.iterative.noise import peak_of
 from l2l0ops.tomography.iterative.specimen import Specimen
-from l2l0ops.tomography.iterative.tomogram import Tomogram, view_step
+from l2l0ops.tomography.iterative.tomogram import Tomogram, views_for_all
 from l2l0ops.tomography.iterative.warm_start import (
     contrast_of,
     is_dense,
@@ -143,15 +143,15 @@ class ConeProblem:
         """What `Tomogram.few_views` would give."""
         tiling = self.tiling
         count = len(tiling.views)
-        step = view_step(tiling.sizes[0], count)
+        chosen = views_for_all(tiling.sizes[0], count).tolist()
         wanted = [
-            later(_every, tile, -run.start % step, step)
+            later(_views, tile, [view - run.start for view in chosen if view in run])
             for vector in (self.y, self.weights)
             for run, tiles in zip(tiling.runs, tiling.by_run(vector), strict=True)
             for tile in tiles
         ]
         y, weights = _assembled(self.y.pool.values(wanted), len(tiling.runs))
-        return _filled(self._tomogram(range(0, count, step)), y, weights * (count / y.shape[2]))
+        return _filled(self._tomogram(chosen), y, weights * (count / y.shape[2]))
 
     @cached_property
     def _middle(self) -> ScanModel:
@@ -164,7 +164,7 @@ class ConeProblem:
         longest = max(lengths.pool.values(lengths.each(np.max)))
         return lengths.map(_share_of, float(longest) or 1.0)  # type: ignore[no-any-return]
 
-    def _tomogram(self, views: range) -> Tomogram:
+    def _tomogram(self, views: Sequence[int]) -> Tomogram:
         tiling = self.tiling
         return tiling.tomogram(range(tiling.grid.shape[0]), range(tiling.views.cells[0]), views)
 
@@ -218,8 +218,8 @@ def _reach(model: ScanModel, chosen: Chosen) -> int:
     return reach
 
 
-def _every(tile: Array, first: int, step: int) -> Array:
-    return tile[:, :, first::step].copy()
+def _views(tile: Array, chosen: Sequence[int]) -> Array:
+    return tile.take(np.array(chosen, np.intp), axis=2)
 
 
 def _assembled(parts: Sequence[Array], runs: int) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ def reconstruct(scan):
 
 
 def fbp(scan):
-    filtered(scan, Field(), Settings(), "hann")
+    filtered(scan, Field(), Settings(), "hann", "auto")
     ESTIMATES.append(peak_bytes(len(scan) ** 3, scan.size, solver_bytes=0))
 
 

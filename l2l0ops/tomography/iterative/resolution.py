@@ -22,7 +22,7 @@ from l2l0ops.tuning.schedule import is_convex
 PIXEL_BLUR = 0.25
 _INTERPOLATION = 1 / 6  # The part of that which is linear interpolation's.
 _LEAST_VARIANCE = 0.05  # No image shows less.
-_LEAST_IN_A_CONE = 0.015  # What a cone gets for the ringing that gives a slice that least.
+_LEAST_IN_A_CONE = 0.015  # The same amount of ringing gives a cone only this.
 # The variance that cancels ringing at the edges of an object that is sharper than its pixels.
 _OVERSHOOT = 0.11
 # Of the change that the first makes: the share that is undershoot in air, where it is just right.

@@ -38,6 +38,7 @@ _SEARCHED_ROWS = 4
 _SAMPLES, _FEWEST_VIEWS = 2**20, 8
 # The slices on either side of the middle one on which a projector's response is measured.
 _MIDDLE = 4
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,10 +221,10 @@ class Tomogram:
         A solve in slabs gathers the same ones, and so comes to the same image.
         """
         count = len(self.views)
-        step = view_step(self.scan.values.size, count)
-        if step == 1:
+        chosen = views_for_all(self.scan.values.size, count)
+        if len(chosen) == count:
             return replace(self)
-        few = self.with_views(np.arange(0, count, step))
+        few = self.with_views(chosen)
         scan = few.scan
         weights = np.isfinite(scan.values) * np.float32(count / len(few.views))
         if scan.weights is not None:
@@ -313,9 +314,11 @@ class Tomogram:
         return replace(self, scan=scan)
 
 
-def view_step(samples: int, views: int) -> int:
-    """`Tomogram.few_views` takes one view in this many."""
-    return max(min(samples // _SAMPLES, views // _FEWEST_VIEWS), 1)
+def views_for_all(samples: int, views: int) -> NDArray[np.intp]:
+    """One from each run of views. An even stride could meet only those that a user has masked."""
+    step = max(min(samples // _SAMPLES, views // _FEWEST_VIEWS), 1)
+    runs = np.arange(views // step)
+    return np.asarray(runs * step + runs * _GOLDEN % 1 * step, np.intp)
 
 
 def resampled(image: Image, source: dict[str, Any], target: dict[str, Any]) -> Image:

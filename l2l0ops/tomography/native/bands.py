@@ -53,7 +53,7 @@ def _transpose_cells(lines: Array, packed: Array, packs: bool) -> None:
     rows, cells = lines.shape
     pitch = packed.shape[1]
     for block in prange(-(-cells // BLOCK)):
-        first = np.int64(block) * BLOCK
+        first = int(np.int64(block)) * BLOCK
         count = min(BLOCK, cells - first)
         if packs:
             transpose(lines, (first, cells), packed, (first * pitch, pitch), (rows, count), False)

@@ -101,12 +101,15 @@ def test_the_search_sees_a_cones_slices_as_strongly_as_the_whole(source):
     assert cost(part) == pytest.approx(cost(problem.tomogram), rel=1e-3)
 
 
-def test_a_few_views_give_the_gain_of_a_cone(monkeypatch):
+@pytest.mark.parametrize(("masked", "error"), [(np.s_[:0], 0.03), (np.s_[::2], 0.2)])
+def test_a_few_views_give_the_gain_of_a_cone(masked, error, monkeypatch):
     geometry = lo.ConeBeam(turn(90), columns=40, rows=40, **FAR), lo.Grid((24,) * 3)
     sinogram, _ = simulated(*geometry)
-    whole = posed(sinogram, *geometry)[0].scales.unit
+    weights = np.ones_like(sinogram)
+    weights[:, masked] = 0
+    whole = posed(sinogram, *geometry, weights)[0].scales.unit
     monkeypatch.setattr("l2l0ops.tomography.iterative.tomogram._SAMPLES", 2**14)
-    assert 0 < abs(posed(sinogram, *geometry)[0].scales.unit / whole - 1) < 0.03
+    assert 0 < abs(posed(sinogram, *geometry, weights)[0].scales.unit / whole - 1) < error
 
 
 def test_a_few_slices_give_the_gain_of_a_stack(monkeypatch):
