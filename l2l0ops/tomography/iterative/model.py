@@ -47,8 +47,8 @@ class ScanModel(Model):
         Whether every slice has the same rays, and no others.
     crosses_slices
         Whether rays are interpolated between slices, as a cone's are.
-    starts_warm
-        Whether its solves begin at `warm_start`.
+    is_dense
+        Whether the scan is large and has so many views that `warm_start` suits it.
     emphasis
         A factor on the data term.
     middle
@@ -61,7 +61,7 @@ class ScanModel(Model):
     is_truncated: bool = False
     is_stack: bool = False
     crosses_slices: bool = False
-    starts_warm: bool = False
+    is_dense: bool = False
     emphasis: float = 1.0
     middle: Callable[[], "ScanModel"] | None = None
     # Each trial would otherwise measure the preconditioner of a new operator.
@@ -147,7 +147,7 @@ class ScanModel(Model):
             return StageSolver(self.objective(chosen), bounds=self.bounds_with(chosen))
         solver = super().solver(chosen)
         # The few iterations after a warm start would not repay a stack's filter along z.
-        if self.crosses_slices or (self.starts_warm and len(self.spacing) == 3):
+        if self.crosses_slices or (self.is_dense and len(self.spacing) == 3):
             middle = self.middle and self.middle().under(chosen).objective(chosen)
             solver.preconditioner = SliceFilter((middle or solver.objective)._parts)
         return solver

@@ -7,6 +7,7 @@ knows confines the image. The runner then searches, solves and checks through `R
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -87,8 +88,6 @@ class Reconstruction(Problem):
         The scan on the extended grid.
     peak
         The largest line integral that is not a spike.
-    is_dense
-        Whether the scan is large and has so many views that `warm_start` suits it.
     """
 
     model: ScanModel
@@ -98,8 +97,11 @@ class Reconstruction(Problem):
     specimen: Specimen
     tomogram: Tomogram
     peak: float
-    is_dense: bool
     plain_name: ClassVar[str] = "Filtered back-projection"
+
+    @property
+    def is_dense(self) -> bool:
+        return self.model.is_dense
 
     @property
     def guess(self) -> Chosen:
@@ -205,7 +207,7 @@ class Reconstruction(Problem):
     def plain(self) -> Image:
         return np.ascontiguousarray(self.tomogram.back_projection()[self.window])
 
-    @property
+    @cached_property
     def _contrast(self) -> float:
         """For `warm_start`, from the views that a solve in slabs has too."""
         return contrast_of(self.tomogram.few_views) or self.scales.contrast
@@ -245,7 +247,7 @@ def reconstruction_problem(
         specimen = replace(specimen, support=circle_of(scan, noise))
     tomogram, bounds = specimen.confine(Tomogram(rays, vol_geom), window)
     dense = bool(peak) and is_dense(tomogram)
-    model = replace(tomogram.model(), bounds=bounds, starts_warm=dense)
+    model = replace(tomogram.model(), bounds=bounds, is_dense=dense)
     misfits = scan.misfits
     if isinstance(specimen.support, Circle) and tomogram.is_limited:
         misfits += specimen.support.misfits(min(model.spacing[-2:]))
@@ -270,7 +272,6 @@ def reconstruction_problem(
         specimen=specimen,
         tomogram=tomogram,
         peak=peak,
-        is_dense=dense,
     )
 
 

@@ -34,6 +34,7 @@ Image = NDArray[np.float32]
 FAINT = 0.03
 _WEDGE = np.radians(25)  # A penalty bridges a narrower gap between views.
 _SEARCHED_ROWS = 4
+_FEW_SLICES = 3 * _SEARCHED_ROWS
 # The views that stand for all have about this many samples, but are no fewer than this.
 _SAMPLES, _FEWEST_VIEWS = 2**20, 8
 # The slices on either side of the middle one on which a projector's response is measured.
@@ -157,7 +158,7 @@ class Tomogram:
         bounds = self.bounds
         if self.support is not None:
             bounds = confined(bounds, self.support > 0, Op.dims)
-        is_deep = self.grid.shape[0] > 3 * _SEARCHED_ROWS
+        is_deep = self.grid.shape[0] > _FEW_SLICES
         return ScanModel(
             Op,
             y.reshape(Op.dimsd),
@@ -262,7 +263,7 @@ class Tomogram:
         rows = min(busy, key=lambda rows: len(crossed_slices(self.grid, self.views, rows)))
         crossed = crossed_slices(self.grid, self.views, rows)
         slices = range(max(crossed.start, 0), min(crossed.stop, self.grid.shape[0]))
-        if not 0 < len(slices) <= 3 * _SEARCHED_ROWS:  # A helix, or a tilted axis.
+        if not 0 < len(slices) <= _FEW_SLICES:  # A helix, or a tilted axis.
             return self
         part = self._with_rays(np.s_[:, rows], select_rows(self.scan.proj_geom, rows))
         # A cone's rays climb through more slices than they fill, and each adds to the penalty.

@@ -112,7 +112,9 @@ def _adjoint(volume: Array, samples: Array, axis: int, planes: Array, buffers: A
 def _project_planes(band: Array, top: int, bottom: int, planes: Array, sums: Array) -> None:
     for plane in planes:
         begin, end, path = follow(plane, band, top, bottom)
-        for row in range(0, sums.shape[1] * (begin < end), _GROUP):
+        if begin >= end:
+            continue
+        for row in range(0, sums.shape[1], _GROUP):
             rays = _group(plane, row)
             a = b = c = d = full_like(band, 0)
             start = begin
@@ -145,7 +147,9 @@ def _project_planes(band: Array, top: int, bottom: int, planes: Array, sums: Arr
 def _scatter_planes(band: Array, top: int, bottom: int, planes: Array, samples: Array) -> None:
     for plane in planes:
         begin, end, path = follow(plane, band, top, bottom)
-        for row in range(0, samples.shape[1] * (begin < end), _GROUP):
+        if begin >= end:
+            continue
+        for row in range(0, samples.shape[1], _GROUP):
             rays = _group(plane, row)
             cell = samples[plane.cell, row:]
             start = begin
